@@ -1,0 +1,47 @@
+"""Splitting a large batch into chunks that fit a memory budget."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+CPU_CHUNK_BYTES = 16 * 2**20
+"""Input per chunk on a CPU. Larger temporaries leave the cache, and are paged in anew each time."""
+
+_WORKING_COPIES = 12
+"""A bound on the memory that the work on a chunk takes, in multiples of its input."""
+
+
+def _budget(device: torch.device) -> int:
+    if device.type != "cuda":
+        return CPU_CHUNK_BYTES
+    free, _ = torch.cuda.mem_get_info(device)
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return (free + cached) // _WORKING_COPIES
+
+
+def in_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple[slice, T]]:
+    """Yield `rows, work(rows)` for consecutive ranges of the first axis of `batch`.
+
+    A chunk that runs out of device memory is halved and tried again.
+    """
+    if len(batch) == 0:
+        return
+    fitting = _budget(batch.device) // (batch[0].numel() * batch.element_size())
+    size, start = max(fitting, torch.get_num_threads()), 0
+    while start < len(batch):
+        rows = slice(start, min(start + size, len(batch)))
+        try:
+            result = work(rows)
+        except torch.OutOfMemoryError:
+            size = (rows.stop - start) // 2
+            if size == 0:
+                raise
+            continue
+        yield rows, result
+        start = rows.stop

@@ -1,0 +1,1 @@
+"""Channel sources, file formats and axis layouts. Nothing here knows of the estimators."""

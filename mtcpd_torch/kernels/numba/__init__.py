@@ -1,0 +1,67 @@
+"""The fused CPU back end: each thread takes one slice at a time and keeps it in its cache."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtcpd_torch.kernels.interface import Components, Waves
+from mtcpd_torch.kernels.numba.als import extract_slice
+from mtcpd_torch.kernels.numba.newton import refit_sample
+from mtcpd_torch.structure import Grid, Modes
+
+__all__ = ["extract", "refit"]
+
+DEVICES = ("cpu",)
+
+
+def in_threads(work: Callable[[int], None], count: int) -> None:
+    """Call `work(0)` to `work(count - 1)` on `torch.get_num_threads()` threads.
+
+    The compiled functions release the GIL. Numba's own thread pools are not used: depending on
+    the platform they abort after a fork or under concurrent calls, or reset torch's thread count.
+    """
+    queue = iter(range(count))
+
+    def drain() -> None:
+        try:
+            for index in queue:
+                work(index)
+        finally:  # after an error or Ctrl-C, the other threads find nothing left
+            for _ in queue:
+                pass
+
+    helpers = min(torch.get_num_threads(), count) - 1
+    with ThreadPoolExecutor(max(helpers, 1)) as pool:
+        futures = [pool.submit(drain) for _ in range(helpers)]
+        drain()
+        for future in futures:
+            future.result()
+
+
+def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> Components:
+    """See `Kernel.extract`."""
+    found = Components.blank(x, count)
+    slices = x.contiguous().flatten(1, 2).numpy()
+    spectra = torch.fft.fftn(x, dim=(1, 2, 3), norm="ortho").contiguous().flatten(1, 2).numpy()
+    outputs = [part.numpy() for part in found]
+    sizes = np.array(modes[0] + modes[1]), np.array(modes[2])
+    roots = [np.exp(2j * np.pi * np.arange(n) / n).astype(slices.dtype) for n in x.shape[1:]]
+
+    def work(b: int) -> None:
+        results = (output[b] for output in outputs)
+        extract_slice(slices[b], spectra[b], *sizes, *roots, max_iter, tol, *results)
+
+    in_threads(work, len(x))
+    return found
+
+
+def refit(residual: Tensor, waves: Waves, grid: Grid, sweeps: Tensor, floor: Tensor) -> None:
+    """See `Kernel.refit`."""
+    arrays = [tensor.numpy() for tensor in (residual, *waves, sweeps, floor)]
+    positions = [p.numpy() for p in grid.positions]
+    in_threads(lambda b: refit_sample(*(a[b] for a in arrays), *positions), len(residual))

@@ -1,0 +1,102 @@
+"""How loud the noise is, and how large a component pure noise can produce."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.structure import Grid, power
+
+_START = 0.2
+"""The quantile of the bins from which the search for the floor starts."""
+
+_CUT = 0.98
+"""Bins above this quantile of pure noise count as signal."""
+
+
+def noise_quantile(terms: float, probability: float) -> float:
+    """A quantile of the mean power of `terms` unit complex Gaussians (Wilson and Hilferty)."""
+    deviation = NormalDist().inv_cdf(probability) / (3 * math.sqrt(terms))
+    return (1 - 1 / (9 * terms) + deviation) ** 3
+
+
+@cache
+def _censored_mean(terms: int) -> float:
+    """The mean of such a power, given that it lies under the `_CUT` quantile."""
+    shapes = torch.tensor([terms + 1, terms], dtype=torch.float64, device="cpu")
+    limit = torch.full_like(shapes, terms * noise_quantile(terms, _CUT))
+    above, below = torch.special.gammainc(shapes, limit).tolist()
+    return float(above / below)
+
+
+def _floor(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+    """The level `[B]` of the quiet ones among `bins[B, n]`, and their share.
+
+    Each bin is a mean power of `terms` entries.
+    """
+    lowest = bins.kthvalue(math.ceil(_START * bins.shape[1]), 1).values
+    level = lowest / noise_quantile(terms, _START)
+    for _ in range(5):
+        quiet = bins <= (level * noise_quantile(terms, _CUT))[:, None]
+        level = (bins * quiet).sum(1) / quiet.sum(1).clamp_min(1) / _censored_mean(terms)
+    return level, quiet.sum(1) / bins.shape[1]
+
+
+def _taper(size: int, like: Tensor) -> Tensor:
+    """A Hann window with no zero entry, scaled to keep the power of white noise."""
+    window = torch.hann_window(size + 2, False, dtype=like.dtype.to_real(), device=like.device)[1:-1]
+    return window / window.square().mean().sqrt()
+
+
+def blind_noise(y: Tensor, grid: Grid) -> Tensor:
+    """The noise variance `[B]` of `y[B, N * X * Y, observed]`, from where the channel is not.
+
+    It is the floor of the delay spectrum. If the channel leaves few delays empty, it is the
+    floor of the angle-delay spectrum instead, provided that is lower.
+    """
+    taps = torch.fft.fft(y * _taper(y.shape[-1], y), norm="ortho")
+    level, share = _floor(power(taps).mean(1), y.shape[1])
+    crowded = (share < 0.5) | (share * y.shape[-1] < 16)
+    if crowded.any():
+        window = _taper(grid.panel[0], y)[:, None, None] * _taper(grid.panel[1], y)[:, None]
+        panels = taps[crowded].unflatten(1, (grid.ports, *grid.panel)) * window
+        beams = power(torch.fft.fft2(panels, dim=(2, 3), norm="ortho")).mean(1)
+        level[crowded] = level[crowded].minimum(_floor(beams.flatten(1), grid.ports)[0])
+    return level
+
+
+def _tail(terms: int, level: float, derivatives: int) -> float:
+    """The Euler characteristic density of a chi-square field at `level`, per unit of volume.
+
+    The field is the energy of `terms` unit complex Gaussians, and varies along `derivatives`
+    axes (Worsley, 1994). With none, this is the leading term of the tail probability.
+    """
+    n, t = 2 * terms, 2 * level
+    polynomial = (
+        2 / t**0.5 * (1 + (terms - 1) / level),
+        1.0,
+        (t - (n - 1)) / t**0.5,
+        (t * t - (2 * n - 1) * t + (n - 1) * (n - 2)) / t,
+    )[derivatives]
+    log = (n - 1) / 2 * math.log(t) - level - (terms - 1) * math.log(2) - math.lgamma(terms)
+    return float(polynomial * math.exp(log) / (2 * math.pi) ** (derivatives / 2))
+
+
+def detection_threshold(terms: int, spreads: tuple[float, ...], false_alarms: float) -> float:
+    """The energy, in noise variances, that noise exceeds at `false_alarms` peaks per sample.
+
+    A component has `terms` free complex gains and one frequency, searched over its whole period,
+    for each mode whose positions have a variance in `spreads`.
+    """
+    lengths = [2 * math.pi * math.sqrt(spread) for spread in spreads if spread > 0]
+    low = terms + math.sqrt(terms) * len(lengths) / 2 + 1.0
+    high = low + 50 + 20 * math.sqrt(terms)
+    for _ in range(40):
+        middle = (low + high) / 2
+        exceeds = math.prod(lengths) * _tail(terms, middle, len(lengths)) > false_alarms
+        low, high = (middle, high) if exceeds else (low, middle)
+    return high
