@@ -61,3 +61,38 @@ def check_stopping(max_iter: int, tol: float) -> None:
     check_count(max_iter, "max_iter")
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= tol < math.inf:
         raise ValueError(f"tol must be a finite number of at least 0, not {tol!r}")
+
+
+def pilot_mask(pilots: Any, y: Tensor) -> Tensor:
+    """The checked mask `[K]` of the observed subcarriers of `y`."""
+    if pilots is None:
+        return torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
+    mask = to_tensor(pilots, "pilots")
+    if mask.dtype != torch.bool or mask.shape != y.shape[-1:]:
+        raise ValueError(
+            f"pilots must be a bool mask [{y.shape[-1]}] over the subcarriers, "
+            f"not {mask.dtype} {list(mask.shape)}"
+        )
+    if not mask.any():
+        raise ValueError("pilots marks no subcarrier as observed; set at least one to True")
+    return mask.to(y.device)
+
+
+def noise_variances(noise_var: Any, y: Tensor) -> Tensor | None:
+    """The checked float64 variance of each sample of `y[..., M, N, K]`, flattened."""
+    if noise_var is None:
+        return None
+    given, batch = to_tensor(noise_var, "noise_var").detach(), y.shape[:-3]
+    if given.is_complex() or given.dtype == torch.bool:
+        raise TypeError(f"noise_var must be real, not {given.dtype}")
+    if not (given.isfinite() & (given >= 0)).all():
+        raise ValueError("noise_var must be finite and at least 0; it is a variance, not in dB")
+    if given.ndim == y.ndim and given.shape[-3:].numel() == 1:
+        given = given[..., 0, 0, 0]
+    try:
+        return given.to(y.device, torch.float64).expand(batch).flatten()
+    except RuntimeError:
+        raise ValueError(
+            f"noise_var has shape {list(given.shape)}; give one number, or one per sample: "
+            f"{list(batch)}"
+        ) from None

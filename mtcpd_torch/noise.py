@@ -9,7 +9,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from mtcpd_torch.structure import Grid, power
+from mtcpd_torch.structure import Grid, power, summed_power
 
 _START = 0.2
 """The quantile of the bins from which the search for the floor starts."""
@@ -33,7 +33,7 @@ def _censored_mean(terms: int) -> float:
     return float(above / below)
 
 
-def _floor(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+def quiet_level(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
     """The level `[B]` of the quiet ones among `bins[B, n]`, and their share.
 
     Each bin is a mean power of `terms` entries.
@@ -58,14 +58,17 @@ def blind_noise(y: Tensor, grid: Grid) -> Tensor:
     It is the floor of the delay spectrum. If the channel leaves few delays empty, it is the
     floor of the angle-delay spectrum instead, provided that is lower.
     """
-    taps = torch.fft.fft(y * _taper(y.shape[-1], y), norm="ortho")
-    level, share = _floor(power(taps).mean(1), y.shape[1])
+
+    def taps(samples: Tensor) -> Tensor:
+        return torch.fft.fft(samples * _taper(y.shape[-1], y).to(y.dtype), norm="ortho")
+
+    level, share = quiet_level(summed_power(taps(y)) / grid.rows, grid.rows)
     crowded = (share < 0.5) | (share * y.shape[-1] < 16)
     if crowded.any():
         window = _taper(grid.panel[0], y)[:, None, None] * _taper(grid.panel[1], y)[:, None]
-        panels = taps[crowded].unflatten(1, (grid.ports, *grid.panel)) * window
+        panels = taps(y[crowded]).unflatten(1, (grid.ports, *grid.panel)) * window
         beams = power(torch.fft.fft2(panels, dim=(2, 3), norm="ortho")).mean(1)
-        level[crowded] = level[crowded].minimum(_floor(beams.flatten(1), grid.ports)[0])
+        level[crowded] = level[crowded].minimum(quiet_level(beams.flatten(1), grid.ports)[0])
     return level
 
 

@@ -18,7 +18,7 @@ STOPPING_RULES = ("pcm-stop", "noise")
 
 PCM_THRESHOLD = 0.5
 
-FALSE_ALARM_RATE = 0.05
+FALSE_ALARM_RATE = 0.01
 """How often the rule `noise` keeps a term of a slice that is pure noise."""
 
 _TRIALS = 32

@@ -66,6 +66,13 @@ def energy(x: Tensor, axes: int = 1) -> Tensor:
     return torch.linalg.vector_norm(planes, dim=-1).square()
 
 
+def summed_power(x: Tensor) -> Tensor:
+    """The power of a contiguous temporary `x[B, n, ...]`, summed over `n`. It overwrites `x`."""
+    planes = torch.view_as_real(x).square_()
+    planes = planes.sum(1) if x.shape[1] > 1 else planes[:, 0]
+    return planes[..., 0] + planes[..., 1]
+
+
 def kron(slow: Tensor, fast: Tensor) -> Tensor:
     """The Kronecker product of `[..., a]` and `[..., b]`, as `[..., a * b]`."""
     return (slow.unsqueeze(-1) * fast.unsqueeze(-2)).flatten(-2)
@@ -111,6 +118,14 @@ class Grid:
         return math.prod(self.panel)
 
     @property
+    def rows(self) -> int:
+        return self.ports * self.antennas
+
+    @property
+    def entries(self) -> int:
+        return self.rows * len(self.observed)
+
+    @property
     def complete(self) -> bool:
         return len(self.observed) == self.subcarriers
 
@@ -136,9 +151,19 @@ class Grid:
         """The spacing of the pilots if they form a comb, give or take gaps, and otherwise 1."""
         steps = self.observed.diff()
         if len(steps) == 0:
-            return 1
+            return self.subcarriers
         usual = int(steps.median())
         return usual if int((steps % usual == 0).sum()) >= 0.75 * len(steps) else 1
+
+    def pick(self, x: Tensor) -> Tensor:
+        """The observed subcarriers of `x[..., K]`."""
+        return x if self.complete else x.index_select(-1, self.observed)
+
+    def spread_out(self, x: Tensor) -> Tensor:
+        """Undo `pick`, with zeros for the other subcarriers."""
+        if self.complete:
+            return x
+        return x.new_zeros(*x.shape[:-1], self.subcarriers).index_copy(-1, self.observed, x)
 
     def is_physical(self, frequency: Tensor) -> Tensor:
         """Which frequencies along the subcarriers are the causal one among their aliases."""

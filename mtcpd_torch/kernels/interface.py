@@ -47,6 +47,15 @@ class Waves(NamedTuple):
     spatial: Tensor  # [B, R, N * X * Y]
     free: Tensor  # [B, R], bool
 
+    @classmethod
+    def blank(cls, y: Tensor, count: int) -> Waves:
+        """`count` empty places for each sample of `y[B, N * X * Y, observed]`."""
+        return cls(
+            y.new_zeros(len(y), count, 3, dtype=torch.float64),
+            y.new_zeros(len(y), count, y.shape[1]),
+            y.new_zeros(len(y), count, dtype=torch.bool),
+        )
+
 
 class Kernel(Protocol):
     """A back end. The PyTorch one is the definition; the others are tested against it."""

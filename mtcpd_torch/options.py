@@ -1,0 +1,94 @@
+"""The estimator's options, checked once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mtcpd_torch import kernels
+from mtcpd_torch.inputs import check_count, check_stopping
+from mtcpd_torch.rank import RULES
+from mtcpd_torch.structure import Modes, Tensorization, is_count, resolve_modes
+
+DEFAULT_RULES = {"auto": "noise", "steering": "noise", "mtcpd": "pcm", "cpd": "noise"}
+METHODS = tuple(DEFAULT_RULES)
+POLARIZATIONS = {None: "(p m)", "blocks": "(p m)", "interleaved": "(m p)"}
+"""How the antenna axis runs over polarisations `p` and positions `m`."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `estimate`."""
+
+    array: Sequence[int] = (8, 8)
+    method: str = "auto"
+    rank: int | str | None = None
+    backend: str = "auto"
+    polarization: str | None = None
+    tensorization: Tensorization | None = None
+    max_rank: int | None = None
+    max_iter: int = 1000
+    tol: float = 1e-6
+
+    def __post_init__(self) -> None:
+        sizes = self.array if isinstance(self.array, Sequence) else ()
+        if len(sizes) not in (1, 2) or not all(map(is_count, sizes)):
+            raise ValueError(f"array must be (X, Y) or (M,) in whole numbers, not {self.array!r}")
+        if self.method not in METHODS:
+            raise ValueError(f"unknown method {self.method!r}; choose one of {', '.join(METHODS)}")
+        if self.polarization not in tuple(POLARIZATIONS):
+            raise ValueError(
+                f"unknown polarization {self.polarization!r}; choose None, 'blocks' or 'interleaved'"
+            )
+        rules = RULES if self.slicewise else ("noise",)
+        if not is_count(self.rule) and self.rule not in rules:
+            raise ValueError(
+                f"rank {self.rank!r} does not suit method {self.method!r}; "
+                f"give a whole number of at least 1, None, or one of: {', '.join(rules)}"
+            )
+        if self.tensorization is not None and self.method != "mtcpd":
+            raise ValueError(f"tensorization applies to method 'mtcpd', not {self.method!r}")
+        if self.max_rank is not None:
+            check_count(self.max_rank, "max_rank")
+            if not isinstance(self.rule, str) and self.rule > self.max_rank:
+                raise ValueError(f"rank {self.rank} exceeds max_rank {self.max_rank}; drop max_rank")
+        check_stopping(self.max_iter, self.tol)
+        kernels.check_backend(self.backend)
+
+    @property
+    def slicewise(self) -> bool:
+        """Whether the method is one of the paper's."""
+        return self.method in ("mtcpd", "cpd")
+
+    @property
+    def rule(self) -> int | str:
+        return DEFAULT_RULES[self.method] if self.rank is None else self.rank
+
+    @property
+    def panel(self) -> tuple[int, int]:
+        return int(self.array[0]), int(math.prod(self.array[1:]))
+
+    @property
+    def polarizations(self) -> int:
+        return 1 if self.polarization is None else 2
+
+    def terms(self, default: int) -> int:
+        """The most terms to extract."""
+        return int(self.max_rank or default if isinstance(self.rule, str) else self.rule)
+
+    def modes(self, subcarriers: int) -> Modes:
+        default = "prime" if self.method == "mtcpd" else "none"
+        tensorization = default if self.tensorization is None else self.tensorization
+        return resolve_modes(tensorization, (*self.panel, subcarriers))
+
+    def check_antennas(self, antennas: int) -> None:
+        """Refuse an antenna axis that does not fit the array."""
+        expected = math.prod(self.panel) * self.polarizations
+        if antennas != expected:
+            dual = "set the polarization of a dual-polarised array, or " * (antennas == 2 * expected)
+            described = "x".join(map(str, self.array)) + " dual-polarised" * (self.polarizations - 1)
+            raise ValueError(
+                f"the data has {antennas} base-station antennas, but the {described} array has "
+                f"{expected}; {dual}correct the array or the order of the axes"
+            )

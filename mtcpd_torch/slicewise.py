@@ -1,0 +1,83 @@
+"""One chunk through the paper's estimators, `mtcpd` and `cpd`, which treat each slice alone."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from mtcpd_torch import rank
+from mtcpd_torch.decomposition import Decomposition, greedy
+from mtcpd_torch.kernels.interface import Components, Kernel
+from mtcpd_torch.noise import blind_noise
+from mtcpd_torch.options import Options
+from mtcpd_torch.precision import matmul
+from mtcpd_torch.result import Estimate
+from mtcpd_torch.structure import Grid, Modes, energy
+
+MAX_RANK = 40
+
+
+def _linear_weights(slices: Tensor, found: Components) -> Tensor:
+    """The weights `[B, R]` as a linear function of `slices[B, X * Y, K]`.
+
+    Each is the inner product of its term with what the earlier terms left.
+    """
+    array, frequency = found.array * (found.weights > 0)[..., None], found.frequency
+    gram = matmul(array.conj(), array.mT) * matmul(frequency.conj(), frequency.mT)
+    products = (matmul(frequency.conj(), slices.mT) * array.conj()).sum(-1, keepdim=True)
+    weights: Tensor = torch.linalg.solve_triangular(gram, products, upper=False, unitriangular=True)
+    return weights[..., 0]
+
+
+def _error(kept: Tensor, left: Tensor, noise_var: Tensor, modes: Modes) -> Tensor:
+    """Each slice's squared error `[B]`, from the energies `kept[B, R]` and `left[B]`.
+
+    A strong term takes in one noise variance per parameter. One near the level that pure noise
+    reaches is mostly noise, and stands for about as much signal missed.
+    """
+    entries = math.prod(map(math.prod, modes))
+    parameters = 1 + sum(size - 1 for sizes in modes for size in sizes)
+    reach = (parameters + 2 * math.sqrt(parameters * math.log(entries))) * noise_var[:, None]
+    fitted = parameters * noise_var[:, None] + reach * (reach / kept).clamp_max(1)
+    missed = left - noise_var * (entries + 2 * math.sqrt(entries))
+    return torch.where(kept > 0, fitted, 0).sum(1) + missed.clamp_min(0)
+
+
+def denoise(
+    y: Tensor, grid: Grid, kernel: Kernel, modes: Modes, noise_var: Tensor | None, options: Options
+) -> Estimate:
+    """Estimate `[B, N * X * Y, K]` from the normalised `y` of the same shape."""
+    noise_var = blind_noise(y.detach(), grid) if noise_var is None else noise_var
+    slices = rearrange(y, "b (n m) k -> (b n) m k", n=grid.ports)
+    slice_noise = noise_var.repeat_interleave(grid.ports)
+    rule = options.rule
+
+    def passes(terms: Decomposition, rows: Tensor) -> Tensor:
+        return rank.passes(terms, str(rule), slice_noise[rows], rank.PCM_THRESHOLD)
+
+    found = greedy(
+        slices.detach().unflatten(1, grid.panel),
+        kernel,
+        modes,
+        options.terms(MAX_RANK),
+        options.max_iter,
+        options.tol,
+        passes if rule in rank.STOPPING_RULES else None,
+    )
+    keep = rank.select(Decomposition._of(found, modes, grid.panel), rule, slice_noise)
+    weights = _linear_weights(slices, found) if y.requires_grad else found.weights
+    channel = matmul(((weights * keep)[..., None] * found.array).mT, found.frequency)
+
+    left = energy((slices - channel).detach(), 2)
+    error = _error(found.weights.square() * keep, left, slice_noise, modes)
+    channel = channel.view(y.shape)
+    return Estimate(
+        channel=channel,
+        rank=keep.sum(1).view(-1, grid.ports),
+        noise_var=noise_var,
+        error_var=error.view(-1, grid.ports).sum(1) / grid.entries,
+        structure={"tensorized" if options.method == "mtcpd" else "cp": energy(channel.detach(), 2)},
+    )
