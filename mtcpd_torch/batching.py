@@ -13,6 +13,9 @@ T = TypeVar("T")
 CPU_CHUNK_BYTES = 16 * 2**20
 """Input per chunk on a CPU. Larger temporaries leave the cache, and are paged in anew each time."""
 
+_PIECE_BYTES = 2**20
+"""Input per thread for a chain of light operations: about what a core's cache holds."""
+
 _WORKING_COPIES = 12
 """A bound on the memory that the work on a chunk takes, in multiples of its input."""
 
@@ -45,3 +48,24 @@ def in_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple[slice
             continue
         yield rows, result
         start = rows.stop
+
+
+def in_pieces(function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+    """`function(batch)`; on a CPU a few rows at a time, so that its temporaries stay in cache."""
+    if batch.device.type != "cpu":
+        return function(batch)
+    rows = max(_PIECE_BYTES // (batch[0].numel() * batch.element_size()), 1)
+    return torch.cat([function(piece) for piece in batch.split(rows * torch.get_num_threads())])
+
+
+def drop_rows(large: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:
+    """Remove the rows `done[B]` in place, by moving the last rows into their places.
+
+    Returns the shortened view, and the old index of each of its rows.
+    """
+    live = (~done).nonzero()[:, 0]
+    holes = done[: len(live)].nonzero()[:, 0]
+    movers = live[len(live) - len(holes) :]
+    large.index_copy_(0, holes, large.index_select(0, movers))
+    order = torch.arange(len(live), device=done.device).index_copy_(0, holes, movers)
+    return large[: len(live)], order

@@ -9,6 +9,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from mtcpd_torch.batching import in_pieces
 from mtcpd_torch.structure import Grid, power, summed_power
 
 _START = 0.2
@@ -58,11 +59,13 @@ def blind_noise(y: Tensor, grid: Grid) -> Tensor:
     It is the floor of the delay spectrum. If the channel leaves few delays empty, it is the
     floor of the angle-delay spectrum instead, provided that is lower.
     """
+    taper = _taper(y.shape[-1], y).to(y.dtype)
 
     def taps(samples: Tensor) -> Tensor:
-        return torch.fft.fft(samples * _taper(y.shape[-1], y).to(y.dtype), norm="ortho")
+        return torch.fft.fft(samples * taper, norm="ortho")  # type: ignore[no-any-return]
 
-    level, share = quiet_level(summed_power(taps(y)) / grid.rows, grid.rows)
+    profile = in_pieces(lambda piece: summed_power(taps(piece)), y) / grid.rows
+    level, share = quiet_level(profile, grid.rows)
     crowded = (share < 0.5) | (share * y.shape[-1] < 16)
     if crowded.any():
         window = _taper(grid.panel[0], y)[:, None, None] * _taper(grid.panel[1], y)[:, None]
@@ -89,6 +92,7 @@ def _tail(terms: int, level: float, derivatives: int) -> float:
     return float(polynomial * math.exp(log) / (2 * math.pi) ** (derivatives / 2))
 
 
+@cache
 def detection_threshold(terms: int, spreads: tuple[float, ...], false_alarms: float) -> float:
     """The energy, in noise variances, that noise exceeds at `false_alarms` peaks per sample.
 

@@ -67,10 +67,15 @@ def energy(x: Tensor, axes: int = 1) -> Tensor:
 
 
 def summed_power(x: Tensor) -> Tensor:
-    """The power of a contiguous temporary `x[B, n, ...]`, summed over `n`. It overwrites `x`."""
-    planes = torch.view_as_real(x).square_()
-    planes = planes.sum(1) if x.shape[1] > 1 else planes[:, 0]
-    return planes[..., 0] + planes[..., 1]
+    """The power of `x[B, n, ...]`, summed over `n`."""
+    planes = torch.view_as_real(x)
+    if x.shape[1] > 4:
+        total = planes.square().sum(1)
+    else:  # a reduction over a short axis is slow
+        total = planes[:, 0].square()
+        for part in planes.unbind(1)[1:]:
+            total.addcmul_(part, part)
+    return total[..., 0] + total[..., 1]
 
 
 def kron(slow: Tensor, fast: Tensor) -> Tensor:

@@ -86,9 +86,12 @@ class Detector:
         deviations = delays - (shares * delays).sum(1, keepdim=True)
         return (shares * deviations.square()).sum(1).sqrt()[:, None, None]
 
+    def threshold(self, relief: Tensor, free: Tensor) -> Tensor:
+        """The thresholds `[B, n]` of terms, from their relief summed over the modes."""
+        return (self.base - relief).clamp_min(self.grid.ports + 2).masked_fill(free, self.free_base)
+
     def own_thresholds(self) -> Tensor:
         """Each term's threshold `[B, R]`, judging by the other terms."""
         others = 1 - torch.eye(self.strength.shape[1], device=self.level.device).to(self.level)
-        relief = sum(self.relief(self.waves.frequencies[..., m], m, others) for m in range(3))
-        steered = torch.full_like(self.strength, self.base) - relief
-        return steered.clamp_min(self.grid.ports + 2).masked_fill(self.waves.free, self.free_base)
+        x, y, k = (self.relief(self.waves.frequencies[..., m], m, others) for m in range(3))
+        return self.threshold(x + y + k, self.waves.free)

@@ -11,16 +11,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mtcpd_torch.batching import drop_rows
 from mtcpd_torch.kernels.interface import NEGLIGIBLE, Kernel, Waves
 from mtcpd_torch.pursuit.detection import Detector
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import candidates
 from mtcpd_torch.structure import Grid, energy
 
-_NEW_SWEEPS = 2
 _MOST_ROUNDS = 32
 
-_DEPTH, _FIXED_RANK_DEPTH = 0.05, 0.5
+_LINGERING = 0.6
+"""A refitted term is dropped once it falls under this share of the base threshold."""
+
+_DEPTH, _FIXED_RANK_DEPTH = 0.03, 0.5
 """The range of peaks that one round takes. A fixed rank has to be spent on the strongest."""
 
 _WORTHWHILE = 0.05
@@ -74,13 +77,17 @@ def pursue(
     for turn in range(rounds):
         level = found.level[rows]
         detector = Detector(waves, level, grid, recipe.prior)
-        new, tried = candidates(residual, detector, turn, depth, recipe.free, fixed)
-        old = detector.strength > 0
+        new, heights, threshold = candidates(residual, detector, turn, depth, recipe.free, fixed)
+        old, tried = detector.strength > 0, heights > 0
         tried &= tried.cumsum(1) + old.sum(1, keepdim=True) <= max_rank
+        # A peak that is likely to stay gets a second sweep; old terms get one every other round.
+        again = old & (recipe.refit and (fixed or turn % 2 == 1))
+        likely = (heights > threshold) | new.free | fixed
+        sweeps = torch.cat([tried * (1 + likely), again], 1)
+        lowest = torch.where(waves.free, detector.free_base, _LINGERING * detector.base)
+        floor = torch.cat([threshold, lowest], 1).double() * level[:, None] * (not fixed)
         waves = Waves(*(torch.cat(parts, 1) for parts in zip(new, waves, strict=True)))
-        sweeps = torch.cat([tried * _NEW_SWEEPS, old * int(recipe.refit and (fixed or turn % 2))], 1)
-        floor = Detector(waves, level, grid, recipe.prior).own_thresholds() * level[:, None]
-        kernel.refit(residual, waves, grid, sweeps, floor.double() * (not fixed))
+        kernel.refit(residual, waves, grid, sweeps, floor)
 
         energies, used = energy(waves.spatial), parameters(waves, grid)
         rank = (energies > 0).sum(1)
@@ -94,12 +101,10 @@ def pursue(
             done |= (gained <= _WORTHWHILE * detector.base * rank) & (turn > 0)
             done |= 2 * used > grid.entries
         if done.any():
-            if recipe.refit:
-                sweeps = ((energy(waves.spatial) > 0) & done[:, None]).long()
-                kernel.refit(residual, waves, grid, sweeps, torch.zeros_like(sweeps).double())
             for store, part in zip(found.waves, waves, strict=True):
                 store[rows[done], : part.shape[1]] = part[done]
-            rows, residual, waves = rows[~done], residual[~done], Waves(*(p[~done] for p in waves))
+            residual, order = drop_rows(residual, done)
+            rows, waves = rows[order], Waves(*(part[order] for part in waves))
         if len(rows) == 0:
             break
     return found._replace(waves=_strongest_first(found.waves))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mtcpd_torch.batching import in_pieces
 from mtcpd_torch.kernels.interface import Waves
 from mtcpd_torch.pursuit.detection import Detector
 from mtcpd_torch.structure import Grid, kron, steering, summed_power
@@ -27,14 +29,25 @@ _INERTIA = 0.35
 """How far the terms so far sway that choice, relative to the weakest signal that it is made for."""
 
 
+class Candidates(NamedTuple):
+    """Empty terms at the peaks, highest first. Both tensors are `[B, C]`, in noise variances."""
+
+    waves: Waves
+    heights: Tensor  # zero for padding
+    thresholds: Tensor
+
+
 def _spectrum(residual: Tensor, grid: Grid, bins: list[Tensor], shifted: bool) -> Tensor:
     """The power `[B, X * Y, K]` at the frequencies `bins` of each mode, summed over the ports."""
-    cubes = residual.unflatten(1, (grid.ports, *grid.panel))
-    if shifted:
-        pairs = zip(bins, grid.positions, strict=True)
-        x, y, k = (steering(-f[0], p, cubes.dtype) * math.sqrt(len(p)) for f, p in pairs)
-        cubes = cubes * kron(kron(x, y), k).view(cubes.shape[2:])
-    return summed_power(torch.fft.fftn(grid.spread_out(cubes), dim=(2, 3, 4))).flatten(1, 2)
+    pairs = zip(bins, grid.positions, strict=True)
+    x, y, k = (steering(-f[0], p, residual.dtype) * math.sqrt(len(p)) for f, p in pairs)
+    turn = kron(x, y).view(*grid.panel, 1) * k
+
+    def transform(cubes: Tensor) -> Tensor:
+        cubes = grid.spread_out(cubes * turn if shifted else cubes)
+        return summed_power(torch.fft.fft2(torch.fft.fft(cubes), dim=(2, 3)))
+
+    return in_pieces(transform, residual.unflatten(1, (grid.ports, *grid.panel))).flatten(1, 2)
 
 
 def _needs_free_factor(beams: Tensor, detector: Detector) -> Tensor:
@@ -44,49 +57,55 @@ def _needs_free_factor(beams: Tensor, detector: Detector) -> Tensor:
     luck = 1 + math.log(grid.antennas / best)
     share = min(_STEERABLE * luck * best / grid.antennas, _STEERABLE_MOST)
     total = beams.sum(2)
+    loud = total > detector.free_base
+    if not loud.any():
+        return loud
     directed = beams.topk(best, 2).values.sum(2) - best * (grid.ports + luck)
     # A close call follows the structure that holds most of the sample's energy so far.
     votes = torch.where(detector.waves.free, -detector.strength, detector.strength)
     vote = votes.sum(1, keepdim=True) / (votes.abs().sum(1, keepdim=True) + detector.free_base)
     directed += _INERTIA * vote * (detector.free_base - grid.rows)
-    return (total > detector.free_base) & (directed < share * (total - grid.rows))
+    return loud & (directed < share * (total - grid.rows))
 
 
 def candidates(
     residual: Tensor, detector: Detector, turn: int, depth: float, allow_free: bool, eager: bool
-) -> tuple[Waves, Tensor]:
-    """Empty terms `[B, C]` at the best peaks, at most one per delay, and which of them to try.
+) -> Candidates:
+    """The best peaks of each sample, at most one per delay.
 
     Peaks under `depth` times the highest wait for a later round, as they may be its side lobes.
-    If `eager`, the threshold is ignored.
+    If `eager`, the thresholds are ignored.
     """
     grid, batch = detector.grid, len(residual)
-    shifts = _SHIFTS[turn % len(_SHIFTS)]
+    sizes, shifts = (*grid.panel, grid.subcarriers), _SHIFTS[turn % len(_SHIFTS)]
     bins = [
-        (torch.arange(n, device=residual.device).double() + shift / 2 * (spread > 0)) / n
-        for n, shift, spread in zip((*grid.panel, grid.subcarriers), shifts, grid.spreads, strict=True)
+        (torch.arange(size, device=residual.device).double() + shift / 2 * (spread > 0)) / size
+        for size, shift, spread in zip(sizes, shifts, grid.spreads, strict=True)
     ]
     spectrum = _spectrum(residual, grid, bins, any(shifts))
     unit = detector.level[:, None] * (grid.entries / grid.ports)
 
     along_x, along_y = (detector.relief(bins[m].expand(batch, -1), m) for m in range(2))
-    bonus = _ON_GRID * (along_x[:, :, None] + along_y[:, None]).flatten(1)
-    best = spectrum.add_((bonus * unit)[..., None]).amax(1) / unit * grid.is_physical(bins[2])
+    relief = (along_x[:, :, None] + along_y[:, None]).flatten(1)
+    spectrum += (_ON_GRID * relief * unit)[..., None]
+    best = spectrum.amax(1).div_(unit) * grid.is_physical(bins[2])
     peaks = best * ((best >= best.roll(1, 1)) & (best >= best.roll(-1, 1)))
-    best, tap = peaks.topk(min(2 * PER_ROUND, grid.subcarriers), 1)
+    best, tap = peaks.topk(min(3 * PER_ROUND // 2, grid.subcarriers), 1)
     beams = spectrum.gather(2, tap[:, None].expand(-1, grid.antennas, -1)).mT / unit[..., None]
-    beam = beams.argmax(2)
+    beam = beams.max(2).indices
+    free = torch.zeros_like(tap, dtype=torch.bool)
+    if allow_free and grid.antennas > 1:
+        free = _needs_free_factor(beams - _ON_GRID * relief[:, None], detector)
 
-    height = best - bonus.gather(1, beam)
-    free = _needs_free_factor(beams - bonus[:, None], detector) & (allow_free and grid.antennas > 1)
-    score = best + _ON_GRID * detector.relief(bins[2][tap], 2)
+    relief = relief.gather(1, beam)
+    height = best - _ON_GRID * relief
+    threshold = detector.threshold(relief + detector.relief(bins[2][tap], 2), free)
     worthy = (best > 0) & (height >= depth * height.amax(1, keepdim=True))
-    worthy &= (score > _ON_GRID * detector.base) | free | eager
-
-    score, order = (height * worthy).topk(min(PER_ROUND, grid.subcarriers), 1)
-    order = order[:, : int((score > 0).sum(1).max())]
-    beam, tap, free = (part.gather(1, order) for part in (beam, tap, free))
+    worthy &= (height > _ON_GRID * threshold) | free | eager
+    height, order = (height * worthy).topk(min(PER_ROUND, grid.subcarriers), 1)
+    count = int((height > 0).sum(1).max())
+    beam, tap, free, threshold = (p.gather(1, order[:, :count]) for p in (beam, tap, free, threshold))
     columns = grid.panel[1]
     frequencies = torch.stack([bins[0][beam // columns], bins[1][beam % columns], bins[2][tap]], -1)
-    empty = residual.new_zeros(*order.shape, grid.rows)
-    return Waves(frequencies, empty, free), score[:, : order.shape[1]] > 0
+    waves = Waves(frequencies, residual.new_zeros(batch, count, grid.rows), free)
+    return Candidates(waves, height[:, :count], threshold)

@@ -14,6 +14,7 @@ from mtcpd_torch.kernels.interface import NEGLIGIBLE
 from mtcpd_torch.kernels.numba.passes import (
     Array,
     add_product,
+    aligned,
     at,
     cell,
     compiled,
@@ -29,6 +30,7 @@ from mtcpd_torch.kernels.numba.passes import (
     subtract_and_locate,
     to_planes,
     zero,
+    zeros,
 )
 
 _STALE_GRAM = 0.03
@@ -182,17 +184,18 @@ def extract_slice(
     """Fill the last four arguments from the slice `x[X * Y, K]` and its unitary 3-D DFT."""
     residual, spectrum = to_planes(x), to_planes(x_spectrum)
     antennas, subcarriers = x.shape
-    rows, real, ny = residual.shape[1], residual.dtype, len(roots_y)
-    array_tails = np.zeros((len(array_sizes), 2, rows), real)
-    frequency_tails = np.zeros((len(frequency_sizes), 2, subcarriers), real)
-    array_factors, frequency_factors = array_tails.copy(), frequency_tails.copy()
+    rows, ny = residual.shape[1], len(roots_y)
+    array_tails = zeros((len(array_sizes), 2, rows), residual)
+    frequency_tails = zeros((len(frequency_sizes), 2, subcarriers), residual)
+    array_factors = zeros(array_tails.shape, residual)
+    frequency_factors = zeros(frequency_tails.shape, residual)
     array, frequency = array_tails[0], frequency_tails[0]
-    left, right = np.zeros((2, rows), real), np.zeros((2, subcarriers), real)
-    peaks = np.empty(subcarriers, real)
+    left, right = zeros((2, rows), residual), zeros((2, subcarriers), residual)
+    peaks = zeros((subcarriers,), residual)
 
     free = len(frequency_sizes) == 1
     use_gram = free and antennas < 2 * subcarriers
-    gram = np.empty((2, rows, rows) if use_gram else (2, 0, 0), real)
+    gram = aligned((2, rows, rows) if use_gram else (2, 0, 0), residual)
     gram_energy = 0.0
 
     energy = subtract(residual, left, right)

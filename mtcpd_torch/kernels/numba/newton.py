@@ -18,12 +18,14 @@ from mtcpd_torch.kernels.numba.passes import (
     contract_columns,
     contract_rows,
     exchange,
+    from_planes,
     inlined,
     overlap,
     put,
     rescale,
     to_planes,
     zero,
+    zeros,
 )
 
 _RUN = 16
@@ -75,7 +77,7 @@ def _mode(positions: Array, like: Array) -> tuple[Array, Array, float, Array]:
     """A mode's positions, the same in standard deviations, that deviation, and a spare vector."""
     deviation = math.sqrt((positions * positions).mean())
     offsets = (positions / max(deviation, NEGLIGIBLE)).astype(like.dtype)
-    return positions, offsets, deviation, np.empty((2, len(positions)), like.dtype)
+    return positions, offsets, deviation, zeros((2, len(positions)), like)
 
 
 @compiled
@@ -135,12 +137,14 @@ def refit_sample(
     positions: Array,
 ) -> None:
     """`Kernel.refit` for one sample: no argument has the batch axis."""
+    if not sweeps.any():
+        return
     planes = to_planes(residual)
     rows, subcarriers = residual.shape
     mode_x, mode_y = _mode(x, planes), _mode(y, planes)
     _, offsets, deviation, tone = _mode(positions, planes)
-    spatial = np.zeros((2, planes.shape[1]), planes.dtype)
-    old_spatial, old_tone, target = spatial.copy(), tone.copy(), tone.copy()
+    spatial, old_spatial = zeros((2, planes.shape[1]), planes), zeros((2, planes.shape[1]), planes)
+    old_tone, target = zeros(tone.shape, planes), zeros(tone.shape, planes)
 
     for r in range(len(sweeps)):
         if sweeps[r] == 0:
@@ -172,6 +176,4 @@ def refit_sample(
         if gain != 0 or overlap(old_spatial, old_spatial) != 0:
             exchange(planes, old_spatial, old_tone, spatial, tone)
 
-    for m in range(rows):
-        for k in range(subcarriers):
-            residual[m, k] = cell(planes, m, k)
+    from_planes(planes, residual)

@@ -10,14 +10,29 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_LINE = 64
+
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 compiled = njit(cache=True, **_OPTIONS)
 inlined = njit(forceinline=True, **_OPTIONS)
+
+
+@intrinsic
+def use_widest_vectors(_: Any) -> Any:
+    """Let LLVM use 512-bit registers in the calling function, where the CPU has them."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        # llvmlite's own `add` knows no attribute that takes a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), emit
 
 
 @inlined
@@ -77,10 +92,29 @@ def rescale(vector: Array, factor: float) -> None:
         vector[1, i] *= narrow
 
 
+@inlined
+def aligned(shape: tuple[int, ...], like: Array) -> Array:
+    """An empty array that starts on a cache line, so that no vector load straddles two."""
+    size = 1
+    for length in shape:
+        size *= length
+    memory = np.empty(size + _LINE, like.dtype)
+    skip = (_LINE - np.int64(memory.ctypes.data) % _LINE) // memory.itemsize
+    return memory[skip : skip + size].reshape(shape)
+
+
+@inlined
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    array = aligned(shape, like)
+    array.fill(0)
+    return array
+
+
 @compiled
 def to_planes(x: Array) -> Array:
     """The planes of a complex matrix."""
-    planes = np.empty((2, padded(x.shape[0]), x.shape[1]), x.real.dtype)
+    use_widest_vectors()
+    planes = aligned((2, padded(x.shape[0]), x.shape[1]), x.real)
     for row in range(x.shape[0]):
         for k in range(x.shape[1]):
             planes[0, row, k], planes[1, row, k] = x[row, k].real, x[row, k].imag
@@ -89,8 +123,17 @@ def to_planes(x: Array) -> Array:
 
 
 @compiled
+def from_planes(planes: Array, out: Array) -> None:
+    """Undo `to_planes`."""
+    for row in range(out.shape[0]):
+        for k in range(out.shape[1]):
+            out[row, k] = cell(planes, row, k)
+
+
+@compiled
 def contract_columns(matrix: Array, vector: Array, out: Array) -> None:
     """`out[row] = sum over k of matrix[row, k] * conj(vector[k])`."""
+    use_widest_vectors()
     for block in range(matrix.shape[1] // 4):
         row = 4 * block
         a = b = c = d = zero(matrix)
@@ -109,6 +152,7 @@ def contract_columns(matrix: Array, vector: Array, out: Array) -> None:
 @compiled
 def contract_rows(matrix: Array, vector: Array, out: Array) -> None:
     """`out[k] = sum over rows of conj(vector[row]) * matrix[row, k]`."""
+    use_widest_vectors()
     for k in range(matrix.shape[2]):
         put(out, k, zero(out))
     for block in range(matrix.shape[1] // 4):
@@ -125,6 +169,7 @@ def contract_rows(matrix: Array, vector: Array, out: Array) -> None:
 @compiled
 def subtract(matrix: Array, left: Array, right: Array) -> float:
     """Subtract the outer product of two vectors, and return the energy that remains."""
+    use_widest_vectors()
     total = 0.0
     for row in range(matrix.shape[1]):
         factor, remains = -at(left, row), matrix.dtype.type(0)
@@ -139,6 +184,7 @@ def subtract(matrix: Array, left: Array, right: Array) -> float:
 @compiled
 def subtract_and_locate(matrix: Array, left: Array, right: Array, peaks: Array) -> tuple[int, int]:
     """Subtract an outer product, and return the row and column of the largest entry left."""
+    use_widest_vectors()
     peaks[:] = nothing = peaks.dtype.type(0)
     for row in range(matrix.shape[1]):
         factor = -at(left, row)
@@ -157,6 +203,7 @@ def subtract_and_locate(matrix: Array, left: Array, right: Array, peaks: Array) 
 @compiled
 def exchange(matrix: Array, old_left: Array, old_right: Array, left: Array, right: Array) -> None:
     """Add one outer product back and subtract another, in one pass."""
+    use_widest_vectors()
     for row in range(matrix.shape[1]):
         old, new = at(old_left, row), -at(left, row)
         for k in range(matrix.shape[2]):
