@@ -10,8 +10,8 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-CPU_CHUNK_BYTES = 16 * 2**20
-"""Input per chunk on a CPU. Larger temporaries leave the cache, and are paged in anew each time."""
+CPU_CHUNK_BYTES = 64 * 2**20
+"""Input per chunk on a CPU: enough to spread the cost of each PyTorch call."""
 
 _PIECE_BYTES = 2**20
 """Input per thread for a chain of light operations: about what a core's cache holds."""
@@ -20,22 +20,24 @@ _WORKING_COPIES = 12
 """A bound on the memory that the work on a chunk takes, in multiples of its input."""
 
 
-def _budget(device: torch.device) -> int:
+def _budget(device: torch.device, on_cpu: int) -> int:
     if device.type != "cuda":
-        return CPU_CHUNK_BYTES
+        return on_cpu
     free, _ = torch.cuda.mem_get_info(device)
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return (free + cached) // _WORKING_COPIES
 
 
-def in_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple[slice, T]]:
+def in_chunks(
+    work: Callable[[slice], T], batch: Tensor, cpu_bytes: int = CPU_CHUNK_BYTES
+) -> Iterator[tuple[slice, T]]:
     """Yield `rows, work(rows)` for consecutive ranges of the first axis of `batch`.
 
     A chunk that runs out of device memory is halved and tried again.
     """
     if len(batch) == 0:
         return
-    fitting = _budget(batch.device) // (batch[0].numel() * batch.element_size())
+    fitting = _budget(batch.device, cpu_bytes) // (batch[0].numel() * batch.element_size())
     size, start = max(fitting, torch.get_num_threads()), 0
     while start < len(batch):
         rows = slice(start, min(start + size, len(batch)))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from mtcpd_torch import kernels, slicewise
-from mtcpd_torch.batching import in_chunks
+from mtcpd_torch.batching import CPU_CHUNK_BYTES, in_chunks
 from mtcpd_torch.inputs import check_finite, complex_tensor, noise_variances, pilot_mask
 from mtcpd_torch.options import POLARIZATIONS, Options
 from mtcpd_torch.precision import full_precision, normalise
@@ -108,8 +108,9 @@ def _run(y: Array, options: Options, noise_var: Any, pilots: Any, recipe: Recipe
         return _estimate_chunk(samples[rows], grid, options, known, recipe)
 
     channel, chunks = torch.empty_like(samples, memory_format=torch.contiguous_format), []
+    budget = CPU_CHUNK_BYTES if options.slicewise else pursuit.CPU_CHUNK_BYTES
     with full_precision(tensor.device):
-        for rows, chunk in in_chunks(work, samples):
+        for rows, chunk in in_chunks(work, samples, budget):
             channel[rows] = chunk.channel
             chunks.append(replace(chunk, channel=chunk.channel.new_empty(0)))
     result = replace(map_tensors(padded_cat, *chunks), channel=channel)

@@ -23,7 +23,7 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     TF32 keeps three digits, and the stopping rule compares residuals to six.
     """
     if not _rounds_to_tf32(a):
-        return a @ b
+        return torch.bmm(a, b) if a.ndim == b.ndim == 3 else a @ b
     if a.shape[-2] == 1:
         return (a.mT * b).sum(-2, keepdim=True)
     wide = torch.promote_types(a.dtype, torch.float64)

@@ -21,7 +21,7 @@ class Paths:
 
     Attributes:
         spatial_frequency: `[..., R, 2]`, in cycles per element along X and Y, within +-1/2.
-        delay: `[..., R]`, in units of 1 / subcarrier spacing, from -1/8 to 7/8.
+        delay: `[..., R]`, in units of 1 / subcarrier spacing, from -1/16 to 15/16.
         gains: complex `[..., R, N]`; with two polarisations `[..., R, 2 * N]`, UE antenna slowest.
         valid: bool `[..., R]`, False for padding and for terms that are no plane wave.
     """

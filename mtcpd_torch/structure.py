@@ -16,7 +16,7 @@ Tensorization = str | Sequence[Sequence[int]]
 Modes = tuple[tuple[int, ...], ...]
 """The virtual sizes of each physical mode (X, Y, K). A mode with one size is free."""
 
-_EARLY = 1 / 8
+_EARLY = 1 / 16
 """The share of a comb's unambiguous delay range that lies before zero, for timing errors."""
 
 

@@ -19,6 +19,9 @@ from mtcpd_torch.structure import Grid, energy
 
 MAX_RANK = 128
 
+CPU_CHUNK_BYTES = 16 * 2**20
+"""Less than for ALS: the filters pad every sample of a chunk to the highest rank in it."""
+
 
 def _paths(waves: Waves, gains: Tensor, grid: Grid) -> Paths:
     """The steered terms, with phases counted from the first antenna and the first subcarrier."""

@@ -14,19 +14,25 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from mtcpd_torch.batching import drop_rows, in_pieces
 from mtcpd_torch.kernels.interface import NEGLIGIBLE, Components
 from mtcpd_torch.precision import matmul
-from mtcpd_torch.structure import Modes, energy, kron, power, steering
+from mtcpd_torch.structure import Modes, energy, kron, steering, summed_power
 
 SWEEPS_PER_LOOK = 4
 """Sweeps between two host synchronisations. A result is frozen at the sweep that converged."""
 
 
+def _largest_bin(x: Tensor) -> Tensor:
+    spectrum = summed_power(torch.fft.fft2(torch.fft.fft(x), dim=(1, 2))[:, None]).flatten(1, 2)
+    tap = spectrum.amax(1).argmax(1, keepdim=True)
+    beam = spectrum.gather(2, tap[:, None].expand(-1, spectrum.shape[1], 1)).argmax(1)
+    return torch.cat([beam, tap], 1)
+
+
 def dft_start(x: Tensor) -> tuple[Tensor, Tensor]:
     """The unit vectors `[B, X * Y]` and `[B, K]` of the largest DFT bin of `x[B, X, Y, K]`."""
-    spectrum = power(torch.fft.fftn(x, dim=(1, 2, 3))).flatten(1, 2)
-    beam = spectrum.amax(2).argmax(1)
-    tap = spectrum.take_along_dim(beam[:, None, None], 1)[:, 0].argmax(1)
+    beam, tap = in_pieces(_largest_bin, x).unbind(1)
     along_x, along_y, along_k = (
         steering(index.double() / size, torch.arange(size, device=x.device), x.dtype)
         for index, size in zip((beam // x.shape[2], beam % x.shape[2], tap), x.shape[1:], strict=True)
@@ -154,8 +160,7 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
             for state, fresh in zip(fit.tensors(), _Fit.start(rest, modes).tensors(), strict=True):
                 state.index_copy_(0, rows, fresh)
 
-        if 8 * finished > len(origin) > finished:  # copying the batch has to pay for itself
-            rows = (rank == count).byte().argsort(stable=True)[: len(origin) - finished]
-            residual, origin, rank, fit = residual[rows], origin[rows], rank[rows], fit.select(rows)
-            finished = 0
+        if 16 * finished > len(origin) > finished:  # leaving costs a synchronisation
+            residual, rows = drop_rows(residual, rank == count)
+            origin, rank, fit, finished = origin[rows], rank[rows], fit.select(rows), 0
     return found
