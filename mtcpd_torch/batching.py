@@ -52,12 +52,13 @@ def in_chunks(
         start = rows.stop
 
 
-def in_pieces(function: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
-    """`function(batch)`; on a CPU a few rows at a time, so that its temporaries stay in cache."""
+def in_pieces(function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -> Tensor:
+    """`function(batch, *others)`; on a CPU a few rows at a time, so that temporaries stay cached."""
     if batch.device.type != "cpu":
-        return function(batch)
+        return function(batch, *others)
     rows = max(_PIECE_BYTES // (batch[0].numel() * batch.element_size()), 1)
-    return torch.cat([function(piece) for piece in batch.split(rows * torch.get_num_threads())])
+    pieces = (tensor.split(rows * torch.get_num_threads()) for tensor in (batch, *others))
+    return torch.cat(list(map(function, *pieces)))
 
 
 def drop_rows(large: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,7 +42,9 @@ class Decomposition:
 
     @classmethod
     def _of(cls, found: Components, modes: Modes, panel: tuple[int, ...]) -> Decomposition:
-        return cls(found.weights, (*split(found.array, panel), found.frequency), found.sweeps, modes)
+        return cls(
+            found.weights, (*split(found.array, panel), found.frequency), found.sweeps, modes
+        )
 
     @cached_property
     def virtual_factors(self) -> tuple[Tensor, ...]:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from mtcpd_torch import kernels, slicewise
 from mtcpd_torch.batching import CPU_CHUNK_BYTES, in_chunks
 from mtcpd_torch.inputs import check_finite, complex_tensor, noise_variances, pilot_mask
-from mtcpd_torch.options import POLARIZATIONS, Options
+from mtcpd_torch.options import Options
 from mtcpd_torch.precision import full_precision, normalise
 from mtcpd_torch.pursuit import denoise as pursuit
 from mtcpd_torch.pursuit.recipe import RECIPES, Recipe
@@ -79,21 +79,29 @@ def estimate(
 
 
 def run(
-    y: Array, options: Options, noise_var: Any = None, pilots: Any = None, recipe: Recipe | None = None
+    y: Array,
+    options: Options,
+    noise_var: Any = None,
+    pilots: Any = None,
+    recipe: Recipe | None = None,
 ) -> Estimate:
     """`estimate` with checked options. A `recipe` replaces that of "auto" or "steering"."""
     if torch.compiler.is_compiling():  # the control flow depends on the data: leave the graph
-        return torch.compiler.disable(_run)(y, options, noise_var, pilots, recipe)  # type: ignore[no-any-return]
+        return torch.compiler.disable(_run)(y, options, noise_var, pilots, recipe)
     return _run(y, options, noise_var, pilots, recipe)
 
 
-def _run(y: Array, options: Options, noise_var: Any, pilots: Any, recipe: Recipe | None) -> Estimate:
+def _run(
+    y: Array, options: Options, noise_var: Any, pilots: Any, recipe: Recipe | None
+) -> Estimate:
     tensor = complex_tensor(y, "y", "M, N, K")
     *batch, antennas, ue_antennas, subcarriers = tensor.shape
     options.check_antennas(antennas)
     mask = pilot_mask(pilots, tensor)
     check_finite(tensor, "y", mask)
-    grid = Grid(ue_antennas * options.polarizations, options.panel, subcarriers, mask.nonzero()[:, 0])
+    grid = Grid(
+        ue_antennas * options.polarizations, options.panel, subcarriers, mask.nonzero()[:, 0]
+    )
     if options.slicewise and not grid.complete:
         raise ValueError(
             f"method {options.method!r} needs every subcarrier; use 'auto' or 'steering' with pilots"
@@ -123,8 +131,7 @@ def _estimate_chunk(
     y: Tensor, grid: Grid, options: Options, noise_var: Tensor | None, recipe: Recipe | None
 ) -> Estimate:
     """Bring `y[B, M, N, K]` to the methods' layout and scale, and their result back."""
-    outer, inner = f"b {POLARIZATIONS[options.polarization]} n k", "b (n p m) k"
-    scaled, scale = normalise(rearrange(grid.pick(y), f"{outer} -> {inner}", m=grid.antennas))
+    scaled, scale = normalise(options.to_ports(grid.pick(y)))
     if noise_var is not None:
         noise_var = (noise_var / scale.double().square()).clamp_max(1e12).to(scale)
     if options.slicewise:
@@ -142,7 +149,7 @@ def _estimate_chunk(
     paths = result.paths
     return replace(
         result,
-        channel=rearrange(channel, f"{inner} -> {outer}", n=y.shape[2], m=grid.antennas),
+        channel=options.from_ports(channel),
         noise_var=result.noise_var * scale * scale,
         error_var=result.error_var * scale * scale,
         structure={name: part / total for name, part in result.structure.items()},

@@ -49,7 +49,9 @@ def quiet_level(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
 
 def _taper(size: int, like: Tensor) -> Tensor:
     """A Hann window with no zero entry, scaled to keep the power of white noise."""
-    window = torch.hann_window(size + 2, False, dtype=like.dtype.to_real(), device=like.device)[1:-1]
+    window = torch.hann_window(size + 2, False, dtype=like.dtype.to_real(), device=like.device)[
+        1:-1
+    ]
     return window / window.square().mean().sqrt()
 
 
@@ -62,7 +64,7 @@ def blind_noise(y: Tensor, grid: Grid) -> Tensor:
     taper = _taper(y.shape[-1], y).to(y.dtype)
 
     def taps(samples: Tensor) -> Tensor:
-        return torch.fft.fft(samples * taper, norm="ortho")  # type: ignore[no-any-return]
+        return torch.fft.fft(samples * taper, norm="ortho")
 
     profile = in_pieces(lambda piece: summed_power(taps(piece)), y) / grid.rows
     level, share = quiet_level(profile, grid.rows)

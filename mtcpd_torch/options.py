@@ -6,6 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from einops import rearrange
+from torch import Tensor
+
 from mtcpd_torch import kernels
 from mtcpd_torch.inputs import check_count, check_stopping
 from mtcpd_torch.rank import RULES
@@ -13,8 +16,7 @@ from mtcpd_torch.structure import Modes, Tensorization, is_count, resolve_modes
 
 DEFAULT_RULES = {"auto": "noise", "steering": "noise", "mtcpd": "pcm", "cpd": "noise"}
 METHODS = tuple(DEFAULT_RULES)
-POLARIZATIONS = {None: "(p m)", "blocks": "(p m)", "interleaved": "(m p)"}
-"""How the antenna axis runs over polarisations `p` and positions `m`."""
+POLARIZATIONS = (None, "blocks", "interleaved")
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Options:
             raise ValueError(f"array must be (X, Y) or (M,) in whole numbers, not {self.array!r}")
         if self.method not in METHODS:
             raise ValueError(f"unknown method {self.method!r}; choose one of {', '.join(METHODS)}")
-        if self.polarization not in tuple(POLARIZATIONS):
+        if self.polarization not in POLARIZATIONS:
             raise ValueError(
                 f"unknown polarization {self.polarization!r}; choose None, 'blocks' or 'interleaved'"
             )
@@ -52,7 +54,9 @@ class Options:
         if self.max_rank is not None:
             check_count(self.max_rank, "max_rank")
             if not isinstance(self.rule, str) and self.rule > self.max_rank:
-                raise ValueError(f"rank {self.rank} exceeds max_rank {self.max_rank}; drop max_rank")
+                raise ValueError(
+                    f"rank {self.rank} exceeds max_rank {self.max_rank}; drop max_rank"
+                )
         check_stopping(self.max_iter, self.tol)
         kernels.check_backend(self.backend)
 
@@ -82,12 +86,29 @@ class Options:
         tensorization = default if self.tensorization is None else self.tensorization
         return resolve_modes(tensorization, (*self.panel, subcarriers))
 
+    def to_ports(self, y: Tensor) -> Tensor:
+        """From `[B, M, N, K]` to the methods' `[B, ports * X * Y, K]`."""
+        return rearrange(y, f"{self._outer} -> b (n p m) k", p=self.polarizations)
+
+    def from_ports(self, y: Tensor) -> Tensor:
+        """Undo `to_ports`."""
+        sizes = {"p": self.polarizations, "m": math.prod(self.panel)}
+        return rearrange(y, f"b (n p m) k -> {self._outer}", **sizes)
+
+    @property
+    def _outer(self) -> str:
+        return "b (m p) n k" if self.polarization == "interleaved" else "b (p m) n k"
+
     def check_antennas(self, antennas: int) -> None:
         """Refuse an antenna axis that does not fit the array."""
         expected = math.prod(self.panel) * self.polarizations
         if antennas != expected:
-            dual = "set the polarization of a dual-polarised array, or " * (antennas == 2 * expected)
-            described = "x".join(map(str, self.array)) + " dual-polarised" * (self.polarizations - 1)
+            dual = "set the polarization of a dual-polarised array, or " * (
+                antennas == 2 * expected
+            )
+            described = "x".join(map(str, self.array)) + " dual-polarised" * (
+                self.polarizations - 1
+            )
             raise ValueError(
                 f"the data has {antennas} base-station antennas, but the {described} array has "
                 f"{expected}; {dual}correct the array or the order of the axes"

@@ -79,5 +79,7 @@ def denoise(
         rank=keep.sum(1).view(-1, grid.ports),
         noise_var=noise_var,
         error_var=error.view(-1, grid.ports).sum(1) / grid.entries,
-        structure={"tensorized" if options.method == "mtcpd" else "cp": energy(channel.detach(), 2)},
+        structure={
+            "tensorized" if options.method == "mtcpd" else "cp": energy(channel.detach(), 2)
+        },
     )

@@ -73,7 +73,10 @@ def denoise(
     if recipe.diffuse and len(rows):
         diffuse = DiffuseFilter(rest.detach()[rows], noise_var[rows].clamp_min(NEGLIGIBLE), grid)
         part = diffuse(rest[rows])
-        channel, shares["diffuse"][rows] = channel.index_add(0, rows, part), energy(part.detach(), 2)
+        channel, shares["diffuse"][rows] = (
+            channel.index_add(0, rows, part),
+            energy(part.detach(), 2),
+        )
         cost[rows] += diffuse.cost * (1 - cost[rows] / grid.entries)
     error = cost * noise_var + (0 if recipe.diffuse else excess.clamp_min(0))
 

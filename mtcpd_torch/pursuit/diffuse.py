@@ -43,7 +43,7 @@ class DiffuseFilter:
 
     def _spectrum(self, y: Tensor) -> Tensor:
         cubes = self._grid.spread_out(y).unflatten(1, (self._grid.ports, *self._grid.panel))
-        return torch.fft.fftn(cubes, dim=(2, 3, 4), norm="ortho")  # type: ignore[no-any-return]
+        return torch.fft.fftn(cubes, dim=(2, 3, 4), norm="ortho")
 
     def __call__(self, y: Tensor) -> Tensor:
         grid = self._grid

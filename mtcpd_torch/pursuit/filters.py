@@ -39,12 +39,12 @@ def _gram(vectors: Tensor) -> Tensor:
 def _factorise(gram: Tensor, ridge: Tensor) -> Tensor:
     """The Cholesky factor of `gram + diag(ridge)`, with a ridge that rounding cannot undo."""
     ridge = ridge.clamp_min(torch.finfo(ridge.dtype).eps ** 0.6)
-    return torch.linalg.cholesky(gram + torch.diag_embed(ridge))  # type: ignore[no-any-return]
+    return torch.linalg.cholesky(gram + torch.diag_embed(ridge))
 
 
 def _inverse(lower: Tensor) -> Tensor:
     identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-    return torch.linalg.solve_triangular(lower, identity, upper=False)  # type: ignore[no-any-return]
+    return torch.linalg.solve_triangular(lower, identity, upper=False)
 
 
 class FreeFilter:
@@ -62,7 +62,9 @@ class FreeFilter:
         excess = detector.free_base - grid.rows
         marginal = excess * (excess / (strength - grid.rows).clamp_min(excess)) * (strength > 0)
         self._missed = _MISSED_WITHOUT_SPREAD * marginal.sum(1)
-        tones = steering(detector.waves.frequencies[..., 2].gather(1, order), grid.all_positions, dtype)
+        tones = steering(
+            detector.waves.frequencies[..., 2].gather(1, order), grid.all_positions, dtype
+        )
         tones *= (grid.subcarriers / len(grid.observed)) ** 0.5 * (strength > 0)[..., None]
         lower = _factorise(_gram(grid.pick(tones)), 0.1 * grid.rows / strength.clamp_min(1))
         self._basis = matmul(_inverse(lower).conj(), tones)

@@ -91,7 +91,9 @@ def pursue(
 
         energies, used = energy(waves.spatial), parameters(waves, grid)
         rank = (energies > 0).sum(1)
-        gained = (energies[:, : tried.shape[1]] / level[:, None] - detector.base).clamp_min(0).sum(1)
+        gained = (
+            (energies[:, : tried.shape[1]] / level[:, None] - detector.base).clamp_min(0).sum(1)
+        )
         noise_var = blind[rows].minimum(energy(residual, 2) / (grid.entries - used).clamp_min(1))
         found.noise_var[rows], found.level[rows] = noise_var, noise_var.maximum(least[rows])
         waves = _strongest_first(waves)

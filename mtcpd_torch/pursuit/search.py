@@ -104,7 +104,9 @@ def candidates(
     worthy &= (height > _ON_GRID * threshold) | free | eager
     height, order = (height * worthy).topk(min(PER_ROUND, grid.subcarriers), 1)
     count = int((height > 0).sum(1).max())
-    beam, tap, free, threshold = (p.gather(1, order[:, :count]) for p in (beam, tap, free, threshold))
+    beam, tap, free, threshold = (
+        p.gather(1, order[:, :count]) for p in (beam, tap, free, threshold)
+    )
     columns = grid.panel[1]
     frequencies = torch.stack([bins[0][beam // columns], bins[1][beam % columns], bins[2][tap]], -1)
     waves = Waves(frequencies, residual.new_zeros(batch, count, grid.rows), free)

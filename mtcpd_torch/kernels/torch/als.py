@@ -35,7 +35,9 @@ def dft_start(x: Tensor) -> tuple[Tensor, Tensor]:
     beam, tap = in_pieces(_largest_bin, x).unbind(1)
     along_x, along_y, along_k = (
         steering(index.double() / size, torch.arange(size, device=x.device), x.dtype)
-        for index, size in zip((beam // x.shape[2], beam % x.shape[2], tap), x.shape[1:], strict=True)
+        for index, size in zip(
+            (beam // x.shape[2], beam % x.shape[2], tap), x.shape[1:], strict=True
+        )
     )
     return kron(along_x, along_y), along_k
 

@@ -1,0 +1,12 @@
+# Noise-free frequency responses, read as mtcpd-denoise reads them.
+defaults:
+  - /schema@_here_: file
+  - _self_
+
+name: file
+path: ???
+array: [8, 8]
+variable: null
+axes: null
+polarization: null
+fft_order: false

@@ -1,0 +1,2 @@
+name: fixed
+rank: 10

@@ -1,0 +1,2 @@
+name: pcm-stop
+threshold: 0.5

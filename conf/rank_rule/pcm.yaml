@@ -1,0 +1,2 @@
+name: pcm
+threshold: 0.5

@@ -1,0 +1,126 @@
+"""`mtcpd-eval`: the Hydra entry point."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import os
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import cast
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from tqdm import tqdm
+
+from mtcpd_torch.cli.errors import plain_errors
+from mtcpd_torch.evaluation.config import DATASETS, Config
+from mtcpd_torch.evaluation.report import Row
+from mtcpd_torch.evaluation.sweep import evaluate
+from mtcpd_torch.evaluation.team import Team, assemble
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+_CONF = next(p for p in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if p.is_dir())
+
+_COLUMNS = {
+    "snr_db": ("SNR dB", "g"),
+    "rank": ("rank", ".1f"),
+    "error_median": ("error", ".3f"),
+    "nmse_db": ("NMSE dB", ".2f"),
+    "se1_median": ("SE 1", ".2f"),
+    "se2_median": ("SE 2", ".2f"),
+    "seconds_per_realization": ("s/link", ".4f"),
+}
+
+
+def _table(rows: Sequence[Row]) -> str:
+    lines = [f"{'estimator':<16}" + "".join(f"{title:>9}" for title, _ in _COLUMNS.values())]
+    for row in rows:
+        cells = (
+            format(row[c], f) if math.isfinite(row[c]) else "-" for c, (_, f) in _COLUMNS.items()
+        )
+        lines.append(f"{row['estimator']:<16}" + "".join(f"{cell:>9}" for cell in cells))
+    return "\n".join(lines)
+
+
+def _folder(config: Config) -> Path:
+    """The job's folder. By default it is named after the settings, so a repeated command resumes."""
+    settings = json.dumps([config.identity(), getattr(config.dataset, "path", None)])
+    digest = hashlib.sha256(settings.encode()).hexdigest()[:8]
+    default = f"outputs/{config.experiment}-{config.dataset.name}-{digest}"
+    folder = Path(config.output_dir or default).expanduser()
+    job = HydraConfig.get()
+    if job.mode != RunMode.MULTIRUN:
+        return folder
+    given = OverridesParser.create().parse_overrides(
+        [a for a in sys.argv if re.match(r"[^-].*=", a)]
+    )
+    swept = {override.get_key_element() for override in given if override.is_sweep_override()}
+    values = [text for text in job.overrides.task if text.partition("=")[0] in swept]
+    return folder / (re.sub(r"[^\w.,=+-]", "_", ",".join(values)) or str(job.job.num))
+
+
+def _job(settings: DictConfig, team: Team) -> None:
+    config = cast("Config", OmegaConf.to_object(settings))
+    unknown = [key for key in settings if key not in Config.__dataclass_fields__]
+    if unknown:
+        raise ValueError(f"unknown key {unknown[0]!r}; see --help for the keys")
+    config.check()
+    folder = _folder(config)
+    bars: list[tqdm] = []  # the bar appears once the job is accepted
+
+    def progress(share: float) -> None:
+        if team.leads:
+            if not bars:
+                layout = "{l_bar}{bar}| {elapsed} elapsed, {remaining} left"
+                interval = 0.2 if sys.stderr.isatty() else 10
+                bars.append(
+                    tqdm(total=1.0, bar_format=layout, mininterval=interval, smoothing=0.02)
+                )
+            bars[0].update(share - bars[0].n)
+
+    try:
+        rows = evaluate(config, folder, team, progress)
+    finally:
+        for bar in bars:
+            bar.close()
+    if team.leads:
+        print(f"{_table(rows)}\n\nResults and plots are in {folder}")
+
+
+def _explain(error: BaseException) -> str:
+    """The gist of one of Hydra's or OmegaConf's long messages."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} is required; add {error.full_key}=..."
+    if isinstance(error, MissingConfigException) and error.options:
+        return f"{lines[0].rpartition(': ')[2]}; choose one of {', '.join(error.options)}"
+    cause = error.__cause__ or error.__context__
+    detail = str(cause).partition("\n")[0] if isinstance(cause, OmegaConfBaseException) else ""
+    parts = dict.fromkeys(part.rstrip(".") for part in (lines[0], detail) if part)
+    return f"{': '.join(parts)}; see --help for the keys and their values"
+
+
+def main() -> None:
+    store = ConfigStore.instance()
+    store.store("schema", Config)
+    for name, schema in DATASETS.items():
+        store.store(name, schema, group="schema")
+    OmegaConf.register_new_resolver("either", lambda a, b: a or b, replace=True)
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, and not print
+
+    resumes = "finished shards are kept, and the same command resumes"
+    with plain_errors("mtcpd-eval", resumes), assemble() as team:
+        try:
+            hydra.main(str(_CONF), "config", version_base="1.3")(lambda c: _job(c, team))()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ValueError(_explain(error)) from error

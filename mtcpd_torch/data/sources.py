@@ -1,0 +1,119 @@
+"""Data sets. A link depends only on its index, and for drawn ones on the seed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from einops import einsum, rearrange
+from torch import Tensor
+
+from mtcpd_torch.data.channels import Channels, Request
+from mtcpd_torch.data.multipath import Multipath, PathFile
+from mtcpd_torch.data.reading import list_variables
+from mtcpd_torch.data.tr38901 import draw_links
+
+SAMPLE = Path(__file__).with_name("sample.npz")
+
+_BLOCK = 16
+"""Sionna draws this many links under one seed."""
+
+_CHANNEL, _NOISE = 0, 1
+
+
+class Links(NamedTuple):
+    channel: Tensor  # [B, M, N, K]
+    paths: Multipath | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """`read(start, stop)` gives links. `length` is None if there are as many as one likes."""
+
+    read: Callable[[int, int], Links]
+    shape: tuple[int, int, int]
+    length: int | None = None
+    files: Sequence[Path] = ()
+    has_paths: bool = True
+
+
+def _of_paths(
+    read: Callable[[int, int], Multipath], shape: tuple[int, int, int], **more: Any
+) -> Source:
+    def links(start: int, stop: int) -> Links:
+        paths = read(start, stop)
+        return Links(paths.response(shape[2]), paths)
+
+    return Source(links, shape, **more)
+
+
+def path_file(path: Path, bandwidth: float, subcarriers: int) -> Source:
+    """The links of a file in path form."""
+    file = PathFile(list_variables([path])[0], bandwidth / subcarriers, path)
+    shape = (file.antennas, file.ue_antennas, subcarriers)
+    return _of_paths(file.read, shape, length=file.links, files=[path])
+
+
+def channel_files(path: Path, request: Request) -> Source:
+    """The frequency responses in a file, or in a folder of files."""
+    channels = Channels([path], request)
+
+    def read(start: int, stop: int) -> Links:
+        return Links(torch.from_numpy(channels.read(start, stop)))
+
+    return Source(read, channels.layout.sample_shape, len(channels), channels.paths, False)
+
+
+def tr38901(seed: int, bandwidth: float, shape: tuple[int, int, int], **scenario: Any) -> Source:
+    """Links of 3GPP TR 38.901. `scenario` holds the arguments of `draw_links`."""
+
+    def read(start: int, stop: int) -> Multipath:
+        blocks = range(start // _BLOCK, math.ceil(stop / _BLOCK))
+        seeds = (np.random.SeedSequence([seed, _CHANNEL, b]).generate_state(1)[0] for b in blocks)
+        drawn = [draw_links(_BLOCK, int(s), ue_antennas=shape[1], **scenario) for s in seeds]
+        rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
+        coeff, delay = (torch.cat(parts)[rows] for parts in zip(*drawn, strict=True))
+        return Multipath(coeff, delay * bandwidth / shape[2])
+
+    return _of_paths(read, shape)
+
+
+def plane_waves(seed: int, panel: Sequence[int], shape: tuple[int, int, int], paths: int) -> Source:
+    """The paper's model: paths with Gaussian gains, and uniform directions and delays."""
+
+    def link(index: int) -> tuple[Any, Any]:
+        random = np.random.default_rng([seed, _CHANNEL, index])
+        *directions, delay = random.uniform(-0.5, 0.5, (4, paths))
+        x, y, ue = (
+            np.exp(2j * np.pi * np.outer(np.arange(size), frequency))
+            for size, frequency in zip((*panel, shape[1]), directions, strict=True)
+        )
+        gain = random.standard_normal(2 * paths).view(complex)
+        coeff = einsum(x, y, ue, gain, "x l, y l, n l, l -> x y n l")
+        return rearrange(coeff, "x y n l -> (x y) n l"), delay
+
+    def read(start: int, stop: int) -> Multipath:
+        parts = zip(*map(link, range(start, stop)), strict=True)
+        return Multipath(*(torch.from_numpy(np.stack(part)) for part in parts))
+
+    return _of_paths(read, shape)
+
+
+def add_noise(channel: Tensor, seed: int, start: int, snr_db: float) -> tuple[Tensor, float]:
+    """Noisy copies of unit-norm links `[B, M, N, K]` from index `start` on, and the variance.
+
+    A link's noise depends only on the seed, its index and the SNR, on every device.
+    """
+    variance = 10 ** (-snr_db / 10) / channel[0].numel()
+    planes = np.empty((*channel.shape, 2), np.float32)
+    snr_bits = int(np.float64(snr_db + 0.0).view(np.uint64))
+    for index, out in enumerate(planes, start):
+        random = np.random.default_rng([seed, _NOISE, index, snr_bits])
+        random.standard_normal(out=out, dtype=np.float32)
+    noise = torch.view_as_complex(torch.from_numpy(planes)).to(channel.device)
+    return channel.add(noise, alpha=math.sqrt(variance / 2)), variance

@@ -1,0 +1,134 @@
+"""Writing one array, in parts, in the format that a file's suffix names."""
+
+from __future__ import annotations
+
+import math
+import re
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+import torch
+
+from mtcpd_torch.data.atomic import atomic
+from mtcpd_torch.data.channels import Channels
+from mtcpd_torch.data.reading import MAX_ENTRIES_IN_MEMORY, format_of, is_matlab_hdf5
+from mtcpd_torch.data.variables import Array, Box, complex_dtype
+
+Put = Callable[[str, Box, Array], None]
+Shape = tuple[int, ...]
+
+_MAT5_BYTES = 2**31 - 2**12
+_MAT73_HEADER = b"MATLAB 7.3 MAT-file, Created by: mtcpd-torch, HDF5 schema 1.00 .".ljust(116)
+
+
+@contextmanager
+def _npy(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
+    np.lib.format.open_memmap(path, "w+", dtype, shape)
+
+    def put(_: str, box: Box, block: Array) -> None:
+        np.lib.format.open_memmap(path, "r+")[box] = block
+
+    yield put
+
+
+@contextmanager
+def _hdf5(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
+    with h5py.File(path, "w") as file:
+        yield lambda name, box, block: file.require_dataset(name, shape, dtype).__setitem__(
+            box, block
+        )
+
+
+@contextmanager
+def _mat73(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
+    real = np.finfo(dtype).dtype
+    stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
+
+    def put(name: str, box: Box, block: Array) -> None:
+        dataset = file.require_dataset(name, shape[::-1], stored)
+        dataset.attrs["MATLAB_class"] = np.bytes_("single" if real.itemsize == 4 else "double")
+        dataset[box[::-1]] = np.ascontiguousarray(block.T, dtype).view(stored)
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        yield put
+    with path.open("rb+") as raw:
+        raw.write(_MAT73_HEADER + bytes(8) + b"\x00\x02IM")
+
+
+@contextmanager
+def _whole(path: Path, shape: Shape, dtype: np.dtype[Any], kind: str) -> Iterator[Put]:
+    arrays: dict[str, Any] = {}
+
+    def put(name: str, box: Box, block: Array) -> None:
+        if name not in arrays:
+            arrays[name] = np.empty(shape, dtype)
+        arrays[name][box] = block
+
+    yield put
+    with path.open("wb") as file:
+        if kind == "npz":
+            np.savez(file, **arrays)
+        elif kind == "mat":
+            scipy.io.savemat(file, arrays)
+        else:
+            tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+            torch.save(tensors.get("", tensors), file)
+
+
+def _names(like: Channels, kind: str) -> list[str]:
+    """The input's variable names, as far as the format allows them."""
+    names = list(like.variable.parts or [like.variable.name])
+    if kind == "npy" or (kind == "pt" and names == [""]):
+        return [""]
+    if kind != "hdf5":
+        names = [re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_") for name in names]
+    usable = all(re.match("[A-Za-z]", name) and name != "file" for name in names)
+    return names if usable else ["H"] if len(names) == 1 else ["H_r", "H_i"]
+
+
+@contextmanager
+def channel_writer(path: Path, like: Channels) -> Iterator[Callable[[int, Array], None]]:
+    """Yield `write(start, samples)`, which stores samples `[B, M, N, K]` in the layout of `like`.
+
+    The file appears when the block ends without an error.
+    """
+    kind, shape, layout = format_of(path), like.stored_shape, like.layout
+    names, dtype = _names(like, kind), complex_dtype(like.dtype)
+    size = len(like) * math.prod(layout.sample_shape) * dtype.itemsize
+    if len(names) == 2 or "ri" in layout.names:
+        dtype = np.finfo(dtype).dtype
+    if kind in ("npz", "pt") and math.prod(shape) > MAX_ENTRIES_IN_MEMORY:
+        raise ValueError(
+            f"{path} would have to be built in memory; write .npy, .h5 or .mat instead"
+        )
+
+    with atomic(path) as partial:
+        if shutil.disk_usage(partial).free < size:
+            raise ValueError(
+                f"{path} needs {size / 1e9:.1f} GB; free that much, or write elsewhere"
+            )
+        opened: AbstractContextManager[Put]
+        if kind == "mat" and (size > _MAT5_BYTES or is_matlab_hdf5(like.paths[0])):
+            opened = _mat73(partial, shape, dtype)
+        elif kind in ("npy", "hdf5"):
+            opened = (_npy if kind == "npy" else _hdf5)(partial, shape, dtype)
+        else:
+            opened = _whole(partial, shape, dtype, kind)
+
+        def write(start: int, samples: Array) -> None:
+            for box in layout.boxes(start, start + len(samples)):
+                count = math.prod(box[axis].stop - box[axis].start for axis in layout.batch_axes)
+                block, samples = layout.from_samples(samples[:count], box), samples[count:]
+                block = block.reshape(block.shape[: len(shape)])
+                parts = (block,) if len(names) == 1 else (block.real, block.imag)
+                for name, part in zip(names, parts, strict=True):
+                    put(name, box[: len(shape)], part)
+
+        with opened as put:
+            yield write

@@ -1,0 +1,173 @@
+"""The work on one shard of links: every estimator at every SNR, skipping what is stored."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch import rank
+from mtcpd_torch.data.sources import Links, Source, add_noise
+from mtcpd_torch.decomposition import Decomposition, decompose
+from mtcpd_torch.estimator import run
+from mtcpd_torch.evaluation import baselines, terms
+from mtcpd_torch.evaluation.config import PAPER_METHODS, Config
+from mtcpd_torch.evaluation.metrics import measure
+from mtcpd_torch.evaluation.store import Record, Store, shards
+from mtcpd_torch.noise import blind_noise
+from mtcpd_torch.precision import normalise
+from mtcpd_torch.structure import Grid, energy
+
+T = TypeVar("T")
+
+METRICS = ("error", "slice_error", "se1", "se2", "rank", "seconds")
+_TERMS = ("weights", "factors", "rank_errors", "seconds")
+
+_TRAINING_POOL = 1200
+"""`lmmse` learns from the even links among these to filter the odd ones, and the reverse."""
+
+
+class Bench:
+    """What all shards of an evaluation share."""
+
+    def __init__(self, config: Config, source: Source, store: Store, device: torch.device) -> None:
+        self.config, self.source, self.store, self.device = config, source, store, device
+        self._warm: set[str] = set()
+
+    def links(self, shard: range) -> Links:
+        """The links of a shard on the device, in complex64, scaled to unit norm."""
+        links = self.source.read(shard.start, shard.stop)
+        channel = normalise(links.channel)[0].to(self.device, torch.complex64)
+        norms = energy(channel).sum((1, 2)).sqrt()
+        if not (norms > 0).all():
+            index = shard.start + int((norms > 0).byte().argmin())
+            raise ValueError(f"realization {index} is all zeros or not finite; remove it")
+        return links._replace(channel=channel / norms[:, None, None, None])
+
+    @cached_property
+    def lmmse(self) -> list[baselines.Wiener]:
+        """The filters for the even and for the odd links."""
+        pool = shards(min(self.source.length or _TRAINING_POOL, _TRAINING_POOL), 32)
+
+        def fold(parity: int) -> Iterator[Tensor]:
+            return (self.links(shard).channel[parity::2] for shard in pool)
+
+        return [baselines.Wiener.learn(fold(1 - parity)) for parity in range(2)]
+
+    def timed(self, name: str, work: Callable[[Tensor], T], y: Tensor) -> tuple[T, Tensor]:
+        """`work(y)` and its seconds per link `[B]`, without the cost of a first call."""
+        if name not in self._warm:
+            work(y[:1])
+            self._warm.add(name)
+        synchronize = torch.get_device_module(self.device).synchronize
+        synchronize()
+        start = time.perf_counter()
+        result = work(y)
+        synchronize()
+        return result, torch.full((len(y),), (time.perf_counter() - start) / len(y))
+
+
+class Shard:
+    """A range of links, which are read only if some work needs them."""
+
+    def __init__(self, bench: Bench, indices: range) -> None:
+        self.bench, self.indices = bench, indices
+
+    @cached_property
+    def links(self) -> Links:
+        return self.bench.links(self.indices)
+
+    @cached_property
+    def _perfect(self) -> Record:
+        return self._score(self.links.channel, None, torch.zeros(len(self.indices)))
+
+    def _score(self, estimate: Tensor, ranks: Tensor | None, seconds: Tensor) -> Record:
+        record = measure(self.links.channel, estimate, self.bench.config.downlink_snr_db)
+        mean_rank = torch.full_like(seconds, torch.nan) if ranks is None else ranks.float().mean(1)
+        return record | {"rank": mean_rank, "seconds": seconds}
+
+    def complete(self, snr_db: float, estimators: list[str]) -> None:
+        """Store what is missing. Of a rule `avg`, that is the decomposition it will choose from."""
+        store, seed = self.bench.store, self.bench.config.seed
+
+        @cache
+        def noisy() -> tuple[Tensor, float]:
+            return add_noise(self.links.channel, seed, self.indices.start, snr_db)
+
+        @cache
+        def record(method: str) -> Record:
+            stored = store.load(snr_db, f"{method}-terms", self.indices, _TERMS)
+            if stored is None:
+                stored = self._decompose(method, noisy()[0])
+                store.save(snr_db, f"{method}-terms", self.indices, stored)
+            return stored
+
+        for name in estimators:
+            method, _, rule = name.partition("-")
+            if rule == "avg":
+                record(method)
+            elif store.load(snr_db, name, self.indices, METRICS) is None:
+                if method in PAPER_METHODS:
+                    result = self._apply_rule(method, rule, record(method), noisy()[0])
+                else:
+                    result = self._perfect if name == "perfect" else self._estimate(name, *noisy())
+                store.save(snr_db, name, self.indices, result)
+
+    def _slices(self, links: Tensor) -> Tensor:
+        options = self.bench.config.options("cpd")
+        return options.to_ports(links).unflatten(1, (-1, *options.panel))
+
+    def _decompose(self, method: str, y: Tensor) -> Record:
+        config = self.bench.config
+        modes = config.options(method).modes(y.shape[-1])
+
+        def work(slices: Tensor) -> Decomposition:
+            settings = (config.max_rank, config.max_iter, config.tol, config.backend)
+            return decompose(slices, modes, *settings)
+
+        found, seconds = self.bench.timed(method, work, self._slices(y))
+        errors = terms.rank_errors(found, self._slices(self.links.channel))
+        return terms.compact(found) | {"rank_errors": errors, "seconds": seconds}
+
+    def _apply_rule(self, method: str, rule: str, record: Record, y: Tensor) -> Record:
+        config, slices = self.bench.config, self._slices(y)
+        options, subcarriers = config.options(method), y.shape[-1]
+        if rule.isdigit():  # the later terms are not needed
+            record = record | {k: record[k][:, :, : int(rule)] for k in ("weights", "factors")}
+        found = terms.restore(record, options.modes(subcarriers), slices)
+        noise_var = y.real.new_zeros(len(y))
+        if rule == "noise":
+            everywhere = torch.arange(subcarriers, device=y.device)
+            grid = Grid(slices.shape[1], options.panel, subcarriers, everywhere)
+            noise_var = blind_noise(slices.flatten(1, 3), grid)
+        choice = int(rule) if rule.isdigit() else rule
+        keep = rank.select(found, choice, noise_var[:, None], config.rank_rule.threshold)
+        estimate = options.from_ports(found.reconstruct(keep).flatten(1, 3))
+        return self._score(estimate, keep.sum(-1), record["seconds"])
+
+    def _estimate(self, name: str, y: Tensor, noise_var: float) -> Record:
+        config = self.bench.config
+
+        def work(y: Tensor) -> tuple[Tensor, Tensor | None]:
+            if name == "none":
+                return y, None
+            if name == "dft":
+                return baselines.dft(y, noise_var, config.options("auto")), None
+            if name == "lmmse":
+                out = torch.empty_like(y)
+                for parity, wiener in enumerate(self.bench.lmmse):
+                    rows = slice((parity - self.indices.start) % 2, None, 2)
+                    out[rows] = wiener.filter(y[rows], noise_var)
+                return out, None
+            if name == "genie" and self.links.paths is not None:
+                oracle = baselines.Wiener.genie(self.links.channel, self.links.paths)
+                return baselines.Wiener(*(p[: len(y)] for p in oracle)).filter(y, noise_var), None
+            result = run(y, config.options(name))
+            return result.channel, result.rank
+
+        (estimate, ranks), seconds = self.bench.timed(name, work, y)
+        return self._score(estimate, ranks, seconds)

@@ -1,0 +1,35 @@
+"""Summaries of per-realization values, with 95% bootstrap confidence intervals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betaincinv
+
+_TAILS = (0.025, 0.975)
+_RESAMPLES = 1000
+
+
+class Interval(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+    def in_db(self) -> Interval:
+        with np.errstate(divide="ignore"):
+            return Interval(*(float(10 * np.log10(part)) for part in self))
+
+
+def mean(values: NDArray[np.float64]) -> Interval:
+    random = np.random.default_rng(0)
+    means = [random.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
+    return Interval(float(values.mean()), *map(float, np.quantile(means, _TAILS)))
+
+
+def median(values: NDArray[np.float64]) -> Interval:
+    """A resample's median falls at a Beta-distributed rank, so no resampling is needed."""
+    middle = (len(values) + 1) / 2
+    ranks = (len(values) * betaincinv(middle, middle, _TAILS)).astype(int)
+    return Interval(float(np.median(values)), *map(float, np.sort(values)[ranks]))

@@ -1,0 +1,101 @@
+"""A whole evaluation: share the shards out, fill the store, then report."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+
+import torch
+from omegaconf import OmegaConf
+
+from mtcpd_torch import __version__, kernels
+from mtcpd_torch.data.atomic import atomic
+from mtcpd_torch.data.sources import Source
+from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.evaluation.report import Row, Sweep, report
+from mtcpd_torch.evaluation.shard import Bench, Shard
+from mtcpd_torch.evaluation.store import Store, fingerprint
+from mtcpd_torch.evaluation.team import Team
+
+Progress = Callable[[float], None]
+"""Receives the share of the work that is done."""
+
+_SECOND_PASS = 0.1
+"""The cost of scoring the `avg` rules, relative to the first pass."""
+
+
+def _plan(config: Config, source: Source) -> Sweep:
+    """What to compute, once the configuration is known to suit the data."""
+    count = config.dataset.realizations or source.length or config.drawn_realizations
+    if count > (source.length or count):
+        raise ValueError(f"dataset.realizations is {count}, but there are only {source.length}")
+    config.options("auto").check_antennas(source.shape[0])
+    config.options("mtcpd").modes(source.shape[2])
+    if "genie" in config.estimators and not source.has_paths:
+        raise ValueError("estimator 'genie' needs path data; drop it, or use dataset=paths")
+    if "lmmse" in config.estimators and source.length == 1:
+        raise ValueError("estimator 'lmmse' learns from other links, and there is one; drop it")
+    return Sweep(count, config.shard_size, config.snr_db, config.estimators, config.label)
+
+
+def _write_config(config: Config, folder: Path, device: torch.device) -> None:
+    versions = {"mtcpd-torch": __version__, "python": platform.python_version()}
+    for package in ("torch", "numpy", "numba", "triton", "sionna", "sionna-no-rt"):
+        versions |= {package: found.version for found in metadata.distributions(name=package)}
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    resolved = asdict(config) | {"versions": versions, "hardware": hardware}
+    with atomic(folder / "config.yaml") as partial:
+        partial.write_text(OmegaConf.to_yaml(resolved), encoding="utf-8")
+
+
+def evaluate(config: Config, folder: Path, team: Team, progress: Progress) -> list[Row]:
+    """Run or resume an evaluation in `folder`. The leader returns the summary."""
+    store = Store(folder)
+    with ExitStack() as stack:
+        if config.report_only:
+            if not team.leads:
+                return []
+            sweep = Sweep(**store.manifest()["sweep"])
+            stack.enter_context(store.lock())
+            return report(store, sweep)
+
+        device = team.device(config.device)
+        kernels.select(config.backend, device)
+        source = config.dataset.open(config.seed)
+        sweep = _plan(config, source)
+
+        def claim() -> None:
+            stack.enter_context(store.lock())
+            store.claim(
+                config.identity() | {"input_sha256": fingerprint(source.files)}, asdict(sweep)
+            )
+            _write_config(config, folder, device)
+
+        team.restart_count()
+        team.decide(claim)
+        bench = Bench(config, source, store, device)
+        first = round(1 / _SECOND_PASS)
+        total = sweep.realizations * len(sweep.snr_db) * (first + 1)
+
+        def work(estimators: dict[float, list[str]], weight: int) -> None:
+            for indices in sweep.shards[team.rank :: team.size]:
+                shard = Shard(bench, indices)
+                for snr_db, names in estimators.items():
+                    shard.complete(snr_db, names)
+                    progress(team.count(weight * len(indices)) / total)
+
+        progress(0.0)
+        work(dict.fromkeys(sweep.snr_db, sweep.estimators), first)
+        averaged = [name for name in sweep.estimators if name.endswith("-avg")]
+        chosen = team.decide(
+            lambda: {
+                s: [sweep.stored_as(store, s, name) for name in averaged] for s in sweep.snr_db
+            }
+        )
+        work(chosen, 1)
+        team.decide(lambda: progress(1.0))
+        return report(store, sweep) if team.leads else []
