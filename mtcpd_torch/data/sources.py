@@ -42,6 +42,10 @@ class Source:
     has_paths: bool = True
 
 
+def _seed(*keys: int) -> int:
+    return int(np.random.SeedSequence(keys).generate_state(1)[0])
+
+
 def _of_paths(
     read: Callable[[int, int], Multipath], shape: tuple[int, int, int], **more: Any
 ) -> Source:
@@ -74,8 +78,8 @@ def tr38901(seed: int, bandwidth: float, shape: tuple[int, int, int], **scenario
 
     def read(start: int, stop: int) -> Multipath:
         blocks = range(start // _BLOCK, math.ceil(stop / _BLOCK))
-        seeds = (np.random.SeedSequence([seed, _CHANNEL, b]).generate_state(1)[0] for b in blocks)
-        drawn = [draw_links(_BLOCK, int(s), ue_antennas=shape[1], **scenario) for s in seeds]
+        seeds = (_seed(seed, _CHANNEL, block) for block in blocks)
+        drawn = [draw_links(_BLOCK, s, ue_antennas=shape[1], **scenario) for s in seeds]
         rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
         coeff, delay = (torch.cat(parts)[rows] for parts in zip(*drawn, strict=True))
         return Multipath(coeff, delay * bandwidth / shape[2])
@@ -110,10 +114,8 @@ def add_noise(channel: Tensor, seed: int, start: int, snr_db: float) -> tuple[Te
     A link's noise depends only on the seed, its index and the SNR, on every device.
     """
     variance = 10 ** (-snr_db / 10) / channel[0].numel()
-    planes = np.empty((*channel.shape, 2), np.float32)
+    noise = torch.empty(channel.shape, dtype=torch.complex64, device="cpu")
     snr_bits = int(np.float64(snr_db + 0.0).view(np.uint64))
-    for index, out in enumerate(planes, start):
-        random = np.random.default_rng([seed, _NOISE, index, snr_bits])
-        random.standard_normal(out=out, dtype=np.float32)
-    noise = torch.view_as_complex(torch.from_numpy(planes)).to(channel.device)
-    return channel.add(noise, alpha=math.sqrt(variance / 2)), variance
+    for index, out in enumerate(noise, start):
+        out.normal_(generator=torch.Generator("cpu").manual_seed(_seed(seed, _NOISE, index, snr_bits)))
+    return channel.add(noise.to(channel.device), alpha=math.sqrt(variance)), variance

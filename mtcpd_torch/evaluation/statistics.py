@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv
 
 _TAILS = (0.025, 0.975)
-_RESAMPLES = 1000
+_BLOCKS, _AT_ONCE = 25, 40
+"""1000 resamples, in blocks that bound the memory."""
 
 
 class Interval(NamedTuple):
@@ -24,7 +25,8 @@ class Interval(NamedTuple):
 
 def mean(values: NDArray[np.float64]) -> Interval:
     random = np.random.default_rng(0)
-    means = [random.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
+    draws = (random.integers(len(values), size=(_AT_ONCE, len(values))) for _ in range(_BLOCKS))
+    means = [values[draw].mean(1) for draw in draws]
     return Interval(float(values.mean()), *map(float, np.quantile(means, _TAILS)))
 
 

@@ -35,6 +35,11 @@ def restore(record: dict[str, Tensor], modes: Modes, noisy: Tensor) -> Decomposi
         unmixed = torch.linalg.solve_triangular(gram, array.conj(), upper=False, unitriangular=True)
         frequency = matmul(unmixed, noisy.flatten(2, 3))
         factors.append(frequency * torch.where(weights > 0, 1 / weights, 0)[..., None])
+        if ((energy(factors[2]) - 1).abs() * weights > 0.01 * weights.amax(-1, True)).any():
+            raise ValueError(
+                "the stored terms do not fit the links and noise drawn now; use the versions of "
+                "torch and Sionna that began this run, or choose another output_dir"
+            )
     return Decomposition(weights, tuple(factors), torch.zeros_like(weights).long(), modes)
 
 

@@ -12,15 +12,18 @@ from mtcpd_torch.noise import blind_noise
 from mtcpd_torch.pursuit.detection import Detector
 from mtcpd_torch.pursuit.diffuse import DiffuseFilter
 from mtcpd_torch.pursuit.filters import FreeFilter, PathFilter
-from mtcpd_torch.pursuit.greedy import pursue
+from mtcpd_torch.pursuit.greedy import Found, pursue
 from mtcpd_torch.pursuit.recipe import Recipe
-from mtcpd_torch.result import Estimate, Paths
+from mtcpd_torch.result import Estimate, Paths, map_tensors, padded_cat
 from mtcpd_torch.structure import Grid, energy
 
 MAX_RANK = 128
 
-CPU_CHUNK_BYTES = 16 * 2**20
-"""Less than for ALS: the filters pad every sample of a chunk to the highest rank in it."""
+CPU_CHUNK_BYTES = 24 * 2**20
+"""Less than for ALS, as there are more temporaries: the allocator maps larger ones anew each time."""
+
+_GROUPS, _CPU_GROUP_BYTES = 16, 4 * 2**20
+"""The filters cost the cube of the highest rank in a batch, so they take groups of similar rank."""
 
 
 def _paths(waves: Waves, gains: Tensor, grid: Grid) -> Paths:
@@ -47,18 +50,28 @@ def denoise(
     fixed: bool,
 ) -> Estimate:
     """Estimate `[B, N * X * Y, K]` from the normalised `y[B, N * X * Y, observed]`."""
-    data = y.detach()
-    blind = blind_noise(data, grid)
+    blind = blind_noise(y.detach(), grid)
     least = torch.zeros_like(blind) if noise_var is None else noise_var
-    found = pursue(data, grid, kernel, recipe, blind, least, max_rank, fixed)
-    noise_var = found.noise_var if noise_var is None else noise_var
-    detector = Detector(found.waves, found.level, grid, recipe.prior)
+    found = pursue(y.detach(), grid, kernel, recipe, blind, least, max_rank, fixed)
+    if noise_var is not None:
+        found = found._replace(noise_var=noise_var)
 
+    order = (energy(found.waves.spatial) > 0).sum(1).argsort()
+    size = max(math.ceil(len(y) / _GROUPS), 64)
+    if y.device.type == "cpu":
+        size = min(max(_CPU_GROUP_BYTES // (grid.entries * y.element_size()), 1), 32)
+    groups = [_filter(y[rows], found.select(rows), grid, recipe) for rows in order.split(size)]
+    return map_tensors(lambda *parts: padded_cat(*parts)[order.argsort()], *groups)
+
+
+def _filter(y: Tensor, found: Found, grid: Grid, recipe: Recipe) -> Estimate:
+    data, noise_var = y.detach(), found.noise_var
+    detector = Detector(found.waves, found.level, grid, recipe.prior)
     free = FreeFilter(detector, y.dtype)
     steered = PathFilter(data, detector, recipe, free)
     gains = steered.gains(y if y.requires_grad else None)
     channel, cost = steered.synthesise(gains), steered.cost
-    shares = {name: torch.zeros_like(blind) for name in ("steering", "free", "diffuse")}
+    shares = {name: torch.zeros_like(noise_var) for name in ("steering", "free", "diffuse")}
     shares["steering"] = energy(channel.detach(), 2)
 
     if free.count.any():

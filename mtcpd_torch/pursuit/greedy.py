@@ -40,6 +40,11 @@ class Found(NamedTuple):
     noise_var: Tensor  # [B]: the blind estimate, lowered to the residual's level
     level: Tensor  # [B]: the noise variance that the thresholds refer to
 
+    def select(self, rows: Tensor) -> Found:
+        """Some of the samples, without the places that are empty in all of them."""
+        waves = _strongest_first(Waves(*(part[rows] for part in self.waves)))
+        return Found(waves, self.noise_var[rows], self.level[rows])
+
 
 def parameters(waves: Waves, grid: Grid) -> Tensor:
     """The complex degrees of freedom `[B]` that the terms take up."""
@@ -80,8 +85,8 @@ def pursue(
         new, heights, threshold = candidates(residual, detector, turn, depth, recipe.free, fixed)
         old, tried = detector.strength > 0, heights > 0
         tried &= tried.cumsum(1) + old.sum(1, keepdim=True) <= max_rank
-        # A peak that is likely to stay gets a second sweep; old terms get one every other round.
-        again = old & (recipe.refit and (fixed or turn % 2 == 1))
+        # A peak that is likely to stay gets a second sweep; old terms get one every third round.
+        again = old & (recipe.refit and (fixed or turn % 3 == 1))
         likely = (heights > threshold) | new.free | fixed
         sweeps = torch.cat([tried * (1 + likely), again], 1)
         lowest = torch.where(waves.free, detector.free_base, _LINGERING * detector.base)
@@ -109,4 +114,4 @@ def pursue(
             rows, waves = rows[order], Waves(*(part[order] for part in waves))
         if len(rows) == 0:
             break
-    return found._replace(waves=_strongest_first(found.waves))
+    return found

@@ -42,6 +42,11 @@ def dft_start(x: Tensor) -> tuple[Tensor, Tensor]:
     return kron(along_x, along_y), along_k
 
 
+def slice_energy(x: Tensor) -> Tensor:
+    """The float64 energy `[B]` of `x[B, X, Y, K]`, summed in two stages to keep its digits."""
+    return energy(x).flatten(1).sum(1, dtype=torch.float64)
+
+
 def _tails(start: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     """For each virtual mode, the conjugate Kronecker product `[B, 1, n]` of it and all later ones.
 
@@ -88,7 +93,7 @@ class _Fit:
     @classmethod
     def start(cls, residual: Tensor, modes: Modes) -> _Fit:
         array, frequency = dft_start(residual)
-        total = energy(residual).flatten(1).sum(1, dtype=torch.float64)
+        total = slice_energy(residual)
         return cls(
             _tails(array, modes[0] + modes[1]),
             _tails(frequency, modes[2]),
