@@ -53,7 +53,7 @@ def in_chunks(
 
 
 def in_pieces(function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -> Tensor:
-    """`function(batch, *others)`; on a CPU a few rows at a time, so that temporaries stay cached."""
+    """`function(batch, *others)`; on a CPU a few rows at a time, to stay in the cache."""
     if batch.device.type != "cpu":
         return function(batch, *others)
     rows = max(_PIECE_BYTES // (batch[0].numel() * batch.element_size()), 1)

@@ -104,7 +104,7 @@ def _run(
     )
     if options.slicewise and not grid.complete:
         raise ValueError(
-            f"method {options.method!r} needs every subcarrier; use 'auto' or 'steering' with pilots"
+            f"method {options.method!r} needs every subcarrier; pilots need 'auto' or 'steering'"
         )
     samples = rearrange(tensor, "... m n k -> (...) m n k")
     variances = noise_variances(noise_var, tensor)

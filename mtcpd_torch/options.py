@@ -41,7 +41,7 @@ class Options:
             raise ValueError(f"unknown method {self.method!r}; choose one of {', '.join(METHODS)}")
         if self.polarization not in POLARIZATIONS:
             raise ValueError(
-                f"unknown polarization {self.polarization!r}; choose None, 'blocks' or 'interleaved'"
+                f"unknown polarization {self.polarization!r}; use None, 'blocks' or 'interleaved'"
             )
         rules = RULES if self.slicewise else ("noise",)
         if not is_count(self.rule) and self.rule not in rules:

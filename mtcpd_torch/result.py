@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -56,13 +56,15 @@ class Estimate:
 
 def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:
     """Apply `function` to the corresponding tensors of nested results."""
-    if is_dataclass(first):
-        parts = ([getattr(item, f.name) for item in (first, *others)] for f in fields(first))
-        return type(first)(*(map_tensors(function, *part) for part in parts))  # type: ignore[return-value]
-    if isinstance(first, dict):
-        items: Sequence[Any] = (first, *others)
-        return {key: map_tensors(function, *(i[key] for i in items)) for key in first}  # type: ignore[return-value]
-    return first if first is None else function(first, *others)
+    items: list[Any] = [first, *others]
+    result = items[0]
+    if is_dataclass(result):
+        result = type(items[0])(**map_tensors(function, *map(vars, items)))
+    elif isinstance(result, dict):
+        result = {key: map_tensors(function, *(item[key] for item in items)) for key in result}
+    elif result is not None:
+        result = function(*items)
+    return result
 
 
 def padded_cat(*chunks: Tensor) -> Tensor:

@@ -22,7 +22,9 @@ def resources(kernel, types, constants, arch):
     warps = constants.pop("num_warps")
     signature = dict(zip(kernel.arg_names, types.split(), strict=False))
     aligned = {(i,): [["tt.divisibility", 16]] for i, t in enumerate(types.split()) if t[0] == "*"}
-    source = ASTSource(kernel, signature | dict.fromkeys(constants, "constexpr"), constants, aligned)
+    source = ASTSource(
+        kernel, signature | dict.fromkeys(constants, "constexpr"), constants, aligned
+    )
     compiled = triton.compile(source, GPUTarget("cuda", arch, 32), {"num_warps": warps})
     ptx = compiled.asm["ptx"]
     with tempfile.TemporaryDirectory() as folder:

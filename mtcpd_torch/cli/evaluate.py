@@ -53,7 +53,7 @@ def _table(rows: Sequence[Row]) -> str:
 
 
 def _folder(config: Config) -> Path:
-    """The job's folder. By default it is named after the settings, so a repeated command resumes."""
+    """The job's folder. The default is named after the settings, so the same command resumes."""
     settings = json.dumps([config.identity(), getattr(config.dataset, "path", None)])
     digest = hashlib.sha256(settings.encode()).hexdigest()[:8]
     default = f"outputs/{config.experiment}-{config.dataset.name}-{digest}"

@@ -26,7 +26,7 @@ _LISTED = 8
 class Request:
     """What the user said about the files. `option` formats the name of a setting for errors."""
 
-    array: tuple[int, ...]
+    array: Sequence[int]
     polarization: str | None = None
     variable: str | None = None
     axes: str | None = None
@@ -129,9 +129,7 @@ def _name_axes(path: Path, variable: Variable, request: Request) -> tuple[str, .
     if shape[fitted.index("bs")] != request.antennas:
         raise ValueError(f"{what} has {shape[fitted.index('bs')]} along bs, but {needs}; {fix}")
     if "ri" in fitted and shape[fitted.index("ri")] != 2:
-        raise ValueError(
-            f"{what} has {shape[fitted.index('ri')]} along ri, not 2; correct the axes"
-        )
+        raise ValueError(f"{what} has {shape[fitted.index('ri')]} along ri, not 2; check the axes")
     return fitted
 
 

@@ -117,5 +117,7 @@ def add_noise(channel: Tensor, seed: int, start: int, snr_db: float) -> tuple[Te
     noise = torch.empty(channel.shape, dtype=torch.complex64, device="cpu")
     snr_bits = int(np.float64(snr_db + 0.0).view(np.uint64))
     for index, out in enumerate(noise, start):
-        out.normal_(generator=torch.Generator("cpu").manual_seed(_seed(seed, _NOISE, index, snr_bits)))
+        out.normal_(
+            generator=torch.Generator("cpu").manual_seed(_seed(seed, _NOISE, index, snr_bits))
+        )
     return channel.add(noise.to(channel.device), alpha=math.sqrt(variance)), variance

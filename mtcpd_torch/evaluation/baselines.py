@@ -42,8 +42,8 @@ class Wiener(NamedTuple):
         array = frequency = torch.zeros(())
         for links in batches:
             rows, columns = rearrange(links, "b m n k -> m (b n k)"), links.flatten(0, 2)
-            array = array + (rows @ rows.mH).cdouble()
-            frequency = frequency + (columns.mT @ columns.conj()).cdouble()
+            array = array + (rows @ rows.mH).to(torch.complex128)
+            frequency = frequency + (columns.mT @ columns.conj()).to(torch.complex128)
         return cls(*torch.linalg.eigh(array), *torch.linalg.eigh(frequency))
 
     @classmethod
@@ -53,7 +53,8 @@ class Wiener(NamedTuple):
         amplitudes = paths.coeff.abs().double().square().sum((1, 2)).sqrt()
         tones = paths.tones(channel.shape[-1]) * amplitudes[..., None]
         vectors, values, _ = torch.linalg.svd(tones.mT.to(channel.device), full_matrices=False)
-        return cls(*torch.linalg.eigh(array.cdouble()), values.square(), vectors)
+        powers, beams = torch.linalg.eigh(array.to(torch.complex128))
+        return cls(powers, beams, values.square(), vectors)
 
     def filter(self, y: Tensor, noise_var: float) -> Tensor:
         """The linear MMSE estimate from `y[B, M, N, K]`."""

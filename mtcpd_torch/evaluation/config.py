@@ -105,7 +105,7 @@ class FileDataset(Dataset):
 
     def open(self, seed: int) -> sources.Source:
         told = {k: v for k, v in asdict(self).items() if k in Request.__dataclass_fields__}
-        request = Request(**told | {"array": tuple(self.array), "option": "dataset.{}="})
+        request = Request(**told, option="dataset.{}=")
         return sources.channel_files(Path(self.path).expanduser(), request)
 
 

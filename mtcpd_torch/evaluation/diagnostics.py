@@ -28,7 +28,7 @@ class Tally:
     def add(self, result: Estimate) -> None:
         self._samples += len(result.rank)
         self._rank += float(result.rank.double().mean(1).sum())
-        signal = power(result.channel.cdouble()).mean((1, 2, 3)) + result.error_var
+        signal = power(result.channel.to(torch.complex128)).mean((1, 2, 3)) + result.error_var
         self._snr_db.append(10 * (signal / result.noise_var).log10().cpu())
         for name, shares in result.structure.items():
             self._structure[name] += float(shares.sum())
@@ -61,7 +61,7 @@ def append_paths(file: Path, paths: Paths, start: int, spacing: float | None) ->
 
 def angle_delay_map(before: Tensor, after: Tensor, options: Options) -> Figure:
     """The power over beams and delays of one sample `[M, N, K]`, before and after denoising."""
-    cubes = options.to_ports(torch.stack([before, after]).cdouble()).unflatten(
+    cubes = options.to_ports(torch.stack([before, after]).to(torch.complex128)).unflatten(
         1, (-1, *options.panel)
     )
     beams = torch.fft.fftshift(torch.fft.fft2(cubes, dim=(2, 3)), (2, 3))

@@ -39,7 +39,7 @@ def _plot(rows: Sequence[dict[str, Any]], column: str, axis_label: str, title: s
         if not own:
             continue
         snr_db = [row["snr_db"] for row in own]
-        style = {"marker": "_" * (len(own) == 1)} | _STYLES.get(
+        style: dict[str, Any] = {"marker": "_" * (len(own) == 1)} | _STYLES.get(
             estimator, {"marker": "x", "ls": "--"}
         )
         (line,) = axes.plot(snr_db, [row[column] for row in own], label=estimator, ms=4, **style)

@@ -39,7 +39,7 @@ def spectral_efficiency(channel: Tensor, estimate: Tensor, snr_db: float) -> Ten
     Both tensors are `[B, M, N, K]`. The precoder holds the estimate's first left singular vectors.
     """
     products = in_pieces(lambda a, b: _products(torch.cat([a, b], 2)), estimate, channel)
-    gram, cross = rearrange(products.cdouble(), "b i (two j) k -> two b k i j", two=2)
+    gram, cross = rearrange(products.to(torch.complex128), "b i (two j) k -> two b k i j", two=2)
     values, vectors = _top_eigenpairs(gram)
     sent = values > _NO_STREAM * values[..., :1]
     noise = energy(channel, 3).double() / channel[0].numel() / 10 ** (snr_db / 10)

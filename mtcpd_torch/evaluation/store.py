@@ -123,7 +123,7 @@ class Store:
         record = self.load(snr_db, name, shard, keys)
         if record is None:
             raise ValueError(
-                f"{self._path(snr_db, name, shard)} is missing or damaged; run the evaluation again "
+                f"{self._path(snr_db, name, shard)} is missing or damaged; run the command again "
                 "to compute it, on a folder that every node shares"
             )
         return record

@@ -45,7 +45,7 @@ def _plan(config: Config, source: Source) -> Sweep:
 def _write_config(config: Config, folder: Path, device: torch.device) -> None:
     versions = {"mtcpd-torch": __version__, "python": platform.python_version()}
     for package in ("torch", "numpy", "numba", "triton", "sionna", "sionna-no-rt"):
-        versions |= {package: found.version for found in metadata.distributions(name=package)}
+        versions |= {found.name: found.version for found in metadata.distributions(name=package)}
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     resolved = asdict(config) | {"versions": versions, "hardware": hardware}
     with atomic(folder / "config.yaml") as partial:

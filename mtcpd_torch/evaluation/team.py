@@ -34,7 +34,7 @@ class Team:
         """The device of this process. Under torchrun, each local rank takes its own GPU."""
         if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
             return torch.device("cpu")
-        index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", 0))
+        index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", "0"))
         if index >= torch.cuda.device_count():
             raise ValueError(
                 f"CUDA device {index} is not available ({torch.cuda.device_count()} found); "
@@ -72,7 +72,7 @@ class Team:
 
 @contextmanager
 def assemble() -> Iterator[Team]:
-    """Join the other ranks, if there are any. Only small objects travel, so Gloo serves GPUs too."""
+    """Join the other ranks, if any. Only small objects travel, so Gloo serves GPUs too."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Team()
         return

@@ -48,7 +48,9 @@ def _layout(resource_grid: ResourceGrid) -> list[list[_Pilots]]:
     for values, present in zip(grid, used, strict=True):
         combs = present[present.any(1)].unique(dim=0)
         symbols = [(present == comb).all(1).nonzero()[:, 0] for comb in combs]
-        streams.append([_Pilots(s, comb, values[s]) for s, comb in zip(symbols, combs, strict=True)])
+        streams.append(
+            [_Pilots(s, comb, values[s]) for s, comb in zip(symbols, combs, strict=True)]
+        )
     return streams
 
 
@@ -109,14 +111,16 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         no = torch.as_tensor(no, device=y.device).to(y.real.dtype)
         no = no.reshape(no.shape + (1,) * (3 - no.ndim)).expand(y.shape[:3]).mean(2)
-        channels, errors = zip(*(self._stream(y, no, groups) for groups in self._streams), strict=True)
+        channels, errors = zip(
+            *(self._stream(y, no, groups) for groups in self._streams), strict=True
+        )
         tx = self._transmitters
         h_hat = rearrange(list(channels), "(tx s) b r m t k -> b r m tx s t k", tx=tx)
         err_var = rearrange(list(errors), "(tx s) b r t -> b r 1 tx s t 1", tx=tx)
         return h_hat, err_var.expand(h_hat.shape)
 
     def _stream(self, y: Tensor, no: Tensor, groups: list[_Pilots]) -> tuple[Tensor, Tensor]:
-        """One stream's channel `[batch, rx, rx_ant, symbol, effective]` and `[batch, rx, symbol]`."""
+        """The channel `[batch, rx, rx_ant, symbol, K]` and its error `[batch, rx, symbol]`."""
         channels, errors = zip(*(self._at_pilots(y, no, group) for group in groups), strict=True)
         symbols = torch.cat([group.symbols for group in groups]).to(y.device)
         weights = _interpolation(symbols, y.shape[3]).to(no.dtype)
@@ -125,7 +129,10 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
 
         # Away from the pilots, the error grows with the change seen between them.
         span = (symbols.max() - symbols.min()).clamp_min(1)
-        ends = channel.detach()[:, :, :, symbols.argmax()] - channel.detach()[:, :, :, symbols.argmin()]
+        ends = (
+            channel.detach()[:, :, :, symbols.argmax()]
+            - channel.detach()[:, :, :, symbols.argmin()]
+        )
         times = torch.arange(y.shape[3], device=y.device)
         beyond = (times - times.clamp(symbols.min(), symbols.max())).abs() / span
         error = error + power(ends).mean((2, 3))[..., None] * beyond.square()

@@ -20,7 +20,7 @@ from mtcpd_torch.structure import Grid, energy
 MAX_RANK = 128
 
 CPU_CHUNK_BYTES = 24 * 2**20
-"""Less than for ALS, as there are more temporaries: the allocator maps larger ones anew each time."""
+"""Less than for ALS: there are more temporaries, and larger ones are paged in anew each time."""
 
 _GROUPS, _CPU_GROUP_BYTES = 16, 4 * 2**20
 """The filters cost the cube of the highest rank in a batch, so they take groups of similar rank."""

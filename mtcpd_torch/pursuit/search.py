@@ -16,7 +16,7 @@ from mtcpd_torch.structure import Grid, kron, steering, summed_power
 PER_ROUND = 16
 
 _SHIFTS = ((0, 0, 0), (1, 1, 1), (0, 1, 0), (1, 0, 1), (0, 0, 1), (1, 1, 0), (0, 1, 1), (1, 0, 0))
-"""The DFT grid of each round, in half bins. Together they oversample, at the cost of one FFT each."""
+"""The DFT grid of each round, in half bins. Together they oversample, at one FFT each."""
 
 _ON_GRID = 0.6
 """A peak is tried if it reaches this share of its threshold: it grows once it leaves the grid."""

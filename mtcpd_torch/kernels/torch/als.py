@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from einops import rearrange
@@ -109,7 +110,10 @@ class _Fit:
 
     def select(self, rows: Tensor) -> _Fit:
         values = (getattr(self, field.name) for field in fields(self))
-        return _Fit(*([t[rows] for t in v] if isinstance(v, list) else v[rows] for v in values))
+        parts: list[Any] = [
+            [t[rows] for t in v] if isinstance(v, list) else v[rows] for v in values
+        ]
+        return _Fit(*parts)
 
     def sweep(self, matrix: Tensor, max_iter: int, tol: float) -> None:
         """One sweep over `matrix[B, X * Y, K]`: two passes, and no host synchronisation."""

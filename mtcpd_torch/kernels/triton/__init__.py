@@ -52,7 +52,9 @@ def refit_constants(grid: Grid) -> dict[str, Any]:
 def _launch(kernel: Any, *arguments: Any, **constants: Any) -> None:
     """One program per row of the first argument, on its device."""
     first = arguments[0]
-    real = (torch.view_as_real(a) if torch.is_tensor(a) and a.is_complex() else a for a in arguments)
+    real = (
+        torch.view_as_real(a) if torch.is_tensor(a) and a.is_complex() else a for a in arguments
+    )
     with torch.cuda.device(first.device.index if first.is_cuda else -1):
         kernel[(len(first),)](*real, **constants)
 
@@ -65,7 +67,10 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
     weight, _, _, sweeps = (part[:, 0] for part in Components.blank(x, 1))
     for r in range(count):
         array, frequency = dft_start(residual)
-        inputs, outputs = (residual, slice_energy(residual), limits), (array, frequency, weight, sweeps)
+        inputs, outputs = (
+            (residual, slice_energy(residual), limits),
+            (array, frequency, weight, sweeps),
+        )
         _launch(fit_component, *inputs, *outputs, max_iter, **constants)
         for store, part in zip(found, (weight, array, frequency, sweeps), strict=True):
             store[:, r] = part

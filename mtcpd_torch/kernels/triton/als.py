@@ -69,7 +69,11 @@ def fit_component(
     `limits` holds `tol` and the energy of an exhausted slice, as scalars would arrive in float32.
     """
     b = tl.program_id(0).to(tl.int64)
-    residual, arrays, frequencies = residual + 2 * M * K * b, arrays + 2 * M * b, frequencies + 2 * K * b
+    residual, arrays, frequencies = (
+        residual + 2 * M * K * b,
+        arrays + 2 * M * b,
+        frequencies + 2 * K * b,
+    )
     m, k = tl.arange(0, M), tl.arange(0, K)
     a_re, a_im = load(arrays, m, m < M)
     f_re, f_im = load(frequencies, k, k < K)

@@ -3,10 +3,12 @@
 Complex tensors are read in place, as interleaved real numbers.
 """
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
-Block = tl.tensor
+Block: TypeAlias = tl.tensor
 
 
 @triton.jit

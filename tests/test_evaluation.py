@@ -1,0 +1,264 @@
+"""mtcpd-eval: its results, its refusals, and resuming."""
+
+import csv
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from helpers import ROOT, db, waves
+
+import mtcpd_torch as mt
+from mtcpd_torch.cli.evaluate import main
+from mtcpd_torch.data import sources
+from mtcpd_torch.evaluation import figures, report, shard
+from mtcpd_torch.evaluation.store import Store
+
+SMALL = [
+    *("dataset=synthetic", "dataset.array=[2,4]", "dataset.subcarriers=32", "dataset.paths=3"),
+    *("dataset.realizations=10", "shard_size=4", "max_rank=6", "snr_db=[-5,5]"),
+]
+LONG = [*SMALL, "dataset.realizations=48", "shard_size=2"]
+SCRIPT = [ROOT / "train_free_eval.py"]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder, and without the slow plots."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(report, "draw", lambda *_: None)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+
+    def run(*overrides, base=SMALL):
+        monkeypatch.setattr(sys, "argv", ["mtcpd-eval", *base, "output_dir=out", *overrides])
+        main()
+
+    return run
+
+
+@pytest.fixture
+def refusal(run, capsys):
+    def refusal(*overrides, **more):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            run(*overrides, **more)
+        lines = [line for line in capsys.readouterr().err.splitlines() if line and "%|" not in line]
+        assert stop.value.code != 0
+        assert len(lines) == 1
+        return lines[0]
+
+    return refusal
+
+
+def table(folder="out", name="summary"):
+    with Path(folder, f"{name}.csv").open(encoding="utf-8") as file:
+        return [
+            {k: v for k, v in row.items() if "seconds" not in k} for row in csv.DictReader(file)
+        ]
+
+
+def assert_same_results(folder, other):
+    ours, theirs = (table(f, "realizations") for f in (folder, other))
+    assert [row["estimator"] for row in ours] == [row["estimator"] for row in theirs]
+    values = ([[float(v or "nan") for v in [*r.values()][1:]] for r in t] for t in (ours, theirs))
+    np.testing.assert_allclose(*values, rtol=1e-3, atol=1e-6)
+
+
+def records():
+    return {path: path.stat().st_mtime_ns for path in Path("out").glob("shards/*/*/*.npz")}
+
+
+def test_the_summary_is_what_the_library_gives(run, monkeypatch):
+    monkeypatch.setattr(report, "draw", figures.draw)
+    names = "[perfect,none,cpd-avg,mtcpd-pcm,mtcpd-noise,cpd-2,auto,steering,dft,lmmse,genie]"
+    run(f"estimators={names}", "snr_db=0", r"label='=1+$\frac$'")
+    rows = {row["estimator"]: row for row in table()}
+    h = sources.plane_waves(0, (2, 4), (8, 2, 32), 3).read(0, 10).channel.cfloat()
+    h /= h.flatten(1).norm(dim=1)[:, None, None, None]
+    y = sources.add_noise(h, 0, 0, 0)[0]
+
+    def errors(method, rank=None):
+        return (
+            (mt.estimate(y, (2, 4), method, rank, max_rank=6 if rank else None).channel - h)
+            .flatten(1)
+            .norm(dim=1)
+        )
+
+    best = min(range(1, 7), key=lambda rank: errors("cpd", rank).mean())
+    assert float(rows["cpd-avg"]["rank"]) == best
+    uses = {"cpd-avg": ("cpd", best), "cpd-2": ("cpd", 2), "auto": ("auto",)}
+    for name, use in (uses | {f"mtcpd-{r}": ("mtcpd", r) for r in ("pcm", "noise")}).items():
+        low, value, high = (float(rows[name][f"nmse_db{end}"]) for end in ("_low", "", "_high"))
+        assert low < value < high
+        assert value == pytest.approx(db(errors(*use).square().mean()), abs=0.01)
+    assert float(rows["none"]["nmse_db"]) == pytest.approx(0, abs=0.2)
+    assert float(rows["genie"]["nmse_db"]) < float(rows["lmmse"]["nmse_db"]) - 5
+    assert rows["auto"]["label"] == r"'=1+$\frac$"
+    assert len(list(Path("out").glob("*.png"))) == len(list(Path("out").glob("*.pdf"))) == 6
+    config = yaml.safe_load(Path("out/config.yaml").read_text())
+    assert (config["seed"], config["versions"]["torch"]) == (0, torch.__version__)
+
+
+def test_results_do_not_depend_on_shards_or_on_the_rest_of_the_sweep(run):
+    run("snr_db=[5]", "estimators=[auto,cpd-avg,lmmse]")
+    run("shard_size=3", "output_dir=other", "estimators=[auto,cpd-avg,lmmse]")
+    run("shard_size=3", "output_dir=other", "estimators=[auto,cpd-avg,lmmse]", "snr_db=[5]")
+    assert_same_results("out", "other")
+
+
+def test_only_new_or_damaged_work_is_computed(run, monkeypatch):
+    run("estimators=[cpd-avg,mtcpd-avg,auto]")
+    summary, before = table(), records()
+    monkeypatch.setattr(shard, "decompose", None)
+    damaged = sorted(path for path in before if path.parent.name == "auto")[:3]
+    damaged[0].write_bytes(damaged[0].read_bytes()[:-40])
+    data = bytearray(damaged[1].read_bytes())
+    data[400] ^= 1
+    damaged[1].write_bytes(data)
+    shutil.copy(
+        damaged[2].with_name(damaged[0].name).parent.parent / "cpd-terms" / damaged[2].name,
+        damaged[2],
+    )
+    before = records()
+    run("estimators=[cpd-avg,mtcpd-avg,auto,mtcpd-pcm]")
+    changed = {path for path, stamp in records().items() if stamp != before.get(path)}
+    assert {path for path in changed if path.parent.name != "mtcpd-pcm"} == set(damaged)
+    assert [row for row in table() if row["estimator"] != "mtcpd-pcm"] == summary
+
+
+def test_a_stored_run_of_format_version_1_still_opens(run):
+    shutil.unpack_archive(ROOT / "tests/stored/format-1.zip", "out")
+    stored = table()
+    Path("out/summary.csv").unlink()
+    run("report_only=true", base=[])
+    assert table() == stored
+    manifest = json.loads(Path("out/manifest.json").read_text())
+    assert manifest["format_version"] == 1
+    run("dataset.realizations=4", "snr_db=5", "estimators=[cpd-avg,cpd-3,mtcpd-3]")
+    run(
+        "dataset.realizations=4", "snr_db=5", "estimators=[cpd-avg,cpd-3,mtcpd-3]", "output_dir=new"
+    )
+    assert_same_results("out", "new")
+
+
+def test_conflicts_are_refused_by_name(run, refusal):
+    run("estimators=[none]")
+    assert "seed was 0 and is now 1" in refusal("seed=1")
+    assert "dataset.paths was 3 and is now 4" in refusal("dataset.paths=4")
+    with Store(Path("out")).lock():
+        assert "another job" in refusal()
+    manifest = Path("out/manifest.json")
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
+    assert "upgrade" in refusal()
+    manifest.write_text("{")
+    assert "damaged" in refusal()
+
+
+def test_a_file_is_a_data_set_until_it_changes(run, refusal):
+    h = torch.stack([waves((3, 8, 40), seed=seed) for seed in range(3)]).numpy()
+    np.save("h.npy", 1e-20 * h)
+    base = [
+        "dataset=file",
+        "dataset.path=h.npy",
+        "dataset.array=[3,8]",
+        "snr_db=0",
+        "estimators=auto",
+    ]
+    assert "dataset.axes=" in refusal(base=base)
+    base.append("dataset.axes='n bs ue sc'")
+    run(base=base)
+    assert (table()[0]["realizations"], table()[0]["se2_median"]) == ("3", "")
+    assert float(table()[0]["nmse_db"]) < -15
+    assert "path data" in refusal("estimators=[genie]", base=base)
+    np.save("h.npy", h[::-1])
+    assert "input file has changed" in refusal(base=base)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        (["snr=3"], "snr"),
+        (["+snr=3"], "snr"),
+        (["dataset.colour=3"], "colour"),
+        (["seed=abc"], "abc"),
+        (["seed=-1"], "seed"),
+        (["snr_db=[low]"], "snr_db"),
+        (["snr_db=[1,"], "snr_db"),
+        (["estimators=[mtcpd-best]"], "pcm-stop"),
+        (["dataset=umb"], "synthetic"),
+        (["dataset=paths"], "dataset.path"),
+        (["dataset=paths", "dataset.path=no.mat"], "does not exist"),
+        (["dataset.realizations=0"], "positive"),
+        (["dataset.realizations=65"], "only 64"),
+        (["dataset.array=[4,4]"], "64 base-station antennas"),
+        (["tensorization=mixed", "dataset.subcarriers=100"], "product is 100"),
+        (["backend=fast"], "numba"),
+        (["device=cuda:99"], "device=cpu"),
+        (["report_only=true"], "missing"),
+    ],
+)
+def test_a_bad_config_gets_one_line(refusal, overrides, words):
+    assert words in refusal(*overrides, base=[])
+    assert not Path("out").exists()
+
+
+def test_multirun_gives_each_job_a_folder(run):
+    run("estimators=[mtcpd]", "rank_rule=noise,pcm-stop", "snr_db=0", "--multirun")
+    for rule in ("noise", "pcm-stop"):
+        assert table(f"out/rank_rule={rule}")[0]["estimator"] == f"mtcpd-{rule}"
+
+
+@pytest.mark.parametrize(
+    ("trouble", "words"),
+    [(signal.SIGINT, "stopped"), (signal.SIGTERM, "stopped"), (None, "No space left")],
+)
+def test_an_interrupted_run_says_so_and_resumes(run, refusal, monkeypatch, trouble, words):
+    save = np.savez
+
+    def failing(file, **arrays):
+        if len(records()) == 5:
+            file.write(b"half")
+            if trouble is None:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            signal.raise_signal(trouble)
+        save(file, **arrays)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", failing)
+        line = refusal("estimators=[none,cpd-avg]")
+    assert words in line
+    assert "the same command resumes" in line
+    kept = records()
+    run("estimators=[none,cpd-avg]")
+    run("estimators=[none,cpd-avg]", "output_dir=whole")
+    assert kept.items() < records().items()
+    assert table() == table("whole")
+
+
+def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
+    run("output_dir=whole", base=LONG)
+    child = subprocess.Popen([sys.executable, *SCRIPT, *LONG, "output_dir=out"])
+    while len(records()) < 20 and child.poll() is None:
+        time.sleep(0.01)
+    child.kill()
+    assert child.wait() != 0
+    assert not Path("out/summary.csv").exists()
+    shutil.copytree("out", "alone")
+    run("output_dir=alone", base=LONG)
+    assert table("alone") == table("whole")
+
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    command = [sys.executable, *torchrun, *meeting, *SCRIPT, *LONG, "output_dir=out"]
+    printed = subprocess.check_output(command, text=True, timeout=200)
+    assert printed.count("Results and plots") == 1
+    assert_same_results("out", "whole")

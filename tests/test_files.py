@@ -1,0 +1,296 @@
+"""mtcpd-denoise. The panel is 3 x 8, because 8 x 8 would hide swapped axes."""
+
+import csv
+import pickle
+import zipfile
+from pathlib import Path
+
+import h5py
+import hdf5storage
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from einops import rearrange
+from helpers import nmse_db, noisy, wave, waves
+
+import mtcpd_torch as mt
+from mtcpd_torch.cli.denoise import main
+from mtcpd_torch.data import channels
+from mtcpd_torch.data.channels import Channels, Request
+from mtcpd_torch.data.writing import channel_writer
+
+H = torch.stack([waves((3, 8, 40), 2, seed=seed) for seed in range(5)])
+Y = (1e-6 * noisy(H, 5)).numpy()
+AXES = "n bs ue sc"
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return mt.estimate(Y, (3, 8)).channel
+
+
+@pytest.fixture(autouse=True)
+def _in_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(channels, "_CHUNK_ENTRIES", 2 * Y[0].size)  # several chunks
+
+
+def denoise(*arguments):
+    main(["--array", "3x8", *map(str, arguments)])
+
+
+def refusal(capsys, *arguments):
+    with pytest.raises(SystemExit) as stop:
+        denoise(*arguments)
+    lines = capsys.readouterr().err.splitlines()
+    assert stop.value.code != 0
+    assert len(lines) == 1
+    return lines[0]
+
+
+def compound(y, names=("real", "imag")):
+    return np.rec.fromarrays([y.real, y.imag], names=names)
+
+
+def save(path, **arrays):
+    """With each format's own library."""
+    suffix = path.lower().rpartition(".")[2]
+    if suffix == "h5":
+        with h5py.File(path, "w") as file:
+            file.update(arrays)
+    elif "v73" in path:
+        hdf5storage.savemat(path, arrays, store_python_metadata=False, appendmat=False)
+    elif suffix == "mat":
+        scipy.io.savemat(path, arrays, appendmat=False, do_compression="v7" in path)
+    elif suffix == "pt":
+        torch.save({name: torch.tensor(array) for name, array in arrays.items()}, path)
+    else:
+        with Path(path).open("wb") as file:
+            np.savez(file, **arrays) if suffix == "npz" else np.save(file, *arrays.values())
+    return path
+
+
+def load(path, name="H"):
+    suffix = path.lower().rpartition(".")[2]
+    if suffix == "h5":
+        with h5py.File(path) as file:
+            return file[name][...]
+    if suffix == "mat":
+        return hdf5storage.loadmat(path, appendmat=False)[name]
+    if suffix == "pt":
+        stored = torch.load(path)
+        return (stored[name] if isinstance(stored, dict) else stored).numpy()
+    return np.load(path)[name] if suffix == "npz" else np.load(path)
+
+
+FILES = ["é 通.NPY", "a.npz", "v5.mat", "v7.MAT", "v73.mat", "a b.h5", "a.pt"]
+
+
+@pytest.mark.parametrize(("source", "target"), list(zip(FILES, FILES[1:] + FILES[:1], strict=True)))
+def test_every_format_gives_the_same(source, target, expected):
+    denoise(save(source, H=Y.transpose(2, 1, 3, 0)), target, "--axes", "quadriga")
+    assert load(target).dtype == np.complex64
+    assert nmse_db(load(target).transpose(3, 1, 0, 2), expected) < -70
+
+
+def test_v73_is_written_as_v73_without_the_axes_that_matlab_dropped(expected):
+    denoise(save("v73.mat", H=Y[0]), "out.mat", "--axes", "bs ue sc n")
+    assert scipy.io.matlab.matfile_version("out.mat") == (2, 0)
+    assert nmse_db(load("out.mat"), expected[0]) < -70
+
+
+@pytest.mark.parametrize(
+    ("path", "arrays", "flags"),
+    [
+        ("a.npy", {"H": Y.astype(">c16")}, []),
+        ("a.npy", {"H": np.asfortranarray(Y)}, []),
+        ("a.npy", {"H": compound(Y, ("re", "im"))}, []),
+        ("a.h5", {"group/H": compound(Y), "snr": np.ones(3)}, []),
+        ("a.h5", {"H": compound(Y.astype(">c16"), ("Real", "Imag"))}, []),
+        ("a.npz", {"H_r": Y.real, "H_i": Y.imag}, []),
+        ("a.npz", {"p": Y.real, "q": Y.imag}, ["--variable", "p,q"]),
+        ("a.pt", {"H": Y, "G": 2 * Y}, ["--variable", "H"]),
+        ("v5.mat", {"s": {"note": "text", "inner": {"H": Y}}}, []),
+        ("v73.mat", {"s": {"note": "text", "re": Y.real, "im": Y.imag}}, []),
+        ("v5.mat", {"c": np.array([np.ones(2), Y, 2 * Y], object)}, ["--variable", "c{2}"]),
+        ("v73.mat", {"c": np.array([np.ones(2), Y, 2 * Y], object)}, ["--variable", "c{2}"]),
+    ],
+)
+def test_every_form_of_complex_data_gives_the_same(path, arrays, flags, expected, capsys):
+    denoise(save(path, **arrays), "out.npy", *flags)
+    assert nmse_db(load("out.npy"), expected) < -60
+    assert f"'{AXES}' (inferred)" in capsys.readouterr().out
+
+
+def test_two_variables_come_back_as_two(expected):
+    denoise(save("a.npz", H_r=Y.real, H_i=Y.imag), "out.h5")
+    assert nmse_db(load("out.h5", "H_r") + 1j * load("out.h5", "H_i"), expected) < -70
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_any_layout_is_read_and_written_back(seed):
+    random = np.random.default_rng(seed)
+    parts = random.standard_normal((3, 2, 24, 2, 5, 2)).astype(np.float32)
+    samples = parts.view(np.complex64)[..., 0]
+    canonical = "a b bs ue sc" + " ri" * (seed % 2)
+    axes = " ".join(random.permutation(canonical.split()))
+    stored = rearrange(parts if seed % 2 else samples, f"{canonical} -> {axes}")
+    path = save(str(random.choice(["a.npy", "a.h5", "v73.mat", "a.pt"])), H=stored)
+    found = Channels([Path(path)], Request((3, 8), axes=axes))
+    batch = " ".join(name for name in axes.split() if name in "ab")
+    start, stop = sorted(random.choice(7, 2, replace=False))
+    in_order = rearrange(samples, f"a b bs ue sc -> ({batch}) bs ue sc")
+    np.testing.assert_array_equal(found.read(start, stop), in_order[start:stop])
+    with channel_writer(Path(f"out-{path}"), found) as write:
+        write(0, in_order[:stop])
+        write(stop, in_order[stop:])
+    np.testing.assert_array_equal(load(f"out-{path}"), stored)
+
+
+@pytest.mark.parametrize(
+    ("change", "flags"),
+    [
+        ("b (x y) n k -> b 1 (x y) 1 n 1 k", ["--axes", "sionna"]),
+        ("b (x y) n k -> b n (y x) k", ["--axes", "DeepMIMO"]),
+        ("b (x y) n k -> b (n x y) k", ["--axes", "n bs sc", "--polarization", "blocks"]),
+        ("b (x y) n k -> b (x y n) k", ["--axes", "n,bs,sc", "--polarization", "interleaved"]),
+    ],
+)
+def test_presets_and_polarisation(change, flags, expected):
+    denoise(save("a.npy", H=rearrange(Y, change, x=3)), "out.npy", *flags)
+    assert nmse_db(load("out.npy"), rearrange(expected, change, x=3)) < -70
+
+
+def test_fft_order_and_missing_pilots(capsys):
+    y = Y[..., :39].copy()
+    y[..., [0, 19, 38]] = 0
+    denoise(save("a.npy", H=np.fft.ifftshift(y, -1)), "out.npy", "--fft-order")
+    assert "3 of 39 subcarriers are zero everywhere" in capsys.readouterr().out
+    out = np.fft.fftshift(load("out.npy"), -1)
+    assert nmse_db(out[..., [0, 19, 38]], 1e-6 * H[..., [0, 19, 38]]) < -18
+
+
+def test_several_inputs_make_one_batch(tmp_path, expected):
+    (tmp_path / "in").mkdir()
+    for number, sample in zip((1, 2, 9, 10, 11), Y, strict=True):
+        save(f"in/h{number}.npy", H=sample)
+    denoise("in", "folder.npy")
+    denoise(save("a.npy", H=Y[:3]), save("b.h5", H=Y[3:]), "files.npy", "--axes", AXES)
+    assert nmse_db(load("folder.npy"), expected) < -70
+    assert nmse_db(load("files.npy"), expected) < -70
+
+
+def test_the_report_the_plot_and_the_paths(tmp_path, capsys):
+    y = noisy(2 * wave((3, 8, 40), (0.1, -0.3, -0.05)).reshape(24, 40), 10).numpy()
+    denoise(save("a.npy", H=y), "out.npy", "--paths", "p.csv", "--bandwidth", "4e6", "--plot")
+    out = capsys.readouterr().out
+    assert float(out.partition("SNR ")[2].split()[0]) == pytest.approx(16, abs=0.5)
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    path = next(csv.DictReader((tmp_path / "p.csv").read_text().splitlines()))
+    found = [float(path[key]) for key in ("frequency_x", "frequency_y", "delay_s", "gain_real")]
+    assert found == pytest.approx([0.1, -0.3, 0.05 / 1e5, 2], rel=0.03)
+
+
+def with_nan():
+    y = Y.copy()
+    y[3, 4, 1, 7] = np.nan
+    return y
+
+
+@pytest.mark.parametrize(
+    ("arrays", "flags", "words"),
+    [
+        ({"H": Y, "G": Y}, [], ["H [5, 24, 2, 40], G [5, 24, 2, 40]", "--variable"]),
+        ({"H": Y}, ["--variable", "X"], ["no variable 'X'", "H [5"]),
+        ({"H": Y.transpose(2, 1, 3, 0)}, [], ["'ue bs sc n'", "'n bs sc ue'", "--axes"]),
+        ({"H": Y[0, :, 0, :24]}, [], ["'bs sc' or 'sc bs'"]),
+        ({"H": Y[:, :20]}, [], ["24 antennas"]),
+        ({"H": Y}, ["--axes", "n sc ue bs"], ["40 along bs"]),
+        ({"H": Y}, ["--axes", "bs ue sc"], ["4 axes"]),
+        ({"H": Y}, ["--axes", "n bs bs sc"], ["once each"]),
+        ({"H": Y.real}, [], ["real-valued", "ri"]),
+        ({"H": Y}, ["--axes", "n bs ri sc"], ["complex already"]),
+        ({"H": with_nan()}, [], ["NaN", "[3, 4, 1, 7]"]),
+        ({"H": Y[:0]}, [], ["empty"]),
+        ({"H": 0 * Y}, [], ["all zeros"]),
+        ({"H": Y}, ["--method", "mtcpd", "--paths", "p.csv"], ["no paths"]),
+        ({"H": Y}, ["--array", "3by8"], ["8x8"]),
+        ({"H": Y}, ["--plot", "nowhere/p.png"], ["nowhere", "folder exists"]),
+        ({"coeff": Y.transpose(2, 1, 3, 0), "delay": np.ones((40, 5))}, [], ["--bandwidth"]),
+    ],
+)
+def test_bad_input_gets_one_line_and_no_output(arrays, flags, words, capsys, tmp_path):
+    line = refusal(capsys, save("a.npz", **arrays), "out.npy", *flags)
+    assert all(word in line for word in words), line
+    assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
+
+
+def test_bad_files(capsys, tmp_path):
+    (tmp_path / "empty.mat").touch()
+    (tmp_path / save("a.h5", H=Y)).rename("wrong.npy")
+    assert "does not exist" in refusal(capsys, "missing.npy", "out.npy")
+    assert "is empty" in refusal(capsys, "empty.mat", "out.npy")
+    assert "looks like a .h5" in refusal(capsys, "wrong.npy", "out.npy")
+    assert "suffix" in refusal(capsys, save("a.npy", H=Y), "out.txt")
+    assert "same axes" in refusal(capsys, "a.npy", save("b.npy", H=Y[..., :30]), "out.npy")
+
+
+def test_nothing_is_overwritten_by_accident(capsys, expected):
+    save("a.npy", H=Y), save("out.npy", H=np.ones(1))
+    assert "--force" in refusal(capsys, "a.npy", "out.npy")
+    assert "also an input" in refusal(capsys, "a.npy", "./a.npy", "--force")
+    assert "NaN" in refusal(capsys, save("nan.npy", H=with_nan()), "out.npy", "--force")
+    assert load("out.npy").tolist() == [1]
+    denoise("a.npy", "out.npy", "--force")
+    assert nmse_db(load("out.npy"), expected) < -70
+
+
+class Trap:
+    def __reduce__(self):
+        return open, ("sprung", "w")
+
+
+@pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.pt", "raw.pt", "raw.npy"])
+def test_nothing_is_unpickled(name, capsys, tmp_path):
+    if name.startswith("raw"):
+        (tmp_path / name).write_bytes(pickle.dumps(Trap(), protocol=2))
+    else:
+        torch.save(Trap(), name) if name == "a.pt" else save(name, H=np.array([Trap()]))
+    assert name in refusal(capsys, name, "out.npy")
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_the_size_limit_is_read_from_the_header(capsys):
+    with h5py.File("many.h5", "w") as many, h5py.File("wide.h5", "w") as wide:
+        many.create_dataset("H", (10**10, 24, 2, 40), np.complex64, chunks=(1, 24, 2, 40))
+        wide.create_dataset("H", (24, 10**8), np.complex64, chunks=(24, 40))
+    with zipfile.ZipFile("a.npz", "w") as archive, archive.open("H.npy", "w") as file:
+        header = {"descr": "<c8", "fortran_order": False, "shape": (10**7, 24, 2, 40)}
+        np.lib.format.write_array_header_1_0(file, header)
+    for name in ("many.h5", "wide.h5", "a.npz"):
+        assert "limit of 2^" in refusal(capsys, name, "out.npy")
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_damaged_file_is_read_or_refused_but_never_crashes(name, tmp_path):
+    whole = (tmp_path / save(name, H=Y[0, :, 0, :12])).read_bytes()
+    random = np.random.default_rng(0)
+    for trial in range(4 if name.lower().endswith(".mat") else 30):
+        data = bytearray(whole[: random.integers(1, len(whole) * 0.9)] if trial % 2 else whole)
+        if not trial % 2:
+            data[random.integers(300)] ^= 1 << random.integers(8)
+        (tmp_path / name).write_bytes(data)
+        try:
+            Channels([tmp_path / name], Request((3, 8))).read(0, 1)
+        except ValueError as error:
+            assert name in str(error)  # noqa: PT017
+        else:
+            assert not trial % 2, "a truncated file was read"
+
+
+def test_a_mat_file_with_a_wild_type_code(capsys, tmp_path):
+    data = bytearray((tmp_path / save("v5.mat", H=Y[0, :, 0])).read_bytes())
+    data[176:178] = b"\xff\x7f"
+    (tmp_path / "v5.mat").write_bytes(data)
+    assert "damaged" in refusal(capsys, "v5.mat", "out.npy")

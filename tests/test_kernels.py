@@ -1,0 +1,235 @@
+"""Every back end against the PyTorch kernel, and what can be proved of CUDA without a GPU."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import threading
+from collections import Counter
+from importlib.util import find_spec
+from types import SimpleNamespace
+
+import numba
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, needs_cuda, nmse_db, noisy, randn, waves
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import mtcpd_torch as mt
+from mtcpd_torch import kernels, precision
+from mtcpd_torch.kernels import parity
+from mtcpd_torch.kernels import torch as reference
+from mtcpd_torch.kernels.interface import Waves
+from mtcpd_torch.kernels.numba import in_threads, passes
+from mtcpd_torch.kernels.torch import als
+from mtcpd_torch.structure import Grid, resolve_modes
+
+CPU = torch.device("cpu")
+TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+each_target = pytest.mark.parametrize(
+    ("backend", "device"),
+    [
+        ("numba", "cpu"),
+        pytest.param("triton", TRITON_DEVICE, marks=needs_triton),
+        pytest.param("torch", "cuda", marks=needs_cuda),
+    ],
+)
+
+
+@each_target
+@pytest.mark.parametrize(
+    ("shape", "tensorization", "dtype", "limit"),
+    [
+        ((2, 4, 16), "prime", torch.complex128, -160),
+        ((4, 8, 128), "none", torch.complex128, -160),
+        ((8, 1, 32), ((2, 4), (1,), (4, 1, 8)), torch.complex128, -160),
+        ((4, 2, 8), "prime", torch.complex64, -70),
+    ],
+)
+def test_extract_matches_the_reference(backend, device, shape, tensorization, dtype, limit):
+    x = noisy(waves(shape).to(dtype), 30).reshape(shape)
+    x = torch.stack([x, 0 * x])
+    expected = mt.decompose(x, tensorization, 2, backend="torch")
+    found = mt.decompose(x.to(device), tensorization, 2, backend=backend)
+    assert nmse_db(found.reconstruct(), expected.reconstruct()) < limit
+    assert dtype == torch.complex64 or found.sweeps.cpu().equal(expected.sweeps)
+
+
+@each_target
+@pytest.mark.parametrize(
+    ("ports", "panel", "observed"),
+    [(3, (3, 2), [0, 1, 2, 5, 6, 9, 40, 41]), (2, (4, 8), list(range(64))), (1, (5, 1), [7])],
+)
+def test_refit_matches_the_reference(backend, device, ports, panel, observed):
+    def refit(backend, device):
+        grid = Grid(ports, panel, 64, torch.tensor(observed, device=device))
+        residual = randn(1, grid.rows, len(observed), dtype=torch.complex128).to(device)
+        found = Waves(
+            randn(1, 4, 3, dtype=torch.float64).to(device),
+            randn(1, 4, grid.rows, seed=1, dtype=torch.complex128).to(device),
+            torch.tensor([[False, True, False, False]], device=device),
+        )
+        sweeps = torch.tensor([[2, 1, 0, 1]], device=device)
+        floor = torch.tensor([[0, 0, 1e9, 1e9]], dtype=torch.float64, device=device)
+        kernels.select(backend, residual.device).refit(residual, found, grid, sweeps, floor)
+        return [part.cpu() for part in (residual, *found)]
+
+    expected = refit("torch", "cpu")
+    assert expected[2][0].any(1).tolist() == [True, True, True, False]
+    torch.testing.assert_close(refit(backend, device), expected, rtol=0, atol=1e-6)
+
+
+@each_target
+def test_auto_matches_the_reference(backend, device):
+    y = noisy(waves((2, 4, 24), paths=2).cdouble(), 10)
+    expected = mt.estimate(y, (2, 4), backend="torch")
+    found = mt.estimate(y.to(device), (2, 4), backend=backend)
+    assert found.channel.device.type == device
+    assert nmse_db(found.channel, expected.channel) < -100
+
+
+@needs_triton
+@pytest.mark.parametrize(("arch", "shared_limit"), [(80, 163 * 1024), (90, 227 * 1024)])
+def test_triton_compiles_within_the_limits_of_the_device(arch, shared_limit):
+    command = [sys.executable, ROOT / "tests/triton_compile.py", str(arch)]
+    report = json.loads(
+        subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "0"})
+    )
+    assert set(report) == {"mtcpd", "cpd", "steering"}
+    for used in report.values():
+        assert used["spill_bytes"] == 0
+        assert used["registers"] * used["threads"] <= 65536
+        assert used["shared_bytes"] <= shared_limit
+
+
+@needs_triton
+def test_triton_by_name_refuses_other_sizes():
+    with pytest.raises(ValueError, match="powers of two, not 12"):
+        mt.decompose(randn(2, 2, 12), backend="triton")
+    assert kernels.select("auto", torch.device("cuda"), (2, 2, 12)) is reference
+
+
+def test_the_first_use_check_notices_a_wrong_kernel():
+    def extract(*arguments):
+        found = reference.extract(*arguments)
+        return found._replace(frequency=found.frequency.conj())
+
+    assert parity.disagreement(kernels.select("numba", CPU), reference, CPU) is None
+    wrong = SimpleNamespace(extract=extract, refit=reference.refit)
+    assert "decomposition differs" in parity.disagreement(wrong, reference, CPU)
+    idle = SimpleNamespace(extract=reference.extract, refit=lambda *_: None)
+    assert "steering fit differs" in parity.disagreement(idle, reference, CPU)
+
+
+@pytest.fixture
+def fresh_choice():
+    kernels._preferred.cache_clear()
+    yield
+    kernels._preferred.cache_clear()
+
+
+@pytest.mark.usefixtures("fresh_choice")
+def test_auto_warns_once_and_falls_back_but_a_named_backend_raises(monkeypatch):
+    monkeypatch.setitem(sys.modules, "mtcpd_torch.kernels.numba", None)
+    with pytest.warns(UserWarning, match="not 'numba'") as caught:
+        assert [kernels.select("auto", CPU) for _ in range(2)] == [reference] * 2
+    assert len(caught) == 1
+    with pytest.raises(ValueError, match="install numba"):
+        kernels.select("numba", CPU)
+
+
+@needs_triton
+@pytest.mark.usefixtures("fresh_choice")
+@pytest.mark.parametrize("problem", [None, "the result differs"])
+def test_auto_takes_triton_only_after_the_check(monkeypatch, recwarn, problem):
+    monkeypatch.setattr(kernels, "disagreement", lambda *_: problem)
+    chosen = kernels.select("auto", torch.device("cuda"), (2, 2, 8))
+    assert chosen.__name__.endswith("torch" if problem else "triton")
+    assert [problem in str(warning.message) for warning in recwarn] == [True] * bool(problem)
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if not function.is_view:
+            self.counts[function.__name__] += 1
+        return function(*args, **kwargs or {})
+
+
+def test_a_sweep_stays_on_the_device_and_never_waits_for_it():
+    """Fake tensors hold no values: reading one raises, and so does mixing devices."""
+    modes = resolve_modes("prime", (8, 8, 512))
+    fit = als._Fit.start(randn(3, 8, 8, 512), modes)
+    with FakeTensorMode():
+        values = [vars(fit)[name] for name in vars(fit)]
+
+        def fake(t):
+            return torch.empty(t.shape, dtype=t.dtype, device="cuda")
+
+        fit = als._Fit(*([*map(fake, v)] if isinstance(v, list) else fake(v) for v in values))
+        matrix = torch.empty(3, 64, 512, dtype=torch.complex64, device="cuda")
+        with Calls() as calls:
+            fit.sweep(matrix, 100, 1e-6)
+    assert all(t.device.type == "cuda" for t in fit.tensors())
+    assert calls.counts["bmm.default"] == 28
+    assert calls.counts.total() <= 110
+
+
+def test_the_host_looks_once_in_four_sweeps(monkeypatch):
+    looks = []
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda t: looks.append(1) or t)
+    d = mt.decompose(randn(4, 4, 32), max_rank=1, tol=0, max_iter=8, backend="torch")
+    assert (int(d.sweeps), len(looks)) == (8, 2)
+
+
+@pytest.mark.parametrize("method", ["auto", "steering", "mtcpd", "cpd"])
+def test_no_tensor_is_made_on_the_default_device(method):
+    y = noisy(waves((4, 4, 48), 2) * randn(16, 1, 1), 0)
+    pilots = torch.arange(48) % 2 == 0 if method == "auto" else None
+    arguments = (y, (4, 4), method, "noise", 0.5, pilots, "torch")
+    with torch.device("meta"):
+        found = mt.estimate(*arguments)
+    torch.testing.assert_close(found.channel, mt.estimate(*arguments).channel)
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+def test_products_avoid_tf32(monkeypatch, rows):
+    a, b = randn(2, rows, 9), randn(2, 9, 4, seed=1)
+    expected, seen = a @ b, []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            seen.extend([args[0].dtype] if "mm" in function.__name__ else [])
+            return function(*args, **kwargs or {})
+
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    with Watch():
+        product = precision.matmul(a, b)
+    assert torch.complex64 not in seen
+    torch.testing.assert_close(product, expected)
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+@pytest.mark.parametrize("name", ["contract_columns", "contract_rows", "subtract"])
+def test_the_passes_are_vectorised(name):
+    cached = getattr(passes, name)
+    fresh = numba.jit(**cached.targetoptions)(cached.py_func)  # cached code cannot be inspected
+    fresh(*(np.zeros(shape, np.float32) for shape in ((2, 4, 4), (2, 4), (2, 4))))
+    lines = fresh.inspect_asm(fresh.signatures[0]).splitlines()
+    assert sum("ps\t" in line and ("fma" in line or "mul" in line) for line in lines) >= 4
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_kernel_follows_torchs_thread_count(monkeypatch, count):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: count)
+    meeting, seen = threading.Barrier(count, timeout=30), set()
+    in_threads(lambda _: (seen.add(threading.get_ident()), meeting.wait()), 2 * count)
+    assert len(seen) == count

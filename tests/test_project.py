@@ -1,0 +1,89 @@
+"""The docs' examples, the wheel, and the direction of imports."""
+
+import ast
+import re
+import shlex
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+from helpers import ROOT
+
+from mtcpd_torch.cli import denoise
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"structure", "precision", "batching", "result"},
+    {"kernels", "inputs", "noise"},
+    {"decomposition", "pursuit"},
+    {"rank"},
+    {"options"},
+    {"slicewise"},
+    {"estimator"},
+    {"evaluation", "integrations"},
+    {"cli"},
+]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "python" in dict(blocks(p))], ids=lambda page: page.name
+)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    """Python blocks and mtcpd-denoise lines, in order. A comment after `print` is its output."""
+    monkeypatch.chdir(tmp_path)
+    printed, promised = [], []
+    scope = {"print": lambda *values: printed.append(" ".join(map(str, values)))}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, scope)
+            promised += re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+        for arguments in re.findall(r"^mtcpd-denoise (.*)", code, re.MULTILINE):
+            denoise.main(shlex.split(arguments))
+    assert printed == promised
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_wheel_runs_from_an_empty_folder(tmp_path):
+    wheel = next(WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"]))
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+    (tmp_path / "empty").mkdir()
+    script = (
+        f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r}); "
+        "from mtcpd_torch.cli import evaluate; print(evaluate._CONF); evaluate.main()"
+    )
+    command = [sys.executable, "-c", script, "dataset.realizations=2", "estimators=[none]"]
+    printed = subprocess.check_output(command, cwd=tmp_path / "empty", text=True)
+    assert printed.startswith(str(tmp_path / "site"))
+    assert len(list(tmp_path.glob("empty/outputs/quick-sample-*/summary.csv"))) == 1
+
+
+def test_importing_loads_nothing_heavy():
+    script = "import sys, mtcpd_torch; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    assert not loaded & {"hydra", "numba", "triton", "matplotlib", "sionna", "scipy", "h5py"}
+
+
+def test_imports_point_one_way():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+    package = ROOT / "mtcpd_torch"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("mtcpd_torch"):
+                for other in set(node.module.split(".")[1:2] or [a.name for a in node.names]):
+                    if other == "data":
+                        assert own in ("data", "evaluation", "cli"), path
+                    elif other not in (own, "__version__"):
+                        assert height[other] < height.get(own, 0), (path, other)
