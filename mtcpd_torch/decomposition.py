@@ -60,6 +60,10 @@ class Decomposition:
 
         It is the mean over the physical modes of length 3 or more, and 0 if there is none.
         """
+        return self._coherence.clone()
+
+    @cached_property
+    def _coherence(self) -> Tensor:
         spreads = [_phase_spread(factor) for factor in self.factors if factor.shape[-1] >= 3]
         return torch.stack(spreads).mean(0) if spreads else torch.zeros_like(self.weights)
 

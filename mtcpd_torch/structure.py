@@ -9,7 +9,6 @@ from functools import cached_property
 from numbers import Integral
 
 import torch
-from einops import rearrange
 from torch import Tensor
 
 Tensorization = str | Sequence[Sequence[int]]
@@ -87,10 +86,16 @@ def split(vector: Tensor, sizes: Sequence[int]) -> tuple[Tensor, ...]:
     """Undo `kron`: the unit factors `[..., size]` of a unit vector `[..., prod(sizes)]`."""
     if len(sizes) == 1:
         return (vector,)
-    rows = rearrange(vector, "... (slow fast) -> ... slow fast", slow=sizes[0])
-    peak, strongest = energy(rows).max(-1, keepdim=True)
-    rest = rows.take_along_dim(strongest.unsqueeze(-1), -2) * peak.rsqrt().unsqueeze(-1)
-    return ((rows * rest.conj()).sum(-1), *split(rest.squeeze(-2), sizes[1:]))
+    # Each factor is, up to scale, the line through the largest entry along its own mode.
+    pivot = power(vector).argmax(-1, keepdim=True)
+    factors, stride, phase = [], vector.shape[-1], vector.gather(-1, pivot).sgn()
+    for size in sizes:
+        stride //= size
+        steps = torch.arange(size, device=vector.device) - pivot // stride % size
+        line = vector.gather(-1, pivot + steps * stride)
+        line = line * energy(line).rsqrt().unsqueeze(-1)
+        factors.append(line * phase.conj() if factors else line)
+    return tuple(factors)
 
 
 def centred(size: int, device: torch.device) -> Tensor:

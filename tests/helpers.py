@@ -53,9 +53,11 @@ def unit_power(h):
     return (h / h.abs().square().mean((-3, -2, -1), keepdim=True).sqrt()).cfloat().contiguous()
 
 
-def uma(count, subcarriers=512):
+def uma(count, subcarriers=512, bandwidth=100e6):
     with np.load(ROOT / "mtcpd_torch/data/sample.npz") as file:
-        return from_paths(file["coeff"][..., :count], file["delay"][:, :count], subcarriers)
+        return from_paths(
+            file["coeff"][..., :count], file["delay"][:, :count], subcarriers, bandwidth
+        )
 
 
 def noisy(h, snr_db, seed=1):

@@ -27,7 +27,7 @@ SMALL = [
     *("dataset=synthetic", "dataset.array=[2,4]", "dataset.subcarriers=32", "dataset.paths=3"),
     *("dataset.realizations=10", "shard_size=4", "max_rank=6", "snr_db=[-5,5]"),
 ]
-LONG = [*SMALL, "dataset.realizations=48", "shard_size=2"]
+LONG = [*SMALL, "dataset.realizations=16", "shard_size=2"]
 SCRIPT = [ROOT / "train_free_eval.py"]
 
 

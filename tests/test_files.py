@@ -276,7 +276,7 @@ def test_the_size_limit_is_read_from_the_header(capsys):
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(name, tmp_path):
     whole = (tmp_path / save(name, H=Y[0, :, 0, :12])).read_bytes()
     random = np.random.default_rng(0)
-    for trial in range(4 if name.lower().endswith(".mat") else 30):
+    for trial in range(40):
         data = bytearray(whole[: random.integers(1, len(whole) * 0.9)] if trial % 2 else whole)
         if not trial % 2:
             data[random.integers(300)] ^= 1 << random.integers(8)

@@ -158,7 +158,7 @@ class Calls(TorchDispatchMode):
         self.counts = Counter()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if not function.is_view:
+        if not function.is_view and function.namespace == "aten":
             self.counts[function.__name__] += 1
         return function(*args, **kwargs or {})
 
@@ -204,15 +204,17 @@ def test_products_avoid_tf32(monkeypatch, rows):
     a, b = randn(2, rows, 9), randn(2, 9, 4, seed=1)
     expected, seen = a @ b, []
 
+    class OnCuda(torch.Tensor):
+        is_cuda = True
+
     class Watch(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             seen.extend([args[0].dtype] if "mm" in function.__name__ else [])
             return function(*args, **kwargs or {})
 
-    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(fp32_precision="tf32"))
     with Watch():
-        product = precision.matmul(a, b)
+        product = precision.matmul(a.as_subclass(OnCuda), b).as_subclass(torch.Tensor)
     assert torch.complex64 not in seen
     torch.testing.assert_close(product, expected)
 

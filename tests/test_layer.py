@@ -137,7 +137,7 @@ def test_an_empty_batch(method):
 @each_method
 @pytest.mark.parametrize("factor", [1e-15, 1e15, 1e-30, np.exp(1j).item()])
 def test_scale_and_phase_do_not_matter(method, factor):
-    layer = mt.ChannelEstimator((2, 4), method)
+    layer = mt.ChannelEstimator((2, 4), method, "noise")  # terms that fit noise are chaotic
     assert nmse_db(layer(Y * factor) / factor, H) == pytest.approx(nmse_db(layer(Y), H), abs=0.02)
 
 

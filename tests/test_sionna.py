@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from helpers import db, nmse_db, randn, waves
+from einops import rearrange
+from helpers import db, nmse_db, randn, uma
 
 from mtcpd_torch.data import sources
 
@@ -9,7 +10,7 @@ pytest.importorskip("sionna")
 
 from mtcpd_torch.integrations.sionna import MTCPDChannelEstimator  # isort: skip
 import sionna_link
-from sionna.phy import channel, mapping, ofdm
+from sionna.phy import channel, config, mapping, ofdm
 
 
 def link(grid, h, no):
@@ -25,8 +26,9 @@ def test_it_stands_in_for_least_squares(symbols, turn):
     nulls = {"num_guard_carriers": (5, 6), "dc_null": True}
     pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": symbols}
     grid = ofdm.ResourceGrid(14, 132, 30e3, 2, 2, **nulls, **pilots)
-    h = torch.stack([waves((3, 2, 132), 2, seed=seed, longest=0.1) for seed in range(8)])
-    h = h.reshape(2, 2, 2, 6, 2, 132).permute(0, 4, 3, 1, 2, 5).reshape(2, 1, 12, 2, 2, 1, 132)
+    config.seed = 0
+    h = uma(8, 132, 4e6).unflatten(1, (8, 8))[:, :3, :2]
+    h = rearrange(h, "(b tx s) x y p k -> b 1 (p x y) tx s 1 k", tx=2, s=2)
     h = h * torch.exp(1j * turn * torch.arange(14))[:, None]
     no = torch.tensor([1.0, 2.0])
     y, truth = link(grid, h, no), h[..., grid.effective_subcarrier_ind]

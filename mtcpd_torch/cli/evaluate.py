@@ -8,15 +8,16 @@ import math
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -69,6 +70,27 @@ def _folder(config: Config) -> Path:
     return folder / (re.sub(r"[^\w.,=+-]", "_", ",".join(values)) or str(job.job.num))
 
 
+class _Bar:
+    """A progress bar that appears once the job is accepted."""
+
+    _bar: Any = None
+
+    def show(self, share: float, computed: bool) -> None:
+        if self._bar is None:
+            layout = "{l_bar}{bar}| {elapsed} elapsed, {remaining} left"
+            interval = 0.2 if sys.stderr.isatty() else 10
+            self._bar = tqdm(
+                total=1.0, bar_format=layout, mininterval=interval, miniters=0, smoothing=0
+            )
+        if not computed:  # stored work says nothing of the time left
+            self._bar.initial += share - self._bar.n
+        self._bar.update(share - self._bar.n)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
 def _job(settings: DictConfig, team: Team) -> None:
     config = cast("Config", OmegaConf.to_object(settings))
     unknown = [key for key in settings if key not in Config.__dataclass_fields__]
@@ -76,23 +98,8 @@ def _job(settings: DictConfig, team: Team) -> None:
         raise ValueError(f"unknown key {unknown[0]!r}; see --help for the keys")
     config.check()
     folder = _folder(config)
-    bars: list[tqdm] = []  # the bar appears once the job is accepted
-
-    def progress(share: float) -> None:
-        if team.leads:
-            if not bars:
-                layout = "{l_bar}{bar}| {elapsed} elapsed, {remaining} left"
-                interval = 0.2 if sys.stderr.isatty() else 10
-                bars.append(
-                    tqdm(total=1.0, bar_format=layout, mininterval=interval, smoothing=0.02)
-                )
-            bars[0].update(share - bars[0].n)
-
-    try:
-        rows = evaluate(config, folder, team, progress)
-    finally:
-        for bar in bars:
-            bar.close()
+    with closing(_Bar()) as bar:
+        rows = evaluate(config, folder, team, bar.show if team.leads else lambda *_: None)
     if team.leads:
         print(f"{_table(rows)}\n\nResults and plots are in {folder}")
 
@@ -100,6 +107,8 @@ def _job(settings: DictConfig, team: Team) -> None:
 def _explain(error: BaseException) -> str:
     """The gist of one of Hydra's or OmegaConf's long messages."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
+    if isinstance(error, OverrideParseException):
+        return f"cannot read {error.override!r}; write key=value or key=[a,b], and quote any text"
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is required; add {error.full_key}=..."
     if isinstance(error, MissingConfigException) and error.options:
@@ -110,6 +119,15 @@ def _explain(error: BaseException) -> str:
     return f"{': '.join(parts)}; see --help for the keys and their values"
 
 
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    with plain_errors("mtcpd-eval", "finished shards are kept, and the same command resumes"):
+        try:
+            yield
+        except (HydraException, OmegaConfBaseException) as error:
+            raise ValueError(_explain(error)) from error
+
+
 def main() -> None:
     store = ConfigStore.instance()
     store.store("schema", Config)
@@ -118,9 +136,7 @@ def main() -> None:
     OmegaConf.register_new_resolver("either", lambda a, b: a or b, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, and not print
 
-    resumes = "finished shards are kept, and the same command resumes"
-    with plain_errors("mtcpd-eval", resumes), assemble() as team:
-        try:
-            hydra.main(str(_CONF), "config", version_base="1.3")(lambda c: _job(c, team))()
-        except (HydraException, OmegaConfBaseException) as error:
-            raise ValueError(_explain(error)) from error
+    with _plain_errors(), assemble() as team:
+        # Hydra would add a line of its own to an error that left the job.
+        job = _plain_errors()(lambda settings: _job(settings, team))
+        hydra.main(str(_CONF), "config", version_base="1.3")(job)()

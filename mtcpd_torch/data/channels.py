@@ -158,7 +158,7 @@ class _Part:
         if math.prod(layout.sample_shape) > MAX_SAMPLE_ENTRIES:
             raise ValueError(
                 f"{path}: a sample {list(layout.sample_shape)} is above the limit of "
-                f"2^{MAX_SAMPLE_ENTRIES.bit_length() - 1} entries; check the axes, or split the band"
+                f"2^{MAX_SAMPLE_ENTRIES.bit_length() - 1} entries; check the axes or split the band"
             )
         return cls(path, variable, layout)
 

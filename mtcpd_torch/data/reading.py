@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import pickle
-import subprocess
-import sys
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,6 +18,7 @@ import numpy as np
 import scipy.io
 import torch
 
+from mtcpd_torch.data.matlab5 import check_structure
 from mtcpd_torch.data.variables import Array, Box, Variable, numeric, pairs
 
 FORMATS = {
@@ -44,14 +43,6 @@ _SIGNATURES = {
     b"MATLAB": ("mat", "hdf5"),
 }
 _DEEPEST = 16
-
-_TRY_MATLAB = """
-import sys, scipy.io
-for line in sys.stdin:
-    print(flush=True)
-    try: scipy.io.loadmat(bytes.fromhex(line).decode(errors="surrogateescape"), appendmat=False)
-    except Exception: pass
-"""
 
 
 class Refusal(ValueError):
@@ -186,6 +177,8 @@ def _in_memory(path: Path, parse: Callable[[], Any]) -> Iterator[Variable]:
 def _mat(path: Path) -> Iterator[Variable]:
     for _, shape, _ in scipy.io.whosmat(path, appendmat=False):
         _check_size(path, shape, MAX_ENTRIES_IN_MEMORY)
+    if scipy.io.matlab.matfile_version(path, appendmat=False)[0] == 1:
+        check_structure(path)
     return _in_memory(path, lambda: scipy.io.loadmat(path, appendmat=False))
 
 
@@ -253,15 +246,6 @@ def _reader(path: Path) -> Callable[[Path], Iterator[Variable]]:
     return _hdf5 if is_matlab_hdf5(path) else readers[kind]
 
 
-def _try_in_child(paths: Sequence[Path]) -> None:
-    """SciPy's MAT reader can crash on a damaged file, so a child process meets each one first."""
-    names = "".join(f"{str(p).encode(errors='surrogateescape').hex()}\n" for p in paths)
-    command = [sys.executable, "-P", "-c", _TRY_MATLAB]
-    child = subprocess.run(command, input=names, text=True, capture_output=True, check=False)
-    if child.returncode and child.stdout:
-        raise _damaged(paths[child.stdout.count("\n") - 1], "the MAT reader crashed")
-
-
 def _guarded(path: Path, read: Callable[[Box], Array], box: Box) -> Array:
     with _parsing(path):
         return read(box)
@@ -269,11 +253,9 @@ def _guarded(path: Path, read: Callable[[Box], Array], box: Box) -> Array:
 
 def list_variables(paths: Sequence[Path]) -> list[list[Variable]]:
     """The numeric arrays of each file, and the complex ones that pairs of them form."""
-    readers = [_reader(path) for path in paths]
-    if _mat in readers:
-        _try_in_child([path for path, reader in zip(paths, readers, strict=True) if reader is _mat])
     files = []
-    for path, reader in zip(paths, readers, strict=True):
+    for path in paths:
+        reader = _reader(path)
         with _parsing(path):
             found = [v for raw in reader(path) for v in numeric(raw)]
         found = [replace(v, read=partial(_guarded, path, v.read)) for v in found]

@@ -27,10 +27,10 @@ def _top_eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([(a + d) / 2 + radius, (a + d) / 2 - radius], -1), vectors
 
 
-def _products(pair: Tensor) -> Tensor:
-    """`Hhat^H [Hhat, H]` per subcarrier, from both side by side in `pair[B, M, 2 N, K]`."""
-    columns = pair[:, :, : pair.shape[2] // 2].conj_physical().unbind(2)
-    return torch.stack([(column[:, :, None] * pair).sum(1) for column in columns], 1)
+def _products(estimate: Tensor, channel: Tensor) -> Tensor:
+    """`Hhat^H Hhat` and `Hhat^H H` per subcarrier, as `[B, 2, N, N, K]`."""
+    left = estimate.conj_physical()[:, :, :, None]
+    return torch.stack([(left * right[:, :, None]).sum(1) for right in (estimate, channel)], 1)
 
 
 def spectral_efficiency(channel: Tensor, estimate: Tensor, snr_db: float) -> Tensor:
@@ -38,8 +38,8 @@ def spectral_efficiency(channel: Tensor, estimate: Tensor, snr_db: float) -> Ten
 
     Both tensors are `[B, M, N, K]`. The precoder holds the estimate's first left singular vectors.
     """
-    products = in_pieces(lambda a, b: _products(torch.cat([a, b], 2)), estimate, channel)
-    gram, cross = rearrange(products.to(torch.complex128), "b i (two j) k -> two b k i j", two=2)
+    products = in_pieces(_products, estimate, channel).to(torch.complex128)
+    gram, cross = rearrange(products, "b two i j k -> two b k i j")
     values, vectors = _top_eigenpairs(gram)
     sent = values > _NO_STREAM * values[..., :1]
     noise = energy(channel, 3).double() / channel[0].numel() / 10 ** (snr_db / 10)

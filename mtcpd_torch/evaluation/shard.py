@@ -37,6 +37,7 @@ class Bench:
     def __init__(self, config: Config, source: Source, store: Store, device: torch.device) -> None:
         self.config, self.source, self.store, self.device = config, source, store, device
         self._warm: set[str] = set()
+        self._errors: dict[tuple[float, str], Tensor] = {}
 
     def links(self, shard: range) -> Links:
         """The links of a shard on the device, in complex64, scaled to unit norm."""
@@ -57,6 +58,12 @@ class Bench:
             return (self.links(shard).channel[parity::2] for shard in pool)
 
         return [baselines.Wiener.learn(fold(1 - parity)) for parity in range(2)]
+
+    def likely_rank(self, snr_db: float, method: str, record: Record) -> int:
+        """The choice of `avg` by the shards so far. Scored at once, it saves drawing them again."""
+        total = self._errors.get((snr_db, method), 0) + record["rank_errors"].sum(0)
+        self._errors[snr_db, method] = total
+        return int(total.argmin()) + 1
 
     def timed(self, name: str, work: Callable[[Tensor], T], y: Tensor) -> tuple[T, Tensor]:
         """`work(y)` and its seconds per link `[B]`, without the cost of a first call."""
@@ -90,13 +97,17 @@ class Shard:
         mean_rank = torch.full_like(seconds, torch.nan) if ranks is None else ranks.float().mean(1)
         return record | {"rank": mean_rank, "seconds": seconds}
 
-    def complete(self, snr_db: float, estimators: list[str]) -> None:
-        """Store what is missing. Of a rule `avg`, that is the decomposition it will choose from."""
-        store, seed = self.bench.store, self.bench.config.seed
+    def complete(self, snr_db: float, estimators: list[str]) -> bool:
+        """Store what is missing, and say whether anything was.
+
+        Of a rule `avg`, that is the decomposition it will choose from.
+        """
+        store, config = self.bench.store, self.bench.config
+        waiting = list(estimators)
 
         @cache
         def noisy() -> tuple[Tensor, float]:
-            return add_noise(self.links.channel, seed, self.indices.start, snr_db)
+            return add_noise(self.links.channel, config.seed, self.indices.start, snr_db)
 
         @cache
         def record(method: str) -> Record:
@@ -104,18 +115,28 @@ class Shard:
             if stored is None:
                 stored = self._decompose(method, noisy()[0])
                 store.save(snr_db, f"{method}-terms", self.indices, stored)
+                if f"{method}-avg" in estimators:
+                    waiting.append(f"{method}-{self.bench.likely_rank(snr_db, method, stored)}")
             return stored
 
-        for name in estimators:
+        @cache
+        def restored(method: str) -> Decomposition:
+            modes = config.options(method).modes(self.bench.source.shape[2])
+            return terms.restore(record(method), modes, self._slices(noisy()[0]))
+
+        while waiting:
+            name = waiting.pop(0)
             method, _, rule = name.partition("-")
             if rule == "avg":
                 record(method)
             elif store.load(snr_db, name, self.indices, METRICS) is None:
                 if method in PAPER_METHODS:
-                    result = self._apply_rule(method, rule, record(method), noisy()[0])
+                    estimate, ranks = self._apply_rule(restored(method), rule, noisy()[0])
+                    result = self._score(estimate, ranks, record(method)["seconds"])
                 else:
                     result = self._perfect if name == "perfect" else self._estimate(name, *noisy())
                 store.save(snr_db, name, self.indices, result)
+        return noisy.cache_info().currsize > 0
 
     def _slices(self, links: Tensor) -> Tensor:
         options = self.bench.config.options("cpd")
@@ -133,21 +154,20 @@ class Shard:
         errors = terms.rank_errors(found, self._slices(self.links.channel))
         return terms.compact(found) | {"rank_errors": errors, "seconds": seconds}
 
-    def _apply_rule(self, method: str, rule: str, record: Record, y: Tensor) -> Record:
-        config, slices = self.bench.config, self._slices(y)
-        options, subcarriers = config.options(method), y.shape[-1]
-        if rule.isdigit():  # the later terms are not needed
-            record = record | {k: record[k][:, :, : int(rule)] for k in ("weights", "factors")}
-        found = terms.restore(record, options.modes(subcarriers), slices)
+    def _apply_rule(self, found: Decomposition, rule: str, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The estimate `[B, M, N, K]` and the ranks `[B, N]`."""
+        options, subcarriers = self.bench.config.options("cpd"), y.shape[-1]
         noise_var = y.real.new_zeros(len(y))
         if rule == "noise":
             everywhere = torch.arange(subcarriers, device=y.device)
-            grid = Grid(slices.shape[1], options.panel, subcarriers, everywhere)
-            noise_var = blind_noise(slices.flatten(1, 3), grid)
-        choice = int(rule) if rule.isdigit() else rule
-        keep = rank.select(found, choice, noise_var[:, None], config.rank_rule.threshold)
-        estimate = options.from_ports(found.reconstruct(keep).flatten(1, 3))
-        return self._score(estimate, keep.sum(-1), record["seconds"])
+            grid = Grid(found.weights.shape[1], options.panel, subcarriers, everywhere)
+            noise_var = blind_noise(options.to_ports(y), grid)
+        choice, threshold = (
+            int(rule) if rule.isdigit() else rule,
+            self.bench.config.rank_rule.threshold,
+        )
+        keep = rank.select(found, choice, noise_var[:, None], threshold)
+        return options.from_ports(found.reconstruct(keep).flatten(1, 3)), keep.sum(-1)
 
     def _estimate(self, name: str, y: Tensor, noise_var: float) -> Record:
         config = self.bench.config

@@ -21,11 +21,11 @@ from mtcpd_torch.evaluation.shard import Bench, Shard
 from mtcpd_torch.evaluation.store import Store, fingerprint
 from mtcpd_torch.evaluation.team import Team
 
-Progress = Callable[[float], None]
-"""Receives the share of the work that is done."""
+Progress = Callable[[float, bool], None]
+"""Receives the share of the work that is done, and whether the last step had to be computed."""
 
-_SECOND_PASS = 0.1
-"""The cost of scoring the `avg` rules, relative to the first pass."""
+_FIRST_PASS = 30
+"""Its cost, relative to the second, which scores the `avg` rules where the first guessed wrong."""
 
 
 def _plan(config: Config, source: Source) -> Sweep:
@@ -78,18 +78,17 @@ def evaluate(config: Config, folder: Path, team: Team, progress: Progress) -> li
         team.restart_count()
         team.decide(claim)
         bench = Bench(config, source, store, device)
-        first = round(1 / _SECOND_PASS)
-        total = sweep.realizations * len(sweep.snr_db) * (first + 1)
+        total = sweep.realizations * len(sweep.snr_db) * (_FIRST_PASS + 1)
 
         def work(estimators: dict[float, list[str]], weight: int) -> None:
             for indices in sweep.shards[team.rank :: team.size]:
                 shard = Shard(bench, indices)
                 for snr_db, names in estimators.items():
-                    shard.complete(snr_db, names)
-                    progress(team.count(weight * len(indices)) / total)
+                    computed = shard.complete(snr_db, names)
+                    progress(team.count(weight * len(indices)) / total, computed)
 
-        progress(0.0)
-        work(dict.fromkeys(sweep.snr_db, sweep.estimators), first)
+        progress(0.0, False)
+        work(dict.fromkeys(sweep.snr_db, sweep.estimators), _FIRST_PASS)
         averaged = [name for name in sweep.estimators if name.endswith("-avg")]
         chosen = team.decide(
             lambda: {
@@ -97,5 +96,5 @@ def evaluate(config: Config, folder: Path, team: Team, progress: Progress) -> li
             }
         )
         work(chosen, 1)
-        team.decide(lambda: progress(1.0))
+        team.decide(lambda: progress(1.0, False))
         return report(store, sweep) if team.leads else []

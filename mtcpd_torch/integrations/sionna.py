@@ -154,5 +154,6 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
             basis = torch.linalg.qr(centring).Q[:, :-1]
             drift = run(basis.mH @ least_squares, self._options, noise_var, pilots.subcarriers)
             channel = channel + basis @ drift.channel
-            error = error + drift.error_var * (count - 1) / count
+            moving = drift.rank.any(-1) | (drift.structure["diffuse"] > 0.5)
+            error = error + moving * drift.error_var * (count - 1) / count
         return channel, error[..., None].expand(-1, -1, count)

@@ -108,6 +108,9 @@ def pursue(
             done |= (gained <= _WORTHWHILE * detector.base * rank) & (turn > 0)
             done |= 2 * used > grid.entries
         if done.any():
+            if recipe.refit and (fixed or not recipe.spread):  # derivatives would make up for it
+                sweeps = 2 * ((energy(waves.spatial) > 0) & done[:, None])
+                kernel.refit(residual, waves, grid, sweeps, torch.zeros_like(sweeps).double())
             for store, part in zip(found.waves, waves, strict=True):
                 store[rows[done], : part.shape[1]] = part[done]
             residual, order = drop_rows(residual, done)

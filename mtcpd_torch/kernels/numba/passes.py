@@ -155,8 +155,9 @@ def contract_rows(matrix: Array, vector: Array, out: Array) -> None:
     use_widest_vectors()
     for k in range(matrix.shape[2]):
         put(out, k, zero(out))
+    # Backwards, to begin with the rows that the other pass left in the cache.
     for block in range(matrix.shape[1] // 4):
-        row = 4 * block
+        row = matrix.shape[1] - 4 - 4 * block
         a, b = at(vector, row).conjugate(), at(vector, row + 1).conjugate()
         c, d = at(vector, row + 2).conjugate(), at(vector, row + 3).conjugate()
         for k in range(matrix.shape[2]):

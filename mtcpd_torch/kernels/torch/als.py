@@ -123,10 +123,10 @@ class _Fit:
         self.frequency_tails, norm = _project(target, self.frequency_tails)
 
         weight, array, frequency, sweeps = self.result
-        norm, running = norm.view(-1), self.running[:, None]
+        norm, running = norm.view(-1), self.running.unsqueeze(1)
         torch.where(self.running, norm, weight, out=weight)
-        torch.where(running, self.array_tails[0][:, 0], array, out=array)
-        torch.where(running, self.frequency_tails[0][:, 0], frequency, out=frequency)
+        torch.where(running, self.array_tails[0].squeeze(1), array, out=array)
+        torch.where(running, self.frequency_tails[0].squeeze(1), frequency, out=frequency)
         sweeps += self.running
         error = (1 - norm.double().square() / self.energy).clamp_min_(0).sqrt_()
         self.running &= (self.error - error >= tol) & (sweeps < max_iter)

@@ -67,7 +67,8 @@ def refit(residual: Tensor, waves: Waves, grid: Grid, sweeps: Tensor, floor: Ten
             w = _newton(target[:, None], w, positions, grid.spreads[2])
 
             running = sweeps[:, r, None] > sweep
-            frequencies.copy_(torch.where(running, torch.stack([u, v, w], 1), frequencies))
+            moving = torch.cat([(running & ~free).expand(-1, 2), running], 1)
+            frequencies.copy_(torch.where(moving, torch.stack([u, v, w], 1), frequencies))
             tone = steering(frequencies[:, 2], positions, dtype)
             spatial = torch.where(running, shape * _overlap(tone, target), spatial)
 
