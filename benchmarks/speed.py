@@ -12,7 +12,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -106,7 +106,7 @@ def measure(cases, repeats, patience):
                     run_once(replace(case, batch=1), 0)
                 links(-(-case.batch // 2), case.side, case.subcarriers, case.snr_db)
                 with peak_memory(case.device) as peak:
-                    run, seconds = timed(lambda: run_once(case, turn))  # noqa: B023
+                    run, seconds = timed(partial(run_once, case, turn))
                 least = floor(case.side**2, case.subcarriers) if case.device == "cpu" else np.nan
             runs[case].append((*run, run[0] / run[1] / least))
             memory[case], spent[case] = max(memory.get(case, 0), peak[0]), spent[case] + seconds
@@ -138,12 +138,12 @@ def fastest_tensorly(method):
     y = links(1, 8, 512, -12.0)[1][0, :, 0].reshape(8, 8, 512).numpy()
     modes = resolve_modes(TENSORIZATIONS[method], y.shape)
 
-    def seconds(library):
-        return min(
-            timed(lambda: tensorly_reference.decompose(y, modes, 2, library))[1] for _ in "ab"
-        )
-
-    return f"tensorly-{min(('numpy', 'pytorch'), key=seconds)}"
+    per_sweep = defaultdict(list)
+    for library in ("numpy", "pytorch") * 5:
+        work = partial(tensorly_reference.decompose, y, modes, 1, library, max_iter=10)
+        (_, sweeps), seconds = timed(work)
+        per_sweep[library].append(seconds / sum(sweeps))
+    return f"tensorly-{min(per_sweep, key=lambda library: min(per_sweep[library]))}"
 
 
 def first_calls(targets):
