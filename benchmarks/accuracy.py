@@ -81,8 +81,10 @@ def main():
     others = ["steering", "mtcpd-pcm", "mtcpd-noise", "cpd-noise", "dft", "lmmse", "genie"]
     table(scenes, ["auto", *others])
 
-    waves = plane_waves(SEED, (8, 8), SHAPE, 10).read(0, args.links).channel
-    extremes = [Scene("UMa NLOS", uma[:8], 30), Scene("10 plane waves", waves, 10)]
+    extremes = [Scene("UMa NLOS", uma[:8], 30)]
+    for paths, count in ((10, args.links), (400, 8)):
+        waves = plane_waves(SEED, (8, 8), SHAPE, paths).read(0, count).channel
+        extremes.append(Scene(f"{paths} plane waves", waves, 10))
     ablations = [f"no {field.name}" for field in fields(Recipe)]
     table([scenes[0], scenes[2], scenes[6], *extremes], ["auto", *ablations])
 

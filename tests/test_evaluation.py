@@ -28,6 +28,7 @@ SMALL = [
     *("dataset.realizations=10", "shard_size=4", "max_rank=6", "snr_db=[-5,5]"),
 ]
 LONG = [*SMALL, "dataset.realizations=16", "shard_size=2"]
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
 SCRIPT = [ROOT / "train_free_eval.py"]
 
 
@@ -211,6 +212,17 @@ def test_a_bad_config_gets_one_line(refusal, overrides, words):
     assert not Path("out").exists()
 
 
+@pytest.mark.parametrize(
+    ("encoding", "tail", "words"),
+    [("utf-8-sig", "", "byte-order mark"), ("utf-16", "", "not UTF-8"), ("utf-8", "[", "YAML")],
+)
+def test_a_config_file_that_cannot_be_read(refusal, encoding, tail, words):
+    Path("mine/experiment").mkdir(parents=True)
+    text = (ROOT / "conf/experiment/quick.yaml").read_text() + tail
+    Path("mine/experiment/own.yaml").write_text(text, encoding)
+    assert words in refusal("experiment=own", "--config-dir", "mine")
+
+
 def test_multirun_gives_each_job_a_folder(run):
     run("estimators=[mtcpd]", "rank_rule=noise,pcm-stop", "snr_db=0", "--multirun")
     for rule in ("noise", "pcm-stop"):
@@ -259,6 +271,6 @@ def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
     command = [sys.executable, *torchrun, *meeting, *SCRIPT, *LONG, "output_dir=out"]
-    printed = subprocess.check_output(command, text=True, timeout=200)
+    printed = subprocess.check_output(command, text=True, timeout=200, env=os.environ | LOOPBACK)
     assert printed.count("Results and plots") == 1
     assert_same_results("out", "whole")

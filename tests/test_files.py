@@ -215,6 +215,7 @@ def with_nan():
         ({"H": Y[:0]}, [], ["empty"]),
         ({"H": 0 * Y}, [], ["all zeros"]),
         ({"H": Y}, ["--method", "mtcpd", "--paths", "p.csv"], ["no paths"]),
+        ({"H": Y}, ["--paths", "b.npy", "--force"], [".csv"]),
         ({"H": Y}, ["--array", "3by8"], ["8x8"]),
         ({"H": Y}, ["--plot", "nowhere/p.png"], ["nowhere", "folder exists"]),
         ({"coeff": Y.transpose(2, 1, 3, 0), "delay": np.ones((40, 5))}, [], ["--bandwidth"]),

@@ -1,6 +1,6 @@
 # Noise-free frequency responses, read as mtcpd-denoise reads them.
 defaults:
-  - /schema@_here_: file
+  - /file_schema@_here_
   - _self_
 
 name: file

@@ -1,6 +1,6 @@
 # A file with QuaDRiGa's coeff [ue, bs, path, link] and delay [path, link].
 defaults:
-  - /schema@_here_: paths
+  - /paths_schema@_here_
   - _self_
 
 name: paths

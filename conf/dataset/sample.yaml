@@ -1,6 +1,6 @@
 # 64 UMa NLOS links that ship with the package.
 defaults:
-  - /schema@_here_: sample
+  - /sample_schema@_here_
   - _self_
 
 name: sample

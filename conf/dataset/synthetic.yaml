@@ -1,6 +1,6 @@
 # The paper's plane-wave model.
 defaults:
-  - /schema@_here_: synthetic
+  - /synthetic_schema@_here_
   - _self_
 
 name: synthetic

@@ -1,6 +1,6 @@
 # 3GPP TR 38.901 through Sionna (the extra 'sionna').
 defaults:
-  - /schema@_here_: tr38901
+  - /tr38901_schema@_here_
   - _self_
 
 name: uma

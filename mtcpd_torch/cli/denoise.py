@@ -124,6 +124,8 @@ def _denoise(args: argparse.Namespace) -> None:
         )
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot {plot} must end in .png, .pdf or .svg")
+    if paths and paths.suffix.lower() != ".csv":
+        raise ValueError(f"--paths {paths} must end in .csv")
     if args.subcarriers is not None and args.subcarriers < 1:
         raise ValueError(f"--subcarriers must be at least 1, not {args.subcarriers}")
 

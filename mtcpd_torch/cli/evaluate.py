@@ -22,6 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from tqdm import tqdm
+from yaml import YAMLError
 
 from mtcpd_torch.cli.errors import plain_errors
 from mtcpd_torch.evaluation.config import DATASETS, Config
@@ -31,6 +32,8 @@ from mtcpd_torch.evaluation.team import Team, assemble
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _CONF = next(p for p in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if p.is_dir())
+
+_PLAIN_UTF8 = "save it as UTF-8 without a byte-order mark"
 
 _COLUMNS = {
     "snr_db": ("SNR dB", "g"),
@@ -107,6 +110,12 @@ def _job(settings: DictConfig, team: Team) -> None:
 def _explain(error: BaseException) -> str:
     """The gist of one of Hydra's or OmegaConf's long messages."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
+    if isinstance(error, UnicodeDecodeError):
+        return f"a config file is not UTF-8 ({error.reason}); {_PLAIN_UTF8}"
+    if isinstance(error, YAMLError):
+        return f"a config file is not valid YAML: {' '.join(lines)}"
+    if lines[0].startswith("In 'experiment/") and "DictConfig" in str(error):
+        return f"{lines[0].partition(':')[0]}: begin with '# @package _global_', and {_PLAIN_UTF8}"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; write key=value or key=[a,b], and quote any text"
     if isinstance(error, MissingMandatoryValue):
@@ -124,7 +133,7 @@ def _plain_errors() -> Iterator[None]:
     with plain_errors("mtcpd-eval", "finished shards are kept, and the same command resumes"):
         try:
             yield
-        except (HydraException, OmegaConfBaseException) as error:
+        except (HydraException, OmegaConfBaseException, UnicodeDecodeError, YAMLError) as error:
             raise ValueError(_explain(error)) from error
 
 
@@ -132,7 +141,7 @@ def main() -> None:
     store = ConfigStore.instance()
     store.store("schema", Config)
     for name, schema in DATASETS.items():
-        store.store(name, schema, group="schema")
+        store.store(f"{name}_schema", schema)
     OmegaConf.register_new_resolver("either", lambda a, b: a or b, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, and not print
 

@@ -61,7 +61,7 @@ def readings(shape: Sequence[int], antennas: int) -> list[tuple[str, ...]]:
         for ue in choices:
             roles = {bs: "bs", sc: "sc", ue: "ue"}
             found.append(tuple(roles.get(axis, "n") for axis in range(len(shape))))
-    return found
+    return sorted(found, key=lambda names: -shape[names.index("sc")])
 
 
 def _ranges(shape: Sequence[int], start: int, stop: int) -> Iterator[Box]:

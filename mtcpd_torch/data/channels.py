@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from einops import rearrange
 
-from mtcpd_torch.data.axes import Layout, fit_axes, parse_axes, readings
+from mtcpd_torch.data.axes import PRESETS, Layout, fit_axes, parse_axes, readings
 from mtcpd_torch.data.multipath import PathFile
 from mtcpd_torch.data.reading import FORMATS, format_of, is_matlab_hdf5, list_variables
 from mtcpd_torch.data.variables import Array, Box, Variable, pair
@@ -120,7 +120,10 @@ def _name_axes(path: Path, variable: Variable, request: Request) -> tuple[str, .
             texts = [repr(" ".join(option)) for option in options]
             hint = f"it can be read as {_listing(texts, ' or ')}" if options else "no reading fits"
             example = request.setting("axes", texts[0] if texts else "'bs ue sc'")
-            raise ValueError(f"{what}: {hint}; name the axes, as in {example} (n is a batch axis)")
+            raise ValueError(
+                f"{what}: {hint}; name the axes, as in {example} (n is a batch axis), "
+                f"or a preset: {', '.join(PRESETS)}"
+            )
         return options[0]
 
     fitted = fit_axes(names, shape, format_of(path) == "mat" or is_matlab_hdf5(path))
