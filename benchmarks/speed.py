@@ -171,6 +171,11 @@ def add_ratios(rows):
             best = min(p["ms_per_slice"] for p in peers if p["device"] == "cpu")
             row["times_cpu"] = best / row["ms_per_slice"]
             line += ", {times_cpu:.1f} x the CPU"
+        if row["backend"] == "numba" and row["threads"] == 1:
+            many = next(p for p in peers if p["backend"] == "numba")
+            gain = row["ms_per_slice"] / many["ms_per_slice"]
+            line += f"; {many['threads']} threads give {gain:.2f} times that, and give the floor "
+            line += f"{gain * many['times_floor'] / row['times_floor']:.2f}"
         if row is not slow:
             print(line.format(**row))
 
@@ -212,7 +217,7 @@ def main():
 
     headline = [replace(case, method=method) for method in TENSORIZATIONS for case in ours]
     headline += [Case(method=method, backend=fastest_tensorly(method)) for method in TENSORIZATIONS]
-    headline += [Case(threads=2**n) for n in range((Case().threads - 1).bit_length())]
+    headline[1:1] = [Case(threads=2**n) for n in range((Case().threads - 1).bit_length())]
     rows = measure(headline, args.repeats, patience=50)
     add_ratios(rows)
 
