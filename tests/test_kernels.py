@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from types import SimpleNamespace
 
@@ -93,17 +94,21 @@ def test_auto_matches_the_reference(backend, device):
 
 
 @needs_triton
-@pytest.mark.parametrize(("arch", "shared_limit"), [(80, 163 * 1024), (90, 227 * 1024)])
-def test_triton_compiles_within_the_limits_of_the_device(arch, shared_limit):
-    command = [sys.executable, ROOT / "tests/triton_compile.py", str(arch)]
-    report = json.loads(
-        subprocess.check_output(command, env=os.environ | {"TRITON_INTERPRET": "0"})
-    )
-    assert set(report) == {"mtcpd", "cpd", "steering"}
-    for used in report.values():
-        assert used["spill_bytes"] == 0
-        assert used["registers"] * used["threads"] <= 65536
-        assert used["shared_bytes"] <= shared_limit
+def test_triton_compiles_within_the_limits_of_the_device():
+    def compile_for(arch):
+        command = [sys.executable, ROOT / "tests/triton_compile.py", str(arch)]
+        environment = os.environ | {"TRITON_INTERPRET": "0"}
+        return json.loads(subprocess.check_output(command, env=environment))
+
+    shared_limits = {80: 163 * 1024, 90: 227 * 1024}
+    with ThreadPoolExecutor() as pool:
+        reports = pool.map(compile_for, shared_limits)
+    for report, shared_limit in zip(reports, shared_limits.values(), strict=True):
+        assert set(report) == {"mtcpd", "cpd", "steering"}
+        for used in report.values():
+            assert used["spill_bytes"] == 0
+            assert used["registers"] * used["threads"] <= 65536
+            assert used["shared_bytes"] <= shared_limit
 
 
 @needs_triton
@@ -222,10 +227,10 @@ def test_products_avoid_tf32(monkeypatch, rows):
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 @pytest.mark.parametrize("name", ["contract_columns", "contract_rows", "subtract"])
 def test_the_passes_are_vectorised(name):
-    cached = getattr(passes, name)
-    fresh = numba.jit(**cached.targetoptions)(cached.py_func)  # cached code cannot be inspected
-    fresh(*(np.zeros(shape, np.float32) for shape in ((2, 4, 4), (2, 4), (2, 4))))
-    lines = fresh.inspect_asm(fresh.signatures[0]).splitlines()
+    function = getattr(passes, name)
+    types = tuple(numba.typeof(np.zeros((2,) * axes, np.float32)) for axes in (3, 2, 2))
+    function.compile(types)
+    lines = function.inspect_asm(types).splitlines()
     assert sum("ps\t" in line and ("fma" in line or "mul" in line) for line in lines) >= 4
 
 

@@ -48,7 +48,7 @@ def _seed(tails: Array, sizes: Array) -> None:
             put(tails[level], i, at(tails[0], i))
 
 
-@compiled
+@inlined
 def _project(target: Array, tails: Array, factors: Array, sizes: Array) -> float:
     """Update each virtual factor of one side in turn, towards `target`, and return the weight.
 
@@ -95,7 +95,7 @@ def _project(target: Array, tails: Array, factors: Array, sizes: Array) -> float
     return norm
 
 
-@compiled
+@inlined
 def _kronecker_dft(factors: Array, sizes: Array, roots: Array, out: Array) -> None:
     """The unscaled DFT of a Kronecker product: the product of its factors' periodic spectra."""
     period = 1
@@ -115,7 +115,7 @@ def _kronecker_dft(factors: Array, sizes: Array, roots: Array, out: Array) -> No
         period *= size
 
 
-@compiled
+@inlined
 def _panel_dft(array: Array, roots_x: Array, roots_y: Array, out: Array) -> None:
     """The unscaled 2-D DFT of a vector that is a product of one factor along X and one along Y."""
     nx, ny = len(roots_x), len(roots_y)
@@ -137,7 +137,7 @@ def _panel_dft(array: Array, roots_x: Array, roots_y: Array, out: Array) -> None
             put(out, p * ny + q, value * at(out, q))
 
 
-@compiled
+@inlined
 def _fill_gram(residual: Array, gram: Array, row: Array, column: Array) -> None:
     """`gram = residual residual^H`, with `row` and `column` as scratch space."""
     for m in range(residual.shape[1]):
@@ -154,7 +154,7 @@ def _conjugate(vector: Array) -> None:
         vector[1, i] = -vector[1, i]
 
 
-@compiled
+@inlined
 def _deflate_gram(gram: Array, array: Array, image: Array, weight: float) -> None:
     """Project the unit vector `array` out of the Gram matrix; `image` is `G array / weight`."""
     for i in range(image.shape[1]):

@@ -32,7 +32,7 @@ _RUN = 16
 """A steering vector is built in runs of this length, each a turned copy of the first."""
 
 
-@compiled
+@inlined
 def _steering(frequency: float, positions: Array, out: Array) -> None:
     """The unit steering vector at `positions`, which are whole steps apart, from three sines."""
     step = cmath.exp(2j * math.pi * frequency)
@@ -49,7 +49,7 @@ def _steering(frequency: float, positions: Array, out: Array) -> None:
         put(out, k, start * run[np.uint64(index - base)])
 
 
-@compiled
+@inlined
 def _newton(target: Array, vector: Array, offsets: Array, deviation: float) -> float:
     """The Newton step up the log periodogram of `target[2, N, size]`, from steering `vector`."""
     if deviation == 0:
@@ -80,7 +80,7 @@ def _mode(positions: Array, like: Array) -> tuple[Array, Array, float, Array]:
     return positions, offsets, deviation, zeros((2, len(positions)), like)
 
 
-@compiled
+@inlined
 def _steer(spatial: Array, frequencies: Array, mode_x: Any, mode_y: Any, ports: int) -> None:
     """Replace `spatial` by its fit with one direction, `frequencies[:2]`, and a gain per port."""
     x, offsets_x, deviation_x, along_x = mode_x

@@ -20,7 +20,9 @@ _LINE = 64
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 compiled = njit(cache=True, **_OPTIONS)
-inlined = njit(forceinline=True, **_OPTIONS)
+inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+"""For all but the entry points; it cannot be called from Python. A helper that stayed a function
+would be optimised twice in the cached copy alone, and round differently from the first run."""
 
 
 @intrinsic
@@ -110,7 +112,7 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
     return array
 
 
-@compiled
+@inlined
 def to_planes(x: Array) -> Array:
     """The planes of a complex matrix."""
     use_widest_vectors()
@@ -122,7 +124,7 @@ def to_planes(x: Array) -> Array:
     return planes
 
 
-@compiled
+@inlined
 def from_planes(planes: Array, out: Array) -> None:
     """Undo `to_planes`."""
     for row in range(out.shape[0]):
@@ -130,7 +132,7 @@ def from_planes(planes: Array, out: Array) -> None:
             out[row, k] = cell(planes, row, k)
 
 
-@compiled
+@inlined
 def contract_columns(matrix: Array, vector: Array, out: Array) -> None:
     """`out[row] = sum over k of matrix[row, k] * conj(vector[k])`."""
     use_widest_vectors()
@@ -149,7 +151,7 @@ def contract_columns(matrix: Array, vector: Array, out: Array) -> None:
         put(out, row + 3, d)
 
 
-@compiled
+@inlined
 def contract_rows(matrix: Array, vector: Array, out: Array) -> None:
     """`out[k] = sum over rows of conj(vector[row]) * matrix[row, k]`."""
     use_widest_vectors()
@@ -167,7 +169,7 @@ def contract_rows(matrix: Array, vector: Array, out: Array) -> None:
             put(out, k, add_product(total, cell(matrix, row + 3, k), d))
 
 
-@compiled
+@inlined
 def subtract(matrix: Array, left: Array, right: Array) -> float:
     """Subtract the outer product of two vectors, and return the energy that remains."""
     use_widest_vectors()
@@ -182,7 +184,7 @@ def subtract(matrix: Array, left: Array, right: Array) -> float:
     return total
 
 
-@compiled
+@inlined
 def subtract_and_locate(matrix: Array, left: Array, right: Array, peaks: Array) -> tuple[int, int]:
     """Subtract an outer product, and return the row and column of the largest entry left."""
     use_widest_vectors()
@@ -201,7 +203,7 @@ def subtract_and_locate(matrix: Array, left: Array, right: Array, peaks: Array) 
     return best, column
 
 
-@compiled
+@inlined
 def exchange(matrix: Array, old_left: Array, old_right: Array, left: Array, right: Array) -> None:
     """Add one outer product back and subtract another, in one pass."""
     use_widest_vectors()
