@@ -70,50 +70,54 @@ def nmse_db(estimate, truth):
     return float(10 * torch.log10(torch.dist(estimate.cpu(), truth) / truth.norm()) * 2)
 
 
+def gauged(work, device):
+    """The result of `work()`, its seconds and its peak memory."""
+    with peak_memory(device) as peak:
+        result, seconds = timed(work, device)
+    return result, seconds, peak[0]
+
+
 def run_once(case, turn):
-    """Seconds per slice, sweeps per slice and NMSE. TensorLy takes another slice on each turn."""
+    """Seconds and sweeps per slice, NMSE and memory. TensorLy takes another slice on each turn."""
     pair = links(-(-case.batch // 2), case.side, case.subcarriers, case.snr_db)
     if case.group == "estimate":
         h, y = pair[0], pair[1].to(case.device)
         rank = RANK if case.method == "mtcpd" else None
-        result, seconds = timed(
-            lambda: mt.estimate(y, (8, 8), case.method, rank, backend=case.backend), case.device
-        )
-        return seconds / case.batch, np.nan, nmse_db(result.channel, h)
+        work = partial(mt.estimate, y, (8, 8), case.method, rank, backend=case.backend)
+        result, seconds, peak = gauged(work, case.device)
+        return seconds / case.batch, np.nan, nmse_db(result.channel, h), peak
 
     h, y = (rearrange(t, "b (x y) n k -> (b n) x y k", x=case.side)[: case.batch] for t in pair)
     modes = resolve_modes(TENSORIZATIONS[case.method], y.shape[1:])
     if case.backend.startswith("tensorly"):
         library, index = case.backend.partition("-")[2], 2 * turn % len(y)
-        (terms, sweeps), seconds = timed(
-            lambda: tensorly_reference.decompose(y[index].numpy(), modes, RANK, library)
-        )
-        return seconds, sum(sweeps), nmse_db(torch.tensor(terms[:SCORED_RANK].sum(0)), h[index])
-    y = y.to(case.device)
-    found, seconds = timed(lambda: mt.decompose(y, modes, RANK, backend=case.backend), case.device)
+        work = partial(tensorly_reference.decompose, y[index].numpy(), modes, RANK, library)
+        (terms, sweeps), seconds, peak = gauged(work, "cpu")
+        estimate = torch.tensor(terms[:SCORED_RANK].sum(0))
+        return seconds, sum(sweeps), nmse_db(estimate, h[index]), peak
+    work = partial(mt.decompose, y.to(case.device), modes, RANK, backend=case.backend)
+    found, seconds, peak = gauged(work, case.device)
     sweeps = float(found.sweeps.sum() / case.batch)
-    return seconds / case.batch, sweeps, nmse_db(found.reconstruct(SCORED_RANK), h)
+    return seconds / case.batch, sweeps, nmse_db(found.reconstruct(SCORED_RANK), h), peak
 
 
 def measure(cases, repeats, patience):
     """One row per case. A case is repeated until it has had `patience` seconds."""
-    runs, memory, spent = defaultdict(list), {}, defaultdict(float)
+    runs, spent = defaultdict(list), defaultdict(float)
     for turn in range(repeats):
         for case in (case for case in cases if spent[case] < patience):
             ours = not case.backend.startswith("tensorly")
             with threads(case.threads):
                 if turn == 0 and ours:
                     run_once(replace(case, batch=1), 0)
-                links(-(-case.batch // 2), case.side, case.subcarriers, case.snr_db)
-                with peak_memory(case.device) as peak:
-                    run, seconds = timed(partial(run_once, case, turn))
+                run, seconds = timed(partial(run_once, case, turn))
                 least = floor(case.side**2, case.subcarriers) if case.device == "cpu" else np.nan
             runs[case].append((*run, run[0] / run[1] / least))
-            memory[case], spent[case] = max(memory.get(case, 0), peak[0]), spent[case] + seconds
+            spent[case] += seconds
     links.cache_clear()
     rows = []
     for case in cases:
-        seconds, sweeps, nmse, floors = np.array(runs[case]).T
+        seconds, sweeps, nmse, memory, floors = np.array(runs[case]).T
         batch = 1 if case.backend.startswith("tensorly") else case.batch
         low, middle, high = 1e3 * np.quantile(seconds, [0.1, 0.5, 0.9])
         rows.append(
@@ -122,7 +126,7 @@ def measure(cases, repeats, patience):
             | {"ms_p10": low, "ms_p90": high, "latency_ms": middle * batch}
             | {"slices_per_s": 1e3 / middle, "sweeps_per_slice": sweeps.mean()}
             | {"us_per_sweep": np.median(1e6 * seconds / sweeps), "times_floor": np.median(floors)}
-            | {"nmse_db": nmse.mean(), "peak_mb": memory[case]}
+            | {"nmse_db": nmse.mean(), "peak_mb": memory.max()}
         )
         print(
             "{group:11} {method:5} {backend:14} {device:4} threads {threads} batch {batch:4} "
