@@ -199,6 +199,8 @@ def plot(rows, path):
             axes.loglog(*zip(*sorted(points), strict=True), marker="o", label=name)
         axes.set(xlabel="panel side" if group == "side" else group, ylabel="MTCPD, ms per slice")
         if lines:
+            axes.set_xticks(ticks := sorted(dict(points)), map(str, ticks), rotation=60)
+            axes.set_xticks([], minor=True)
             axes.legend()
     figure.savefig(path, dpi=130)
 

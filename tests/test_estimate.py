@@ -9,6 +9,7 @@ from helpers import CPU_BACKENDS, db, nmse_db, noisy, randn, uma, unit_power, wa
 import mtcpd_torch as mt
 from mtcpd_torch import batching, rank
 from mtcpd_torch.noise import detection_threshold
+from mtcpd_torch.pursuit import filters
 
 METHODS = ["auto", "steering", "mtcpd", "cpd"]
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -84,6 +85,14 @@ def test_the_threshold_has_its_false_alarm_rate(ports):
     peaks = spectrum.abs().square().sum(1).flatten(1).amax(1) / math.prod(shape)
     threshold = detection_threshold(ports, tuple((n * n - 1) / 12 for n in shape), 0.1)
     assert (peaks > threshold).float().mean() == pytest.approx(0.08, abs=0.03)
+
+
+def test_a_gram_matrix_that_rounding_made_indefinite_still_factorises():
+    gram = torch.tensor([[[1, 0.5], [0.5, 1]], [[1, 1.001], [1.001, 1]]], dtype=torch.complex64)
+    lower = filters._factorise(gram, torch.zeros(2, 2))
+    errors = (lower @ lower.mH - gram).abs().amax((1, 2))
+    assert errors[0] < 1e-4
+    assert errors[1] < 0.02
 
 
 def test_guard_bands_a_dc_null_and_a_gap_are_filled_in():

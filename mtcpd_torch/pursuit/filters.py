@@ -38,8 +38,13 @@ def _gram(vectors: Tensor) -> Tensor:
 
 def _factorise(gram: Tensor, ridge: Tensor) -> Tensor:
     """The Cholesky factor of `gram + diag(ridge)`, with a ridge that rounding cannot undo."""
-    ridge = ridge.clamp_min(torch.finfo(ridge.dtype).eps ** 0.6)
-    return torch.linalg.cholesky(gram + torch.diag_embed(ridge))
+    eps = torch.finfo(ridge.dtype).eps
+    lower, failed = torch.linalg.cholesky_ex(gram + torch.diag_embed(ridge.clamp_min(eps**0.6)))
+    if failed.any():  # many nearly equal atoms
+        rows = failed != 0
+        wider = torch.diag_embed(ridge[rows].clamp_min(eps**0.25))
+        lower[rows] = torch.linalg.cholesky(gram[rows] + wider)
+    return lower
 
 
 def _inverse(lower: Tensor) -> Tensor:
