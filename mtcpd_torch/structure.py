@@ -88,7 +88,8 @@ def split(vector: Tensor, sizes: Sequence[int]) -> tuple[Tensor, ...]:
         return (vector,)
     # Each factor is, up to scale, the line through the largest entry along its own mode.
     pivot = power(vector).argmax(-1, keepdim=True)
-    factors, stride, phase = [], vector.shape[-1], vector.gather(-1, pivot).sgn()
+    factors: list[Tensor] = []
+    stride, phase = vector.shape[-1], vector.gather(-1, pivot).sgn()
     for size in sizes:
         stride //= size
         steps = torch.arange(size, device=vector.device) - pivot // stride % size

@@ -44,6 +44,6 @@ def _check(kind: int, body: memoryview, order: str) -> None:
 def check_structure(path: Path) -> None:
     """Raise unless every element has a known type, and every array the parts it declares."""
     data = memoryview(path.read_bytes())
-    order = "<" if data[126:128] == b"IM" else ">"
+    order = "<" if bytes(data[126:128]) == b"IM" else ">"
     for element in _elements(data[128:], order):
         _check(*element, order)
