@@ -16,6 +16,7 @@ from mtcpd_torch.structure import Modes, Tensorization, is_count, resolve_modes
 
 DEFAULT_RULES = {"auto": "noise", "steering": "noise", "mtcpd": "pcm", "cpd": "noise"}
 METHODS = tuple(DEFAULT_RULES)
+PAPER_METHODS = ("mtcpd", "cpd")
 POLARIZATIONS = (None, "blocks", "interleaved")
 
 
@@ -63,7 +64,7 @@ class Options:
     @property
     def slicewise(self) -> bool:
         """Whether the method is one of the paper's."""
-        return self.method in ("mtcpd", "cpd")
+        return self.method in PAPER_METHODS
 
     @property
     def rule(self) -> int | str:
@@ -89,6 +90,10 @@ class Options:
     def to_ports(self, y: Tensor) -> Tensor:
         """From `[B, M, N, K]` to the methods' `[B, ports * X * Y, K]`."""
         return rearrange(y, f"{self._outer} -> b (n p m) k", p=self.polarizations)
+
+    def to_slices(self, y: Tensor) -> Tensor:
+        """From `[B, M, N, K]` to `[B, ports, X, Y, K]`."""
+        return self.to_ports(y).unflatten(1, (-1, *self.panel))
 
     def from_ports(self, y: Tensor) -> Tensor:
         """Undo `to_ports`."""

@@ -20,7 +20,7 @@ _DFT_FALSE_ALARMS = 4.0
 
 def dft(y: Tensor, noise_var: float, options: Options) -> Tensor:
     """Keep the angle-delay bins of `y[B, M, N, K]` whose power over the ports stands out."""
-    cubes = options.to_ports(y).unflatten(1, (-1, *options.panel))
+    cubes = options.to_slices(y)
     spectrum = torch.fft.fftn(cubes, dim=(2, 3, 4), norm="ortho")
     probability = max(1 - _DFT_FALSE_ALARMS / spectrum[0, 0].numel(), 0.5)
     threshold = noise_var * noise_quantile(cubes.shape[1], probability)

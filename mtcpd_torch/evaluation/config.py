@@ -12,10 +12,9 @@ from mtcpd_torch.data import sources
 from mtcpd_torch.data.channels import Request
 from mtcpd_torch.data.tr38901 import SCENARIOS
 from mtcpd_torch.inputs import check_count
-from mtcpd_torch.options import Options
+from mtcpd_torch.options import PAPER_METHODS, Options
 from mtcpd_torch.rank import PCM_THRESHOLD, RULES
 
-PAPER_METHODS = ("mtcpd", "cpd")
 PLAIN_ESTIMATORS = ("perfect", "none", "auto", "steering", "dft", "lmmse", "genie")
 _RULES = ("avg", *RULES)
 

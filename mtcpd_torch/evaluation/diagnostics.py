@@ -61,9 +61,7 @@ def append_paths(file: Path, paths: Paths, start: int, spacing: float | None) ->
 
 def angle_delay_map(before: Tensor, after: Tensor, options: Options) -> Figure:
     """The power over beams and delays of one sample `[M, N, K]`, before and after denoising."""
-    cubes = options.to_ports(torch.stack([before, after]).to(torch.complex128)).unflatten(
-        1, (-1, *options.panel)
-    )
+    cubes = options.to_slices(torch.stack([before, after]).to(torch.complex128))
     beams = torch.fft.fftshift(torch.fft.fft2(cubes, dim=(2, 3)), (2, 3))
     early = cubes.shape[-1] // 16
     maps = power(torch.fft.ifft(beams)).mean(1).flatten(1, 2).roll(early, -1).cpu()

@@ -15,10 +15,11 @@ from mtcpd_torch.data.sources import Links, Source, add_noise
 from mtcpd_torch.decomposition import Decomposition, decompose
 from mtcpd_torch.estimator import run
 from mtcpd_torch.evaluation import baselines, terms
-from mtcpd_torch.evaluation.config import PAPER_METHODS, Config
+from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.evaluation.metrics import measure
 from mtcpd_torch.evaluation.store import Record, Store, shards
 from mtcpd_torch.noise import blind_noise
+from mtcpd_torch.options import PAPER_METHODS
 from mtcpd_torch.precision import normalise
 from mtcpd_torch.structure import Grid, energy
 
@@ -139,8 +140,7 @@ class Shard:
         return noisy.cache_info().currsize > 0
 
     def _slices(self, links: Tensor) -> Tensor:
-        options = self.bench.config.options("cpd")
-        return options.to_ports(links).unflatten(1, (-1, *options.panel))
+        return self.bench.config.options("cpd").to_slices(links)
 
     def _decompose(self, method: str, y: Tensor) -> Record:
         config = self.bench.config
