@@ -23,8 +23,9 @@ from matplotlib.figure import Figure
 from measuring import floor, machine, peak_memory, threads, timed
 
 import mtcpd_torch as mt
-from mtcpd_torch.data.sources import SAMPLE, add_noise, path_file
-from mtcpd_torch.structure import energy, resolve_modes
+from mtcpd_torch.evaluation.sources import SAMPLE, add_noise, path_file
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.paper.tensorization import resolve_modes
 
 RANK, SCORED_RANK = 40, 8
 TENSORIZATIONS = {"mtcpd": "prime", "cpd": "none"}

@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.batching import in_chunks
 from mtcpd_torch.inputs import check_count, check_finite, check_stopping, complex_tensor, to_tensor
 from mtcpd_torch.kernels.interface import Components, Kernel
-from mtcpd_torch.precision import full_precision, matmul, normalise
-from mtcpd_torch.structure import Modes, Tensorization, kron, power, resolve_modes, split
+from mtcpd_torch.numerics.algebra import kron, power
+from mtcpd_torch.numerics.batching import in_chunks
+from mtcpd_torch.numerics.precision import full_precision, matmul, normalise
+from mtcpd_torch.paper.tensorization import Modes, Tensorization, resolve_modes, split
 
 _FIRST_BLOCK = 4
 """Components extracted before a stopping rule is first asked. Later blocks grow with the rank."""

@@ -12,15 +12,17 @@ from einops import rearrange
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from mtcpd_torch import kernels, slicewise
-from mtcpd_torch.batching import CPU_CHUNK_BYTES, in_chunks
+from mtcpd_torch import kernels
 from mtcpd_torch.inputs import check_finite, complex_tensor, noise_variances, pilot_mask
+from mtcpd_torch.numerics.batching import CPU_CHUNK_BYTES, in_chunks
+from mtcpd_torch.numerics.precision import full_precision, normalise
+from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.options import Options
-from mtcpd_torch.precision import full_precision, normalise
+from mtcpd_torch.paper import slicewise
+from mtcpd_torch.paper.tensorization import Tensorization
 from mtcpd_torch.pursuit import denoise as pursuit
 from mtcpd_torch.pursuit.recipe import RECIPES, Recipe
 from mtcpd_torch.result import Estimate, map_tensors, padded_cat
-from mtcpd_torch.structure import Grid, Tensorization
 
 Array = Tensor | NDArray[Any]
 

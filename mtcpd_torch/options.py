@@ -10,9 +10,9 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.inputs import check_count, check_stopping
-from mtcpd_torch.rank import RULES
-from mtcpd_torch.structure import Modes, Tensorization, is_count, resolve_modes
+from mtcpd_torch.inputs import check_count, check_stopping, is_count
+from mtcpd_torch.paper.rank import RULES
+from mtcpd_torch.paper.tensorization import Modes, Tensorization, resolve_modes
 
 DEFAULT_RULES = {"auto": "noise", "steering": "noise", "mtcpd": "pcm", "cpd": "noise"}
 METHODS = tuple(DEFAULT_RULES)

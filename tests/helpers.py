@@ -54,7 +54,7 @@ def unit_power(h):
 
 
 def uma(count, subcarriers=512, bandwidth=100e6):
-    with np.load(ROOT / "mtcpd_torch/data/sample.npz") as file:
+    with np.load(ROOT / "mtcpd_torch/evaluation/sample.npz") as file:
         return from_paths(
             file["coeff"][..., :count], file["delay"][:, :count], subcarriers, bandwidth
         )

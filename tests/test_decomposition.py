@@ -7,8 +7,9 @@ import torch
 from helpers import CPU_BACKENDS, nmse_db, noisy, randn, uma, wave, waves
 
 import mtcpd_torch as mt
-from mtcpd_torch import batching, rank
-from mtcpd_torch.structure import resolve_modes
+from mtcpd_torch.numerics import batching
+from mtcpd_torch.paper import rank
+from mtcpd_torch.paper.tensorization import resolve_modes
 
 each_backend = pytest.mark.parametrize("backend", CPU_BACKENDS)
 SHAPES = [(4, 4, 64), (3, 8, 100), (16, 1, 156), (1, 1, 612), (2, 5, 127), (6, 2, 1), (1, 1, 1)]

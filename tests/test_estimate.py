@@ -7,8 +7,9 @@ from einops import rearrange
 from helpers import CPU_BACKENDS, db, nmse_db, noisy, randn, uma, unit_power, wave, waves
 
 import mtcpd_torch as mt
-from mtcpd_torch import batching, rank
-from mtcpd_torch.noise import detection_threshold
+from mtcpd_torch.numerics import batching
+from mtcpd_torch.numerics.chance import detection_threshold
+from mtcpd_torch.paper import rank
 from mtcpd_torch.pursuit import filters
 
 METHODS = ["auto", "steering", "mtcpd", "cpd"]

@@ -19,8 +19,7 @@ from helpers import ROOT, db, waves
 
 import mtcpd_torch as mt
 from mtcpd_torch.cli.evaluate import main
-from mtcpd_torch.data import sources
-from mtcpd_torch.evaluation import figures, report, shard
+from mtcpd_torch.evaluation import figures, report, shard, sources
 from mtcpd_torch.evaluation.store import Store
 
 SMALL = [

@@ -16,9 +16,9 @@ from helpers import nmse_db, noisy, wave, waves
 
 import mtcpd_torch as mt
 from mtcpd_torch.cli.denoise import main
-from mtcpd_torch.data import channels
-from mtcpd_torch.data.channels import Channels, Request
-from mtcpd_torch.data.writing import channel_writer
+from mtcpd_torch.files import channels
+from mtcpd_torch.files.channels import Channels, Request
+from mtcpd_torch.files.writing import channel_writer
 
 H = torch.stack([waves((3, 8, 40), 2, seed=seed) for seed in range(5)])
 Y = (1e-6 * noisy(H, 5)).numpy()

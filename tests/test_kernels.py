@@ -20,13 +20,15 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mtcpd_torch as mt
-from mtcpd_torch import kernels, precision
+from mtcpd_torch import kernels
 from mtcpd_torch.kernels import parity
 from mtcpd_torch.kernels import torch as reference
 from mtcpd_torch.kernels.interface import Waves
 from mtcpd_torch.kernels.numba import in_threads, passes
 from mtcpd_torch.kernels.torch import als
-from mtcpd_torch.structure import Grid, resolve_modes
+from mtcpd_torch.numerics import precision
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.paper.tensorization import resolve_modes
 
 CPU = torch.device("cpu")
 TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"

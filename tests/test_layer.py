@@ -11,7 +11,7 @@ from helpers import nmse_db, noisy, randn, waves
 from torch.utils.data import DataLoader
 
 import mtcpd_torch as mt
-from mtcpd_torch import rank
+from mtcpd_torch.paper import rank
 
 each_method = pytest.mark.parametrize("method", ["auto", "steering", "mtcpd", "cpd"])
 H = torch.stack([waves((2, 4, 48), 2, seed=seed) for seed in range(3)])

@@ -7,10 +7,9 @@ import torch
 from helpers import nmse_db, noisy, randn, uma, wave
 
 import mtcpd_torch as mt
-from mtcpd_torch.data import sources
-from mtcpd_torch.data.multipath import Multipath
-from mtcpd_torch.evaluation import baselines, statistics, terms
+from mtcpd_torch.evaluation import baselines, sources, statistics, terms
 from mtcpd_torch.evaluation.metrics import measure
+from mtcpd_torch.files.multipath import Multipath
 from mtcpd_torch.options import Options
 
 
@@ -44,7 +43,7 @@ def test_stored_terms_give_back_the_decomposition(tensorization):
     y = noisy(h, 0)
     d = mt.decompose(y, tensorization, 12)
     restored = terms.restore(terms.compact(d), d.tensorization, y)
-    assert nmse_db(restored.reconstruct(7), d.reconstruct(7)) < -90
+    assert nmse_db(restored.reconstruct(7), d.reconstruct(7).flatten(0, 1)) < -90
     errors = [(d.reconstruct(r) - h).flatten(1).norm(dim=1) for r in range(1, 13)]
     np.testing.assert_allclose(terms.rank_errors(d, h), torch.stack(errors, 1), rtol=1e-4)
 

@@ -15,15 +15,17 @@ from mtcpd_torch.cli import denoise
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"structure", "precision", "batching", "result"},
-    {"kernels", "inputs", "noise"},
-    {"decomposition", "pursuit"},
-    {"rank"},
-    {"options"},
-    {"slicewise"},
-    {"estimator"},
-    {"evaluation", "integrations"},
-    {"cli"},
+    ["numerics", "result", "inputs"],
+    ["paper.tensorization", "observation"],
+    ["kernels"],
+    ["decomposition", "pursuit"],
+    ["paper.rank"],
+    ["options"],
+    ["paper.slicewise"],
+    ["estimator"],
+    ["files", "integrations"],
+    ["evaluation"],
+    ["cli"],
 ]
 
 
@@ -76,14 +78,15 @@ def test_importing_loads_nothing_heavy():
 
 
 def test_imports_point_one_way():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
-    package = ROOT / "mtcpd_torch"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        own = path.relative_to(package).parts[0].removesuffix(".py")
+    heights = {room: level for level, rooms in enumerate(LAYERS) for room in rooms}
+
+    def room_of(module):
+        return next(room for room in heights if f"{module}.".startswith(f"mtcpd_torch.{room}."))
+
+    for path in (ROOT / "mtcpd_torch").rglob("[a-z]*.py"):
+        own = room_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("mtcpd_torch"):
-                for other in set(node.module.split(".")[1:2] or [a.name for a in node.names]):
-                    if other == "data":
-                        assert own in ("data", "evaluation", "cli"), path
-                    elif other not in (own, "__version__"):
-                        assert height[other] < height.get(own, 0), (path, other)
+                names = {alias.name for alias in node.names} - {"__version__"}
+                for other in {room_of(f"{node.module}.{name}") for name in names} - {own}:
+                    assert heights[other] < heights[own], (path, other)

@@ -11,8 +11,8 @@ from helpers import SHARED, from_paths, needs_shared, nmse_db, noisy, unit_power
 
 import mtcpd_torch as mt
 from mtcpd_torch.cli.denoise import main
-from mtcpd_torch.data import sources
-from mtcpd_torch.data.reading import list_variables
+from mtcpd_torch.evaluation import sources
+from mtcpd_torch.files.reading import list_variables
 
 pytestmark = needs_shared
 DATA = SHARED / "data"

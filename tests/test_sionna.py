@@ -4,7 +4,7 @@ import torch
 from einops import rearrange
 from helpers import db, nmse_db, randn, uma
 
-from mtcpd_torch.data import sources
+from mtcpd_torch.evaluation import sources
 
 pytest.importorskip("sionna")
 

@@ -13,7 +13,8 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from mtcpd_torch.kernels import triton as backend
-from mtcpd_torch.structure import Grid, resolve_modes
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.paper.tensorization import resolve_modes
 
 SHAPE = (8, 8, 512)
 

@@ -16,13 +16,13 @@ from tqdm import tqdm
 
 from mtcpd_torch import __version__, kernels
 from mtcpd_torch.cli.errors import plain_errors
-from mtcpd_torch.data.atomic import atomic
-from mtcpd_torch.data.axes import PRESETS
-from mtcpd_torch.data.channels import Channels, Request
-from mtcpd_torch.data.writing import channel_writer
 from mtcpd_torch.estimator import run
-from mtcpd_torch.evaluation import diagnostics
-from mtcpd_torch.evaluation.team import Team
+from mtcpd_torch.files import diagnostics
+from mtcpd_torch.files.atomic import atomic
+from mtcpd_torch.files.axes import PRESETS
+from mtcpd_torch.files.channels import Channels, Request
+from mtcpd_torch.files.writing import channel_writer
+from mtcpd_torch.numerics.device import choose_device
 from mtcpd_torch.options import METHODS, Options
 
 _GPU_CHUNKS = 32
@@ -115,7 +115,7 @@ def _observed(channels: Channels) -> np.ndarray:
 
 def _denoise(args: argparse.Namespace) -> None:
     options = Options(args.array, args.method, args.rank, args.backend, args.polarization)
-    device = Team().device(args.device)
+    device = choose_device(args.device)
     plot = args.output.with_suffix(".png") if args.plot is True else args.plot
     paths = args.output.with_suffix(".csv") if args.paths is True else args.paths
     if paths and options.slicewise:

@@ -7,8 +7,8 @@ import sys
 import numpy as np
 from einops import rearrange
 
-from mtcpd_torch.data.sources import SAMPLE
-from mtcpd_torch.data.tr38901 import draw_links
+from mtcpd_torch.evaluation.sources import SAMPLE
+from mtcpd_torch.evaluation.tr38901 import draw_links
 
 if __name__ == "__main__":
     coeff, delay = draw_links(count=64, seed=38901)

@@ -9,10 +9,10 @@ import torch
 from einops import einsum, rearrange
 from torch import Tensor
 
-from mtcpd_torch.data.multipath import Multipath
-from mtcpd_torch.noise import noise_quantile
+from mtcpd_torch.files.multipath import Multipath
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.options import Options
-from mtcpd_torch.structure import power
 
 _DFT_FALSE_ALARMS = 4.0
 """Bins per sample that pure noise lifts above the threshold."""

@@ -8,12 +8,12 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mtcpd_torch.data import sources
-from mtcpd_torch.data.channels import Request
-from mtcpd_torch.data.tr38901 import SCENARIOS
+from mtcpd_torch.evaluation import sources
+from mtcpd_torch.evaluation.tr38901 import SCENARIOS
+from mtcpd_torch.files.channels import Request
 from mtcpd_torch.inputs import check_count
 from mtcpd_torch.options import PAPER_METHODS, Options
-from mtcpd_torch.rank import PCM_THRESHOLD, RULES
+from mtcpd_torch.paper.rank import PCM_THRESHOLD, RULES
 
 PLAIN_ESTIMATORS = ("perfect", "none", "auto", "steering", "dft", "lmmse", "genie")
 _RULES = ("avg", *RULES)

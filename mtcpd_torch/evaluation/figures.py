@@ -9,7 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mtcpd_torch.data.atomic import atomic
+from mtcpd_torch.files.atomic import atomic
 
 PLOTS = {
     "rank": ("rank", "Average rank"),

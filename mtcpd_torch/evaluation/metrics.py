@@ -6,8 +6,8 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.batching import in_pieces
-from mtcpd_torch.structure import energy, power
+from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.batching import in_pieces
 
 _NO_STREAM = 1e-6
 """A stream is not sent if the estimate gives it less than this share of the first one's gain."""

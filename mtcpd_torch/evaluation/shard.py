@@ -10,18 +10,17 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from mtcpd_torch import rank
-from mtcpd_torch.data.sources import Links, Source, add_noise
 from mtcpd_torch.decomposition import Decomposition, decompose
 from mtcpd_torch.estimator import run
 from mtcpd_torch.evaluation import baselines, terms
 from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.evaluation.metrics import measure
+from mtcpd_torch.evaluation.sources import Links, Source, add_noise
 from mtcpd_torch.evaluation.store import Record, Store, shards
-from mtcpd_torch.noise import blind_noise
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.precision import normalise
 from mtcpd_torch.options import PAPER_METHODS
-from mtcpd_torch.precision import normalise
-from mtcpd_torch.structure import Grid, energy
+from mtcpd_torch.paper import slicewise
 
 T = TypeVar("T")
 
@@ -156,18 +155,12 @@ class Shard:
 
     def _apply_rule(self, found: Decomposition, rule: str, y: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate `[B, M, N, K]` and the ranks `[B, N]`."""
-        options, subcarriers = self.bench.config.options("cpd"), y.shape[-1]
-        noise_var = y.real.new_zeros(len(y))
-        if rule == "noise":
-            everywhere = torch.arange(subcarriers, device=y.device)
-            grid = Grid(found.weights.shape[1], options.panel, subcarriers, everywhere)
-            noise_var = blind_noise(options.to_ports(y), grid)
-        choice, threshold = (
-            int(rule) if rule.isdigit() else rule,
-            self.bench.config.rank_rule.threshold,
+        config = self.bench.config
+        options, choice = config.options("cpd"), int(rule) if rule.isdigit() else rule
+        estimate, keep = slicewise.apply_rule(
+            options.to_ports(y), found, choice, threshold=config.rank_rule.threshold
         )
-        keep = rank.select(found, choice, noise_var[:, None], threshold)
-        return options.from_ports(found.reconstruct(keep).flatten(1, 3)), keep.sum(-1)
+        return options.from_ports(estimate), keep.sum(-1).view(len(y), -1)
 
     def _estimate(self, name: str, y: Tensor, noise_var: float) -> Record:
         config = self.bench.config

@@ -13,13 +13,14 @@ import torch
 from omegaconf import OmegaConf
 
 from mtcpd_torch import __version__, kernels
-from mtcpd_torch.data.atomic import atomic
-from mtcpd_torch.data.sources import Source
 from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.evaluation.report import Row, Sweep, report
 from mtcpd_torch.evaluation.shard import Bench, Shard
+from mtcpd_torch.evaluation.sources import Source
 from mtcpd_torch.evaluation.store import Store, fingerprint
 from mtcpd_torch.evaluation.team import Team
+from mtcpd_torch.files.atomic import atomic
+from mtcpd_torch.numerics.device import choose_device
 
 Progress = Callable[[float, bool], None]
 """Receives the share of the work that is done, and whether the last step had to be computed."""
@@ -63,7 +64,7 @@ def evaluate(config: Config, folder: Path, team: Team, progress: Progress) -> li
             stack.enter_context(store.lock())
             return report(store, sweep)
 
-        device = team.device(config.device)
+        device = choose_device(config.device)
         kernels.select(config.backend, device)
         source = config.dataset.open(config.seed)
         sweep = _plan(config, source)

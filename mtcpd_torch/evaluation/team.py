@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
 
-import torch
 import torch.distributed as dist
 
 T = TypeVar("T")
@@ -29,19 +28,6 @@ class Team:
     @property
     def leads(self) -> bool:
         return self.rank == 0
-
-    def device(self, name: str) -> torch.device:
-        """The device of this process. Under torchrun, each local rank takes its own GPU."""
-        if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
-            return torch.device("cpu")
-        index = int(name.partition(":")[2] or os.environ.get("LOCAL_RANK", "0"))
-        if index >= torch.cuda.device_count():
-            raise ValueError(
-                f"CUDA device {index} is not available ({torch.cuda.device_count()} found); "
-                "use device=cpu, or start one process per GPU"
-            )
-        torch.cuda.set_device(index)
-        return torch.device("cuda", index)
 
     def decide(self, choose: Callable[[], T]) -> T:
         """Wait for everyone, then give all what the leader gets from `choose`, or its refusal."""

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.decomposition import Decomposition
-from mtcpd_torch.precision import matmul
-from mtcpd_torch.structure import Modes, energy, kron
+from mtcpd_torch.numerics.algebra import energy, kron
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.paper.tensorization import Modes
 
 
 def _kept_modes(modes: Modes) -> Modes:
@@ -25,7 +26,7 @@ def compact(terms: Decomposition) -> dict[str, Tensor]:
 
 
 def restore(record: dict[str, Tensor], modes: Modes, noisy: Tensor) -> Decomposition:
-    """Undo `compact`, given the slices `noisy[B, N, X, Y, K]` that were decomposed."""
+    """Undo `compact` into terms `[B * N, R]`, given the decomposed `noisy[B, N, X, Y, K]`."""
     weights, kept = record["weights"].to(noisy.device), _kept_modes(modes)
     virtual = iter(record["factors"].to(noisy.device).split([n for m in kept for n in m], -1))
     factors = [reduce(kron, islice(virtual, len(sizes))) for sizes in kept]
@@ -40,6 +41,7 @@ def restore(record: dict[str, Tensor], modes: Modes, noisy: Tensor) -> Decomposi
                 "the stored terms do not fit the links and noise drawn now; use the versions of "
                 "torch and Sionna that began this run, or choose another output_dir"
             )
+    weights, *factors = (part.flatten(0, 1) for part in (weights, *factors))
     return Decomposition(weights, tuple(factors), torch.zeros_like(weights).long(), modes)
 
 

@@ -11,8 +11,8 @@ from einops import einsum, rearrange
 from torch import Tensor
 
 from mtcpd_torch.estimator import run
+from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.options import Options
-from mtcpd_torch.structure import power
 
 with torch.random.fork_rng():  # importing Sionna reseeds torch
     from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid

@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from mtcpd_torch.structure import Grid, Modes
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.paper.tensorization import Modes
 
 NEGLIGIBLE = 1e-24
 """A residual with less energy is exhausted. Inputs are scaled to a largest entry near 1."""

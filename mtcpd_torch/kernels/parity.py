@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.kernels.interface import Kernel, Waves
-from mtcpd_torch.structure import Grid, kron, resolve_modes, steering
+from mtcpd_torch.numerics.algebra import kron, steering
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.paper.tensorization import resolve_modes
 
 _SHAPE = (2, 4, 32)
 _TOLERANCE = 1e-3

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.kernels.interface import NEGLIGIBLE, Kernel, Waves
-from mtcpd_torch.noise import blind_noise
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.observation.level import blind_noise
 from mtcpd_torch.pursuit.detection import Detector
 from mtcpd_torch.pursuit.diffuse import DiffuseFilter
 from mtcpd_torch.pursuit.filters import FreeFilter, PathFilter
 from mtcpd_torch.pursuit.greedy import Found, pursue
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.result import Estimate, Paths, map_tensors, padded_cat
-from mtcpd_torch.structure import Grid, energy
 
 MAX_RANK = 128
 
@@ -50,7 +51,7 @@ def denoise(
     fixed: bool,
 ) -> Estimate:
     """Estimate `[B, N * X * Y, K]` from the normalised `y[B, N * X * Y, observed]`."""
-    blind = blind_noise(y.detach(), grid)
+    blind = blind_noise(y.detach(), grid.panel)
     least = torch.zeros_like(blind) if noise_var is None else noise_var
     found = pursue(y.detach(), grid, kernel, recipe, blind, least, max_rank, fixed)
     if noise_var is not None:

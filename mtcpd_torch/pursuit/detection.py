@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.kernels.interface import Waves
-from mtcpd_torch.noise import detection_threshold
-from mtcpd_torch.structure import Grid, energy
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.chance import detection_threshold
+from mtcpd_torch.observation.grid import Grid
 
 FALSE_ALARMS = 0.5
 """Peaks per sample at which pure noise clears the base threshold. Shrinkage then damps them."""

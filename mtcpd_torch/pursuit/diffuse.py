@@ -7,8 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from mtcpd_torch.noise import noise_quantile, quiet_level
-from mtcpd_torch.structure import Grid, power
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.chance import noise_quantile, quiet_level
+from mtcpd_torch.observation.grid import Grid
 
 _CONFIDENCE = 0.9995
 

@@ -10,10 +10,10 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.precision import matmul
+from mtcpd_torch.numerics.algebra import energy, kron, steering
+from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.pursuit.detection import Detector
 from mtcpd_torch.pursuit.recipe import Recipe
-from mtcpd_torch.structure import energy, kron, steering
 
 _DOUBT = 0.3
 """The log odds that a term is real, per noise variance that it lies above its threshold."""

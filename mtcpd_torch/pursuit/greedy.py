@@ -11,12 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.batching import drop_rows
 from mtcpd_torch.kernels.interface import NEGLIGIBLE, Kernel, Waves
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.batching import drop_rows
+from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.pursuit.detection import Detector
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import candidates
-from mtcpd_torch.structure import Grid, energy
 
 _MOST_ROUNDS = 32
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.batching import in_pieces
 from mtcpd_torch.kernels.interface import Waves
+from mtcpd_torch.numerics.algebra import kron, steering, summed_power
+from mtcpd_torch.numerics.batching import in_pieces
+from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.pursuit.detection import Detector
-from mtcpd_torch.structure import Grid, kron, steering, summed_power
 
 PER_ROUND = 16
 

@@ -12,7 +12,8 @@ from torch import Tensor
 from mtcpd_torch.kernels.interface import Components, Waves
 from mtcpd_torch.kernels.numba.als import extract_slice
 from mtcpd_torch.kernels.numba.newton import refit_sample
-from mtcpd_torch.structure import Grid, Modes
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.paper.tensorization import Modes
 
 __all__ = ["extract", "refit"]
 

@@ -15,10 +15,11 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.batching import drop_rows, in_pieces
 from mtcpd_torch.kernels.interface import NEGLIGIBLE, Components
-from mtcpd_torch.precision import matmul
-from mtcpd_torch.structure import Modes, energy, kron, steering, summed_power
+from mtcpd_torch.numerics.algebra import energy, kron, steering, summed_power
+from mtcpd_torch.numerics.batching import drop_rows, in_pieces
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.paper.tensorization import Modes
 
 SWEEPS_PER_LOOK = 4
 """Sweeps between two host synchronisations. A result is frozen at the sweep that converged."""

@@ -9,8 +9,9 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.kernels.interface import MAX_STEP, NEGLIGIBLE, Waves
-from mtcpd_torch.precision import matmul
-from mtcpd_torch.structure import Grid, energy, kron, power, steering
+from mtcpd_torch.numerics.algebra import energy, kron, power, steering
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.observation.grid import Grid
 
 
 def _newton(target: Tensor, frequency: Tensor, positions: Tensor, spread: float) -> Tensor:

@@ -14,7 +14,8 @@ from mtcpd_torch.kernels.interface import NEGLIGIBLE, Components, Waves
 from mtcpd_torch.kernels.torch.als import deflate, dft_start, slice_energy
 from mtcpd_torch.kernels.triton.als import fit_component
 from mtcpd_torch.kernels.triton.newton import refit_sample
-from mtcpd_torch.structure import Grid, Modes
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.paper.tensorization import Modes
 
 __all__ = ["extract", "refit"]
 

@@ -13,10 +13,10 @@ import torch
 from einops import einsum, rearrange
 from torch import Tensor
 
-from mtcpd_torch.data.channels import Channels, Request
-from mtcpd_torch.data.multipath import Multipath, PathFile
-from mtcpd_torch.data.reading import list_variables
-from mtcpd_torch.data.tr38901 import draw_links
+from mtcpd_torch.evaluation.tr38901 import draw_links
+from mtcpd_torch.files.channels import Channels, Request
+from mtcpd_torch.files.multipath import Multipath, PathFile
+from mtcpd_torch.files.reading import list_variables
 
 SAMPLE = Path(__file__).with_name("sample.npz")
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mtcpd_torch.decomposition import Decomposition
 from mtcpd_torch.kernels.torch import extract
-from mtcpd_torch.structure import Modes
+from mtcpd_torch.paper.tensorization import Modes
 
 RULES = ("pcm", "pcm-stop", "noise")
 STOPPING_RULES = ("pcm-stop", "noise")

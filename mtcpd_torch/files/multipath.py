@@ -10,7 +10,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.data.variables import Array, Box, Variable, complex_dtype
+from mtcpd_torch.files.variables import Array, Box, Variable, complex_dtype
 
 
 class Multipath(NamedTuple):

@@ -15,10 +15,10 @@ import numpy as np
 import scipy.io
 import torch
 
-from mtcpd_torch.data.atomic import atomic
-from mtcpd_torch.data.channels import Channels
-from mtcpd_torch.data.reading import MAX_ENTRIES_IN_MEMORY, format_of, is_matlab_hdf5
-from mtcpd_torch.data.variables import Array, Box, complex_dtype
+from mtcpd_torch.files.atomic import atomic
+from mtcpd_torch.files.channels import Channels
+from mtcpd_torch.files.reading import MAX_ENTRIES_IN_MEMORY, format_of, is_matlab_hdf5
+from mtcpd_torch.files.variables import Array, Box, complex_dtype
 
 Put = Callable[[str, Box, Array], None]
 Shape = tuple[int, ...]

@@ -1,4 +1,4 @@
-"""How loud the noise is, and how large a component pure noise can produce."""
+"""What pure noise does by chance: its quantiles, its floor and its highest peaks."""
 
 from __future__ import annotations
 
@@ -8,9 +8,6 @@ from statistics import NormalDist
 
 import torch
 from torch import Tensor
-
-from mtcpd_torch.batching import in_pieces
-from mtcpd_torch.structure import Grid, power, summed_power
 
 _START = 0.2
 """The quantile of the bins from which the search for the floor starts."""
@@ -45,36 +42,6 @@ def quiet_level(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
         quiet = bins <= (level * noise_quantile(terms, _CUT))[:, None]
         level = (bins * quiet).sum(1) / quiet.sum(1).clamp_min(1) / _censored_mean(terms)
     return level, quiet.sum(1) / bins.shape[1]
-
-
-def _taper(size: int, like: Tensor) -> Tensor:
-    """A Hann window with no zero entry, scaled to keep the power of white noise."""
-    window = torch.hann_window(size + 2, False, dtype=like.dtype.to_real(), device=like.device)[
-        1:-1
-    ]
-    return window / window.square().mean().sqrt()
-
-
-def blind_noise(y: Tensor, grid: Grid) -> Tensor:
-    """The noise variance `[B]` of `y[B, N * X * Y, observed]`, from where the channel is not.
-
-    It is the floor of the delay spectrum. If the channel leaves few delays empty, it is the
-    floor of the angle-delay spectrum instead, provided that is lower.
-    """
-    taper = _taper(y.shape[-1], y).to(y.dtype)
-
-    def taps(samples: Tensor) -> Tensor:
-        return torch.fft.fft(samples * taper, norm="ortho")
-
-    profile = in_pieces(lambda piece: summed_power(taps(piece)), y) / grid.rows
-    level, share = quiet_level(profile, grid.rows)
-    crowded = (share < 0.5) | (share * y.shape[-1] < 16)
-    if crowded.any():
-        window = _taper(grid.panel[0], y)[:, None, None] * _taper(grid.panel[1], y)[:, None]
-        panels = taps(y[crowded]).unflatten(1, (grid.ports, *grid.panel)) * window
-        beams = power(torch.fft.fft2(panels, dim=(2, 3), norm="ortho")).mean(1)
-        level[crowded] = level[crowded].minimum(quiet_level(beams.flatten(1), grid.ports)[0])
-    return level
 
 
 def _tail(terms: int, level: float, derivatives: int) -> float:

@@ -8,28 +8,54 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch import rank
 from mtcpd_torch.decomposition import Decomposition, greedy
-from mtcpd_torch.kernels.interface import Components, Kernel
-from mtcpd_torch.noise import blind_noise
+from mtcpd_torch.kernels.interface import Kernel
+from mtcpd_torch.numerics.algebra import energy, kron
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.observation.level import blind_noise
 from mtcpd_torch.options import Options
-from mtcpd_torch.precision import matmul
+from mtcpd_torch.paper import rank
+from mtcpd_torch.paper.tensorization import Modes
 from mtcpd_torch.result import Estimate
-from mtcpd_torch.structure import Grid, Modes, energy
 
 MAX_RANK = 40
 
 
-def _linear_weights(slices: Tensor, found: Components) -> Tensor:
-    """The weights `[B, R]` as a linear function of `slices[B, X * Y, K]`.
+def _linear_weights(slices: Tensor, array: Tensor, frequency: Tensor) -> Tensor:
+    """The weights `[S, R]` as a linear function of `slices[S, X * Y, K]`.
 
     Each is the inner product of its term with what the earlier terms left.
     """
-    array, frequency = found.array * (found.weights > 0)[..., None], found.frequency
     gram = matmul(array.conj(), array.mT) * matmul(frequency.conj(), frequency.mT)
     products = (matmul(frequency.conj(), slices.mT) * array.conj()).sum(-1, keepdim=True)
     weights: Tensor = torch.linalg.solve_triangular(gram, products, upper=False, unitriangular=True)
     return weights[..., 0]
+
+
+def apply_rule(
+    y: Tensor,
+    terms: Decomposition,
+    rule: int | str,
+    noise_var: Tensor | None = None,
+    threshold: float = rank.PCM_THRESHOLD,
+) -> tuple[Tensor, Tensor]:
+    """The estimate of `y[B, N * X * Y, K]` from the terms `[B * N, R]` of its slices.
+
+    Also returns the mask `[B * N, R]` of the terms that the rule keeps.
+    """
+    along_x, along_y, frequency = terms.factors
+    panel = along_x.shape[-1], along_y.shape[-1]
+    if noise_var is None:
+        noise_var = blind_noise(y.detach(), panel) if rule == "noise" else y.real.new_zeros(len(y))
+    keep = rank.select(
+        terms, rule, noise_var.repeat_interleave(len(frequency) // len(y)), threshold
+    )
+    weights, array = terms.weights, kron(along_x, along_y)
+    if y.requires_grad:
+        slices = y.view(len(array), array.shape[-1], -1)
+        weights = _linear_weights(slices, array * (weights > 0)[..., None], frequency)
+    return matmul(((weights * keep)[..., None] * array).mT, frequency).view(y.shape), keep
 
 
 def _error(kept: Tensor, left: Tensor, noise_var: Tensor, modes: Modes) -> Tensor:
@@ -50,7 +76,7 @@ def denoise(
     y: Tensor, grid: Grid, kernel: Kernel, modes: Modes, noise_var: Tensor | None, options: Options
 ) -> Estimate:
     """Estimate `[B, N * X * Y, K]` from the normalised `y` of the same shape."""
-    noise_var = blind_noise(y.detach(), grid) if noise_var is None else noise_var
+    noise_var = blind_noise(y.detach(), grid.panel) if noise_var is None else noise_var
     slices = rearrange(y, "b (n m) k -> (b n) m k", n=grid.ports)
     slice_noise = noise_var.repeat_interleave(grid.ports)
     rule = options.rule
@@ -67,13 +93,11 @@ def denoise(
         options.tol,
         passes if rule in rank.STOPPING_RULES else None,
     )
-    keep = rank.select(Decomposition._of(found, modes, grid.panel), rule, slice_noise)
-    weights = _linear_weights(slices, found) if y.requires_grad else found.weights
-    channel = matmul(((weights * keep)[..., None] * found.array).mT, found.frequency)
+    terms = Decomposition._of(found, modes, grid.panel)
+    channel, keep = apply_rule(y, terms, rule, noise_var)
 
-    left = energy((slices - channel).detach(), 2)
+    left = energy((y - channel).detach().view_as(slices), 2)
     error = _error(found.weights.square() * keep, left, slice_noise, modes)
-    channel = channel.view(y.shape)
     return Estimate(
         channel=channel,
         rank=keep.sum(1).view(-1, grid.ports),

@@ -11,9 +11,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.options import Options
 from mtcpd_torch.result import Estimate, Paths
-from mtcpd_torch.structure import power
 
 _PLOT_RANGE_DB = 50
 

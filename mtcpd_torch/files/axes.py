@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mtcpd_torch.data.variables import Array, Box, complex_dtype, join
+from mtcpd_torch.files.variables import Array, Box, complex_dtype, join
 
 PRESETS = {
     "quadriga": "ue bs sc ...",

@@ -18,8 +18,8 @@ import numpy as np
 import scipy.io
 import torch
 
-from mtcpd_torch.data.matlab5 import check_structure
-from mtcpd_torch.data.variables import Array, Box, Variable, numeric, pairs
+from mtcpd_torch.files.matlab5 import check_structure
+from mtcpd_torch.files.variables import Array, Box, Variable, numeric, pairs
 
 FORMATS = {
     ".npy": "npy",

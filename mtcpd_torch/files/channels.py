@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from einops import rearrange
 
-from mtcpd_torch.data.axes import PRESETS, Layout, fit_axes, parse_axes, readings
-from mtcpd_torch.data.multipath import PathFile
-from mtcpd_torch.data.reading import FORMATS, format_of, is_matlab_hdf5, list_variables
-from mtcpd_torch.data.variables import Array, Box, Variable, pair
+from mtcpd_torch.files.axes import PRESETS, Layout, fit_axes, parse_axes, readings
+from mtcpd_torch.files.multipath import PathFile
+from mtcpd_torch.files.reading import FORMATS, format_of, is_matlab_hdf5, list_variables
+from mtcpd_torch.files.variables import Array, Box, Variable, pair
 
 MAX_SAMPLE_ENTRIES = 2**28
 _CHUNK_ENTRIES = 2**21

@@ -1,1 +1,0 @@
-"""Channel sources, file formats and axis layouts. Nothing here knows of the estimators."""

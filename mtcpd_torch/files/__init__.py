@@ -1,0 +1,1 @@
+"""Channel files: formats, variables, axes, writing, and what `mtcpd-denoise` reports."""

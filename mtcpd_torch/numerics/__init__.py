@@ -1,0 +1,1 @@
+"""Complex algebra, precision, batching and the choice of device."""

@@ -1,0 +1,1 @@
+"""What was measured: the pilots, the delay window and the noise."""

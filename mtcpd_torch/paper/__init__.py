@@ -1,0 +1,1 @@
+"""The paper's estimators: tensorization, rank rules and the slice-wise estimate."""
