@@ -40,9 +40,9 @@ class Scene:
             wiener = genie if name == "genie" else self.training
             return wiener and wiener.filter(self.y, self.noise_var)
         if name.startswith("no "):
-            return run(self.y, Options(self.array), recipe=Recipe(**{name[3:]: False})).channel
+            return run(self.y, Options(self.array), recipe=Recipe(**{name[3:]: False}))[0].channel
         method, _, rule = name.partition("-")
-        return run(self.y, Options(self.array, method, rule or None)).channel
+        return run(self.y, Options(self.array, method, rule or None))[0].channel
 
     def nmse(self, name):
         estimate = self.estimate(name)
@@ -85,7 +85,7 @@ def main():
     for paths, count in ((10, args.links), (400, 8)):
         waves = plane_waves(SEED, (8, 8), SHAPE, paths).read(0, count).channel
         extremes.append(Scene(f"{paths} plane waves", waves, 10))
-    ablations = [f"no {field.name}" for field in fields(Recipe)]
+    ablations = [f"no {field.name}" for field in fields(Recipe) if field.default is True]
     table([scenes[0], scenes[2], scenes[6], *extremes], ["auto", *ablations])
 
 

@@ -2,27 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
-from einops import rearrange
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from mtcpd_torch import kernels
-from mtcpd_torch.inputs import check_finite, complex_tensor, noise_variances, pilot_mask
-from mtcpd_torch.numerics.batching import CPU_CHUNK_BYTES, in_chunks
-from mtcpd_torch.numerics.precision import full_precision, normalise
-from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.batch import Batch, estimate_batch
 from mtcpd_torch.options import Options
-from mtcpd_torch.paper import slicewise
 from mtcpd_torch.paper.tensorization import Tensorization
-from mtcpd_torch.pursuit import denoise as pursuit
-from mtcpd_torch.pursuit.recipe import RECIPES, Recipe
-from mtcpd_torch.result import Estimate, map_tensors, padded_cat
+from mtcpd_torch.pursuit.check import CAUSES
+from mtcpd_torch.pursuit.recipe import Recipe
+from mtcpd_torch.result import Estimate, map_tensors
 
 Array = Tensor | NDArray[Any]
 
@@ -41,21 +36,28 @@ def estimate(
     max_rank: int | None = None,
     max_iter: int = 1000,
     tol: float = 1e-6,
+    noise_cov: Array | None = None,
+    delay_range: Sequence[float] | None = None,
+    times: Array | Sequence[float] | None = None,
+    at: Array | Sequence[float] | None = None,
 ) -> Estimate:
-    """Denoise channel estimates `y = H + Z`, where Z is white, circular Gaussian noise.
+    """Denoise channel estimates `y = H + Z`, where Z is circular Gaussian noise.
+
+    The paper's methods take Z as white, and refuse `pilots` with gaps and the last four options.
 
     Args:
         y: complex `[..., M, N, K]`: base-station antennas, UE antennas and subcarriers in rising
-            order. A tensor or a NumPy array.
+            order. With `times`, `[..., T, M, N, K]`. A tensor or a NumPy array.
         array: the panel `(X, Y)`, with antenna `m = x * Y + y`, or a line `(M,)`.
         method: "auto" lets the data choose the structure; "steering" fits plane waves only;
             "mtcpd" and "cpd" are the paper's algorithms.
         rank: a number of terms, or a rule: "noise", and for the paper's methods also "pcm" and
             "pcm-stop". None means "pcm" for "mtcpd" and "noise" otherwise.
-        noise_var: the variance of Z per entry, a number or `[...]`. Estimated if None.
-        pilots: bool `[K]`, the observed subcarriers. The others are ignored in `y`, and filled in.
-            For "auto" and "steering".
-        backend: "auto", "torch", "numba" or "triton".
+        noise_var: the thermal noise per entry, a number or `[...]`. Estimated if None. Interference
+            and faults above it are still found.
+        pilots: bool `[K]` or `[..., K]`, the observed subcarriers; with `times`, also
+            `[..., T, K]`. The others are ignored in `y`, and filled in.
+        backend: "auto", "torch", "numba" or "triton", for the ALS of the paper's methods.
         polarization: for a dual-polarised array, where `M = 2 * X * Y`: "blocks" if one
             polarisation follows the other, "interleaved" if they alternate.
         tensorization: for "mtcpd", as in `decompose`; "prime" if None.
@@ -63,10 +65,17 @@ def estimate(
             for the others.
         max_iter: the most ALS sweeps per term of the paper's methods.
         tol: their ALS stops once a sweep lowers the relative residual by less.
+        noise_cov: `[M, M]` or `[..., M, M]`, the covariance of noise and interference over the
+            antennas. Estimated if None.
+        delay_range: the first and last delay, in units of 1 / subcarrier spacing. Found from the
+            data if None.
+        times: `[T]`, when each snapshot was taken, rising and in any unit.
+        at: `[A]`, the times wanted, between, on or beyond `times`; by default `times`.
 
     Returns:
         The channel and its diagnostics. Gradients flow from the channel to `y` with the factors
-        and shrinkage that were found held fixed, which makes it a linear function of `y`.
+        and shrinkage that were found held fixed, which makes it a linear function of `y`. If the
+        data contradicts the model, `reliable` is False, and one warning names the cause.
 
     Example:
         >>> h = torch.exp(0.3j * torch.arange(16 * 64)).reshape(16, 1, 64)
@@ -77,86 +86,38 @@ def estimate(
     options = Options(
         array, method, rank, backend, polarization, tensorization, max_rank, max_iter, tol
     )
-    return run(y, options, noise_var, pilots)
+    given = (noise_var, pilots, noise_cov, delay_range, times, at)
+    return _warned(*run(y, options, *given))
 
 
 def run(
-    y: Array,
-    options: Options,
-    noise_var: Any = None,
-    pilots: Any = None,
-    recipe: Recipe | None = None,
-) -> Estimate:
-    """`estimate` with checked options. A `recipe` replaces that of "auto" or "steering"."""
-    if torch.compiler.is_compiling():  # the control flow depends on the data: leave the graph
-        return torch.compiler.disable(_run)(y, options, noise_var, pilots, recipe)
-    return _run(y, options, noise_var, pilots, recipe)
+    y: Array, options: Options, *given: Any, recipe: Recipe | None = None, **named: Any
+) -> tuple[Estimate, dict[str, int]]:
+    """`estimate` with checked options, and the number of unreliable samples by cause.
+
+    `given` and `named` go to `Batch.of`. A `recipe` replaces that of "auto" or "steering".
+    """
+
+    def work() -> tuple[Estimate, dict[str, int]]:
+        batch = Batch.of(y, options, *given, **named)
+        result, cause = estimate_batch(batch, options, recipe)
+        result = map_tensors(lambda t: t.reshape((*batch.shape, *t.shape[1:])), result)
+        counts = enumerate(cause.cpu().bincount().tolist())
+        causes = {CAUSES[index]: count for index, count in counts if index and count}
+        return map_tensors(Tensor.numpy, result) if isinstance(y, np.ndarray) else result, causes
+
+    # The control flow depends on the data, so it leaves a compiled graph.
+    return torch.compiler.disable(work)() if torch.compiler.is_compiling() else work()
 
 
-def _run(
-    y: Array, options: Options, noise_var: Any, pilots: Any, recipe: Recipe | None
-) -> Estimate:
-    tensor = complex_tensor(y, "y", "M, N, K")
-    *batch, antennas, ue_antennas, subcarriers = tensor.shape
-    options.check_antennas(antennas)
-    mask = pilot_mask(pilots, tensor)
-    check_finite(tensor, "y", mask)
-    grid = Grid(
-        ue_antennas * options.polarizations, options.panel, subcarriers, mask.nonzero()[:, 0]
-    )
-    if options.slicewise and not grid.complete:
-        raise ValueError(
-            f"method {options.method!r} needs every subcarrier; pilots need 'auto' or 'steering'"
+def _warned(result: Estimate, causes: dict[str, int]) -> Estimate:
+    if causes:
+        reasons = ". ".join(f"In {count}, {cause}" for cause, count in causes.items())
+        message = (
+            f"{sum(causes.values())} sample(s) are unreliable, and are not denoised. {reasons}"
         )
-    samples = rearrange(tensor, "... m n k -> (...) m n k")
-    variances = noise_variances(noise_var, tensor)
-    if len(samples) == 0:  # one blank sample gives every field its shape
-        samples, variances = torch.cat([samples, samples.new_zeros(1, *samples.shape[1:])]), None
-
-    def work(rows: slice) -> Estimate:
-        known = None if variances is None else variances[rows]
-        return _estimate_chunk(samples[rows], grid, options, known, recipe)
-
-    channel, chunks = torch.empty_like(samples, memory_format=torch.contiguous_format), []
-    budget = CPU_CHUNK_BYTES if options.slicewise else pursuit.CPU_CHUNK_BYTES
-    with full_precision(tensor.device):
-        for rows, chunk in in_chunks(work, samples, budget):
-            channel[rows] = chunk.channel
-            chunks.append(replace(chunk, channel=chunk.channel.new_empty(0)))
-    result = replace(map_tensors(padded_cat, *chunks), channel=channel)
-    count = tensor.shape[:-3].numel()
-    result = map_tensors(lambda t: t[:count].reshape((*batch, *t.shape[1:])), result)
-    return map_tensors(Tensor.numpy, result) if isinstance(y, np.ndarray) else result
-
-
-def _estimate_chunk(
-    y: Tensor, grid: Grid, options: Options, noise_var: Tensor | None, recipe: Recipe | None
-) -> Estimate:
-    """Bring `y[B, M, N, K]` to the methods' layout and scale, and their result back."""
-    scaled, scale = normalise(options.to_ports(grid.pick(y)))
-    if noise_var is not None:
-        noise_var = (noise_var / scale.double().square()).clamp_max(1e12).to(scale)
-    if options.slicewise:
-        kernel = kernels.select(options.backend, y.device, (*grid.panel, grid.subcarriers))
-        modes = options.modes(grid.subcarriers)
-        result = slicewise.denoise(scaled, grid, kernel, modes, noise_var, options)
-    else:
-        kernel = kernels.select(options.backend, y.device)
-        terms, fixed = options.terms(pursuit.MAX_RANK), options.rule != "noise"
-        recipe = recipe or RECIPES[options.method]
-        result = pursuit.denoise(scaled, grid, kernel, recipe, noise_var, terms, fixed)
-
-    channel = torch.view_as_complex(torch.view_as_real(result.channel) * scale.view(-1, 1, 1, 1))
-    total = torch.stack(list(result.structure.values())).sum(0).clamp_min(torch.finfo(y.dtype).tiny)
-    paths = result.paths
-    return replace(
-        result,
-        channel=options.from_ports(channel),
-        noise_var=result.noise_var * scale * scale,
-        error_var=result.error_var * scale * scale,
-        structure={name: part / total for name, part in result.structure.items()},
-        paths=paths and replace(paths, gains=paths.gains * scale[:, None, None]),
-    )
+        warnings.warn(message, stacklevel=3)
+    return result
 
 
 class ChannelEstimator(nn.Module):
@@ -179,21 +140,38 @@ class ChannelEstimator(nn.Module):
         noise_var: float | Array | None = None,
         pilots: Array | Sequence[bool] | None = None,
         backend: str = "auto",
+        *,
+        noise_cov: Array | None = None,
+        delay_range: Sequence[float] | None = None,
+        times: Array | Sequence[float] | None = None,
+        at: Array | Sequence[float] | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
         self._options = Options(array, method, rank, backend, **options)
-        self.noise_var, self.pilots = noise_var, pilots
+        self.noise_var, self.pilots, self.noise_cov = noise_var, pilots, noise_cov
+        self.delay_range, self.times, self.at = delay_range, times, at
 
     def forward(
         self,
         y: Array,
         noise_var: float | Array | None = None,
         pilots: Array | Sequence[bool] | None = None,
+        *,
+        noise_cov: Array | None = None,
+        delay_range: Sequence[float] | None = None,
+        times: Array | Sequence[float] | None = None,
+        at: Array | Sequence[float] | None = None,
     ) -> Tensor:
-        """The channel `[..., M, N, K]`. `noise_var` and `pilots` replace the layer's own."""
-        noise_var = self.noise_var if noise_var is None else noise_var
-        return run(y, self._options, noise_var, self.pilots if pilots is None else pilots).channel
+        """The channel `[..., M, N, K]`, or `[..., A, M, N, K]` with `times`.
+
+        What is given here replaces the layer's own.
+        """
+        names = ("noise_var", "pilots", "noise_cov", "delay_range", "times", "at")
+        pairs = zip(names, (noise_var, pilots, noise_cov, delay_range, times, at), strict=True)
+        # A layer pickled by release 0.1 has only the first two.
+        given = [getattr(self, name, None) if value is None else value for name, value in pairs]
+        return _warned(*run(y, self._options, *given)).channel
 
     def extra_repr(self) -> str:
         defaults = asdict(Options())

@@ -43,7 +43,7 @@ def complex_tensor(value: Any, name: str, axes: str) -> Tensor:
 
 
 def check_finite(tensor: Tensor, name: str, observed: Tensor | None = None) -> None:
-    """Refuse NaN and infinity, except outside the mask `observed` of the last axis."""
+    """Refuse NaN and infinity, except outside the mask `observed`."""
     if tensor.detach().sum().isfinite():  # one cheap pass settles nearly every call
         return
     bad = ~tensor.isfinite() if observed is None else ~tensor.isfinite() & observed
@@ -66,36 +66,107 @@ def check_stopping(max_iter: int, tol: float) -> None:
         raise ValueError(f"tol must be a finite number of at least 0, not {tol!r}")
 
 
-def pilot_mask(pilots: Any, y: Tensor) -> Tensor:
-    """The checked mask `[K]` of the observed subcarriers of `y`."""
+def _per_sample(given: Tensor, shape: tuple[int, ...], name: str, expected: str) -> Tensor:
+    try:
+        return given.expand(shape)
+    except RuntimeError:
+        raise ValueError(f"{name} has shape {list(given.shape)}; give {expected}") from None
+
+
+def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> Tensor:
+    """The checked masks `[..., T, K]` of the observed subcarriers of `y[..., T, M, N, K]`.
+
+    Unless `timed`, the caller knows of no axis T, and its size is 1.
+    """
+    batch, snapshots, subcarriers = y.shape[:-4], y.shape[-4], y.shape[-1]
+    shape = (*batch, snapshots, subcarriers)
     if pilots is None:
-        return torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
+        return torch.ones((), dtype=torch.bool, device=y.device).expand(shape)
     mask = to_tensor(pilots, "pilots")
-    if mask.dtype != torch.bool or mask.shape != y.shape[-1:]:
+    if mask.dtype != torch.bool or mask.shape[-1:] != (subcarriers,):
         raise ValueError(
-            f"pilots must be a bool mask [{y.shape[-1]}] over the subcarriers, "
+            f"pilots must be a bool mask [..., {subcarriers}] over the subcarriers, "
             f"not {mask.dtype} {list(mask.shape)}"
         )
-    if not mask.any():
-        raise ValueError("pilots marks no subcarrier as observed; set at least one to True")
-    return mask.to(y.device)
+    expected = f"[{subcarriers}], or one mask per sample: {[*batch, subcarriers]}"
+    if timed:
+        expected += f", or one per snapshot: {list(shape)}"
+    per_sample = not timed or (mask.ndim == len(batch) + 1 and mask.shape[:-1] == batch)
+    if timed and per_sample and snapshots > 1 and mask.ndim > 1 and mask.shape[-2] == snapshots:
+        raise ValueError(
+            f"pilots {list(mask.shape)} may be one mask per sample or one per snapshot; "
+            "give it an axis of size 1 for the other, as in pilots[..., None, :] or pilots[None]"
+        )
+    if per_sample:
+        mask = _per_sample(mask, (*batch, subcarriers), "pilots", expected).unsqueeze(-2)
+    mask = _per_sample(mask.to(y.device), shape, "pilots", expected)
+    if not mask.flatten(-2).any(-1).all():
+        raise ValueError("pilots marks no subcarrier of a sample as observed; set one to True")
+    return mask
 
 
-def noise_variances(noise_var: Any, y: Tensor) -> Tensor | None:
-    """The checked float64 variance of each sample of `y[..., M, N, K]`, flattened."""
-    if noise_var is None:
-        return None
-    given, batch = to_tensor(noise_var, "noise_var").detach(), y.shape[:-3]
+def instants(values: Any, name: str) -> Tensor:
+    """The checked float64 times `[T]`, on the CPU."""
+    given = to_tensor(values, name).detach()
+    if given.ndim != 1 or len(given) == 0 or given.is_complex() or given.dtype == torch.bool:
+        raise ValueError(
+            f"{name} must be a list of at least one real number, not {given.dtype} "
+            f"{list(given.shape)}"
+        )
+    if not given.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity; remove those times")
+    return given.to("cpu", torch.float64)
+
+
+def check_times(times: Tensor, y: Tensor) -> None:
+    """Refuse times that do not rise, or that do not match the snapshots of `y`."""
+    if y.ndim < 4 or y.shape[-4] != len(times):
+        raise ValueError(
+            f"with {len(times)} times, y must have shape [..., {len(times)}, M, N, K], "
+            f"not {list(y.shape)}"
+        )
+    if (times.diff() <= 0).any():
+        place = int((times.diff() <= 0).byte().argmax())
+        raise ValueError(
+            f"times must rise, but times[{place + 1}] is not after times[{place}]; sort the "
+            "snapshots, and give times in float64 if they are large"
+        )
+
+
+def delay_window(delay_range: Any) -> tuple[float, float]:
+    """The checked first and last delay."""
+    given = to_tensor(delay_range, "delay_range").detach()
+    if given.shape != (2,) or given.is_complex() or not 0 < float(given[1] - given[0]) <= 1:
+        raise ValueError(
+            "delay_range must be (first, last) in units of 1 / subcarrier spacing, rising and "
+            f"at most 1 apart, not {delay_range!r}"
+        )
+    return float(given[0]), float(given[1])
+
+
+def noise_covariances(noise_cov: Any, batch: torch.Size, antennas: int) -> Tensor:
+    """The checked complex128 covariance `[B, M, M]` of each sample."""
+    given = to_tensor(noise_cov, "noise_cov").detach().to(torch.complex128)
+    expected = f"[{antennas}, {antennas}], or one per sample: {[*batch, antennas, antennas]}"
+    if given.shape[-2:] != (antennas, antennas):
+        raise ValueError(f"noise_cov has shape {list(given.shape)}; give {expected}")
+    check_finite(given, "noise_cov")
+    slack = 1e-4 * given.abs().amax((-1, -2), keepdim=True)
+    lifted = given + slack * torch.eye(antennas, device=given.device)
+    if ((given - given.mH).abs() > slack).any() or torch.linalg.cholesky_ex(lifted).info.any():
+        raise ValueError("noise_cov must be Hermitian and positive definite: the mean of z z^H")
+    shape = (*batch, antennas, antennas)
+    return _per_sample(given, shape, "noise_cov", expected).reshape(-1, antennas, antennas)
+
+
+def noise_variances(noise_var: Any, batch: torch.Size) -> Tensor:
+    """The checked float64 variance `[B]` of each sample."""
+    given = to_tensor(noise_var, "noise_var").detach()
     if given.is_complex() or given.dtype == torch.bool:
         raise TypeError(f"noise_var must be real, not {given.dtype}")
     if not (given.isfinite() & (given >= 0)).all():
         raise ValueError("noise_var must be finite and at least 0; it is a variance, not in dB")
-    if given.ndim == y.ndim and given.shape[-3:].numel() == 1:
-        given = given[..., 0, 0, 0]
-    try:
-        return given.to(y.device, torch.float64).expand(batch).flatten()
-    except RuntimeError:
-        raise ValueError(
-            f"noise_var has shape {list(given.shape)}; give one number, or one per sample: "
-            f"{list(batch)}"
-        ) from None
+    if given.ndim >= len(batch) + 3 and given.shape[len(batch) :].numel() == 1:
+        given = given.reshape(given.shape[: len(batch)])
+    expected = f"one number, or one per sample: {list(batch)}"
+    return _per_sample(given.double(), batch, "noise_var", expected).flatten()

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from einops import rearrange
 from torch import Tensor
 
@@ -99,6 +100,11 @@ class Options:
         """Undo `to_ports`."""
         sizes = {"p": self.polarizations, "m": math.prod(self.panel)}
         return rearrange(y, f"b (n p m) k -> {self._outer}", **sizes)
+
+    def antenna_order(self, device: torch.device) -> Tensor:
+        """The caller's index `[M]` of each antenna, when the polarisations follow each other."""
+        index = torch.arange(math.prod(self.panel) * self.polarizations, device=device)
+        return self.to_ports(index.view(1, -1, 1, 1)).flatten()
 
     @property
     def _outer(self) -> str:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, is_dataclass
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -21,15 +21,19 @@ class Paths:
 
     Attributes:
         spatial_frequency: `[..., R, 2]`, in cycles per element along X and Y, within +-1/2.
-        delay: `[..., R]`, in units of 1 / subcarrier spacing, from -1/16 to 15/16.
+        delay: `[..., R]`, in units of 1 / subcarrier spacing. On all subcarriers, it is from -1/16
+            to 15/16; on a comb, it lies in the delay window.
         gains: complex `[..., R, N]`; with two polarisations `[..., R, 2 * N]`, UE antenna slowest.
+            With `times`, they are those at the first wanted time.
         valid: bool `[..., R]`, False for padding and for terms that are no plane wave.
+        doppler: `[..., R]`, in cycles per unit of `times`; None without `times`.
     """
 
     spatial_frequency: Tensor
     delay: Tensor
     gains: Tensor
     valid: Tensor
+    doppler: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +41,18 @@ class Estimate:
     """A denoised channel. Its tensors are NumPy arrays if the input was one.
 
     Attributes:
-        channel: `[..., M, N, K]`, with the shape, dtype and device of the input.
+        channel: `[..., M, N, K]`, with the dtype and device of the input. With `times`,
+            `[..., A, M, N, K]`.
         rank: `[..., N]`, the terms kept for each UE antenna; with two polarisations `[..., 2 * N]`.
-        noise_var: `[...]`, the noise variance per entry, as given or estimated.
-        error_var: `[...]`, the expected mean of `|channel - truth|^2` per entry.
+        noise_var: `[...]`, the floor of the noise per entry, as given or estimated. Interference
+            and faults above it are in `noise_cov`.
+        error_var: `[...]`, the expected mean of `|channel - truth|^2` per entry, filled-in
+            subcarriers included. With `times`, `[..., A]`.
         structure: each structure's share `[...]` of the estimate's energy, by name: "steering",
             "free" and "diffuse", or for the paper's methods "tensorized" or "cp".
         paths: the plane waves that "auto" or "steering" found, and None for other methods.
+        reliable: bool `[...]`, False where the data contradicts the model. The channel is then the
+            input, with straight lines between its pilots.
     """
 
     channel: Tensor
@@ -52,6 +61,24 @@ class Estimate:
     error_var: Tensor
     structure: dict[str, Tensor]
     paths: Paths | None = None
+    reliable: Tensor | None = None
+    _excess: Tensor | None = field(default=None, repr=False)
+    """`[..., M, M]`: `noise_cov` above `noise_var`. It has no rows if every sample's is white."""
+
+    @property
+    def noise_cov(self) -> Tensor:
+        """`[..., M, M]`: the covariance of noise and interference over the antennas.
+
+        It is the mean over the pilots, and is built when asked for.
+        """
+        noise_var = torch.as_tensor(self.noise_var)[..., None, None]
+        dtype, antennas = noise_var.dtype.to_complex(), self.channel.shape[-3]
+        covariance = noise_var * torch.eye(antennas, dtype=dtype, device=noise_var.device)
+        if self._excess is not None and self._excess.shape[-2]:
+            covariance = covariance + torch.as_tensor(self._excess)
+        return (
+            covariance if isinstance(self.channel, Tensor) else cast("Tensor", covariance.numpy())
+        )
 
 
 def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:
@@ -71,5 +98,8 @@ def padded_cat(*chunks: Tensor) -> Tensor:
     """Join chunks along the batch axis, padding a second axis that differs with zeros."""
     if len({chunk.shape[1:] for chunk in chunks}) == 1:
         return torch.cat(chunks)
-    samples = [sample for chunk in chunks for sample in chunk]
-    return torch.nn.utils.rnn.pad_sequence(samples, batch_first=True)
+    width = max(chunk.shape[1] for chunk in chunks)
+    joined = chunks[0].new_zeros(sum(map(len, chunks)), width, *chunks[0].shape[2:])
+    for place, chunk in zip(joined.split([len(chunk) for chunk in chunks]), chunks, strict=True):
+        place[:, : chunk.shape[1]] = chunk
+    return joined

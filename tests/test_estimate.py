@@ -9,8 +9,8 @@ from helpers import CPU_BACKENDS, db, nmse_db, noisy, randn, uma, unit_power, wa
 import mtcpd_torch as mt
 from mtcpd_torch.numerics import batching
 from mtcpd_torch.numerics.chance import detection_threshold
+from mtcpd_torch.numerics.linear import factorise
 from mtcpd_torch.paper import rank
-from mtcpd_torch.pursuit import filters
 
 METHODS = ["auto", "steering", "mtcpd", "cpd"]
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -90,7 +90,7 @@ def test_the_threshold_has_its_false_alarm_rate(ports):
 
 def test_a_gram_matrix_that_rounding_made_indefinite_still_factorises():
     gram = torch.tensor([[[1, 0.5], [0.5, 1]], [[1, 1.001], [1.001, 1]]], dtype=torch.complex64)
-    lower = filters._factorise(gram, torch.zeros(2, 2))
+    lower = factorise(gram, torch.zeros(2, 2))
     errors = (lower @ lower.mH - gram).abs().amax((1, 2))
     assert errors[0] < 1e-4
     assert errors[1] < 0.02

@@ -23,11 +23,9 @@ import mtcpd_torch as mt
 from mtcpd_torch import kernels
 from mtcpd_torch.kernels import parity
 from mtcpd_torch.kernels import torch as reference
-from mtcpd_torch.kernels.interface import Waves
 from mtcpd_torch.kernels.numba import in_threads, passes
 from mtcpd_torch.kernels.torch import als
 from mtcpd_torch.numerics import precision
-from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.paper.tensorization import resolve_modes
 
 CPU = torch.device("cpu")
@@ -63,30 +61,6 @@ def test_extract_matches_the_reference(backend, device, shape, tensorization, dt
 
 
 @each_target
-@pytest.mark.parametrize(
-    ("ports", "panel", "observed"),
-    [(3, (3, 2), [0, 1, 2, 5, 6, 9, 40, 41]), (2, (4, 8), list(range(64))), (1, (5, 1), [7])],
-)
-def test_refit_matches_the_reference(backend, device, ports, panel, observed):
-    def refit(backend, device):
-        grid = Grid(ports, panel, 64, torch.tensor(observed, device=device))
-        residual = randn(1, grid.rows, len(observed), dtype=torch.complex128).to(device)
-        found = Waves(
-            randn(1, 4, 3, dtype=torch.float64).to(device),
-            randn(1, 4, grid.rows, seed=1, dtype=torch.complex128).to(device),
-            torch.tensor([[False, True, False, False]], device=device),
-        )
-        sweeps = torch.tensor([[2, 1, 0, 1]], device=device)
-        floor = torch.tensor([[0, 0, 1e9, 1e9]], dtype=torch.float64, device=device)
-        kernels.select(backend, residual.device).refit(residual, found, grid, sweeps, floor)
-        return [part.cpu() for part in (residual, *found)]
-
-    expected = refit("torch", "cpu")
-    assert expected[2][0].any(1).tolist() == [True, True, True, False]
-    torch.testing.assert_close(refit(backend, device), expected, rtol=0, atol=1e-6)
-
-
-@each_target
 def test_auto_matches_the_reference(backend, device):
     y = noisy(waves((2, 4, 24), paths=2).cdouble(), 10)
     expected = mt.estimate(y, (2, 4), backend="torch")
@@ -106,7 +80,7 @@ def test_triton_compiles_within_the_limits_of_the_device():
     with ThreadPoolExecutor() as pool:
         reports = pool.map(compile_for, shared_limits)
     for report, shared_limit in zip(reports, shared_limits.values(), strict=True):
-        assert set(report) == {"mtcpd", "cpd", "steering"}
+        assert set(report) == {"mtcpd", "cpd"}
         for used in report.values():
             assert used["spill_bytes"] == 0
             assert used["registers"] * used["threads"] <= 65536
@@ -126,10 +100,8 @@ def test_the_first_use_check_notices_a_wrong_kernel():
         return found._replace(frequency=found.frequency.conj())
 
     assert parity.disagreement(kernels.select("numba", CPU), reference, CPU) is None
-    wrong = SimpleNamespace(extract=extract, refit=reference.refit)
+    wrong = SimpleNamespace(extract=extract)
     assert "decomposition differs" in parity.disagreement(wrong, reference, CPU)
-    idle = SimpleNamespace(extract=reference.extract, refit=lambda *_: None)
-    assert "steering fit differs" in parity.disagreement(idle, reference, CPU)
 
 
 @pytest.fixture

@@ -22,6 +22,7 @@ LAYERS = [
     ["paper.rank"],
     ["options"],
     ["paper.slicewise"],
+    ["batch"],
     ["estimator"],
     ["files", "integrations"],
     ["evaluation"],

@@ -7,13 +7,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-import torch
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from mtcpd_torch.kernels import triton as backend
-from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.paper.tensorization import resolve_modes
 
 SHAPE = (8, 8, 512)
@@ -49,9 +47,7 @@ def compile_all(arch):
         )
         for name, modes in (("mtcpd", "prime"), ("cpd", "none"))
     }
-    newton = "*fp32 *fp64 *fp32 *i1 *i64 *fp64 *fp64 *fp64 i32 i32 i32 i32"
-    constants = backend.refit_constants(Grid(2, SHAPE[:2], SHAPE[2], torch.arange(SHAPE[2])))
-    return report | {"steering": resources(backend.refit_sample, newton, constants, arch)}
+    return report
 
 
 if __name__ == "__main__":

@@ -148,7 +148,7 @@ def _denoise(args: argparse.Namespace) -> None:
         bar = stack.enter_context(tqdm(total=len(channels), unit="sample", delay=0.5))
         for start, samples in channels.chunks(_GPU_CHUNKS if device.type == "cuda" else 1):
             y = torch.from_numpy(samples).to(device)
-            result = run(y, options, args.noise_var, observed)
+            result, _ = run(y, options, args.noise_var, observed)
             write(start, result.channel.numpy(force=True))
             tally.add(result)
             if paths_file and result.paths:

@@ -179,7 +179,7 @@ class Shard:
             if name == "genie" and self.links.paths is not None:
                 oracle = baselines.Wiener.genie(self.links.channel, self.links.paths)
                 return baselines.Wiener(*(p[: len(y)] for p in oracle)).filter(y, noise_var), None
-            result = run(y, config.options(name))
+            result, _ = run(y, config.options(name))
             return result.channel, result.rank
 
         (estimate, ranks), seconds = self.bench.timed(name, work, y)

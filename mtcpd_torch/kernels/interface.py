@@ -1,4 +1,4 @@
-"""The two steps that every back end implements, and what they exchange."""
+"""The step that every back end implements, and its result."""
 
 from __future__ import annotations
 
@@ -7,14 +7,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.paper.tensorization import Modes
 
 NEGLIGIBLE = 1e-24
 """A residual with less energy is exhausted. Inputs are scaled to a largest entry near 1."""
-
-MAX_STEP = 0.9
-"""The longest Newton step, in radians at one standard deviation of the positions: half a bin."""
 
 
 class Components(NamedTuple):
@@ -37,27 +33,6 @@ class Components(NamedTuple):
         )
 
 
-class Waves(NamedTuple):
-    """Terms `spatial (x) steering(frequencies[2])`. An empty place has `spatial` zero.
-
-    Unless a term is `free`, `spatial` is one gain per port times the array's response to
-    `frequencies[:2]`.
-    """
-
-    frequencies: Tensor  # [B, R, 3], float64, in cycles per element along X, Y and K
-    spatial: Tensor  # [B, R, N * X * Y]
-    free: Tensor  # [B, R], bool
-
-    @classmethod
-    def blank(cls, y: Tensor, count: int) -> Waves:
-        """`count` empty places for each sample of `y[B, N * X * Y, observed]`."""
-        return cls(
-            y.new_zeros(len(y), count, 3, dtype=torch.float64),
-            y.new_zeros(len(y), count, y.shape[1]),
-            y.new_zeros(len(y), count, dtype=torch.bool),
-        )
-
-
 class Kernel(Protocol):
     """A back end. The PyTorch one is the definition; the others are tested against it."""
 
@@ -66,13 +41,4 @@ class Kernel(Protocol):
 
         Each starts at the residual's largest DFT bin and runs rank-1 ALS over the virtual modes
         until, from the second sweep on, the relative residual falls by less than `tol`.
-        """
-
-    def refit(
-        self, residual: Tensor, waves: Waves, grid: Grid, sweeps: Tensor, floor: Tensor
-    ) -> None:
-        """Fit each term in turn to `residual[B, N * X * Y, observed]` plus itself, in place.
-
-        A term gets `sweeps[B, R]` sweeps of one Newton step per mode (none leaves it alone), and
-        is emptied if its energy ends at or under `floor[B, R]`. All tensors are contiguous.
         """

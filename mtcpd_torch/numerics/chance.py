@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from functools import cache
 from statistics import NormalDist
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+Count = TypeVar("Count", float, Tensor)
 
 _START = 0.2
 """The quantile of the bins from which the search for the floor starts."""
@@ -16,9 +19,9 @@ _CUT = 0.98
 """Bins above this quantile of pure noise count as signal."""
 
 
-def noise_quantile(terms: float, probability: float) -> float:
+def noise_quantile(terms: Count, probability: float) -> Count:
     """A quantile of the mean power of `terms` unit complex Gaussians (Wilson and Hilferty)."""
-    deviation = NormalDist().inv_cdf(probability) / (3 * math.sqrt(terms))
+    deviation = NormalDist().inv_cdf(probability) / (3 * terms**0.5)
     return (1 - 1 / (9 * terms) + deviation) ** 3
 
 
@@ -36,12 +39,24 @@ def quiet_level(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
 
     Each bin is a mean power of `terms` entries.
     """
-    lowest = bins.kthvalue(math.ceil(_START * bins.shape[1]), 1).values
+    count = math.ceil(_START * bins.shape[1])
+    lowest = bins.topk(count, 1, largest=False, sorted=False).values.amax(1)
     level = lowest / noise_quantile(terms, _START)
     for _ in range(5):
         quiet = bins <= (level * noise_quantile(terms, _CUT))[:, None]
         level = (bins * quiet).sum(1) / quiet.sum(1).clamp_min(1) / _censored_mean(terms)
     return level, quiet.sum(1) / bins.shape[1]
+
+
+def masked_level(bins: Tensor, mask: Tensor, terms: float, share: float = 0.5) -> Tensor:
+    """The level `[...]` of `bins[..., n]` where `mask` holds, from their quantile `share`.
+
+    Each bin is a mean power of `terms` entries. With no such bin, the level is infinite.
+    """
+    mask = mask.expand_as(bins)
+    place = (mask.sum(-1, keepdim=True) * share).long().clamp_max(bins.shape[-1] - 1)
+    ordered = bins.masked_fill(~mask, math.inf).sort(-1).values
+    return ordered.gather(-1, place)[..., 0] / noise_quantile(terms, share)
 
 
 def _tail(terms: int, level: float, derivatives: int) -> float:

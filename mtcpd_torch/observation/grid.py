@@ -1,4 +1,4 @@
-"""Where a sample was measured."""
+"""Where a sample was measured: its antennas, pilots and times, and what they can tell apart."""
 
 from __future__ import annotations
 
@@ -9,88 +9,204 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import centred, kron, steering
+from mtcpd_torch.numerics.algebra import centred, kron, power, steering
 
-_EARLY = 1 / 16
-"""The share of a comb's unambiguous delay range that lies before zero, for timing errors."""
+_ALIAS_LOBE = 0.55
+"""Two delays count as aliases if their tones have at least this squared correlation."""
+
+_FEWEST_PERIODS = 2.5
+"""A pattern is periodic if it repeats this often. Fewer groups are separate sub-bands."""
+
+_HIGH_LOBE = 0.15
+"""Beside such a side lobe, a path between two DFT bins could be the lower of the two."""
+
+_RUN = 32
+"""A tone is built from runs of this length, each a turned copy of the first."""
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Where a sample `[N * X * Y, observed]` was measured.
+    """The layout of samples `[T, N, X * Y, observed]`: snapshots, ports, antennas, subcarriers.
 
-    `ports` is N: the UE antennas and polarisations, which share each path but not its gain.
-    `observed` holds the indices of the observed ones among all `subcarriers`, rising.
+    Ports are the UE antennas and polarisations, which share each path but not its gain.
+
+    Attributes:
+        panel: (X, Y).
+        pilots: bool `[G, K]`, with G = 1 if all snapshots have the same pilots, and T otherwise.
+        times: float64 `[T]`, in units of the usual step between two snapshots.
+        at: float64 `[A]`, the times wanted, or None for `times`.
+        shifts: streams may share the pilots. Stream s then arrives `shifts[s]` later in delay, in
+            units of 1 / (`divisions` * subcarrier spacing).
+        width: of the delay window, if the caller gave it.
     """
 
-    ports: int
     panel: tuple[int, int]
-    subcarriers: int
-    observed: Tensor
+    pilots: Tensor
+    times: Tensor
+    at: Tensor | None = None
+    shifts: tuple[int, ...] = (0,)
+    divisions: int = 1
+    width: float | None = None
 
     @property
     def antennas(self) -> int:
         return math.prod(self.panel)
 
     @property
-    def rows(self) -> int:
-        return self.ports * self.antennas
+    def subcarriers(self) -> int:
+        return self.pilots.shape[1]
 
     @property
-    def entries(self) -> int:
-        return self.rows * len(self.observed)
+    def snapshots(self) -> int:
+        return len(self.times)
+
+    @property
+    def wanted(self) -> Tensor:
+        return self.times if self.at is None else self.at
+
+    @cached_property
+    def _pilots(self) -> Tensor:
+        """The pilots on the host, where the few numbers that follow from them are needed."""
+        return self.pilots.cpu()
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        return self._pilots.any(0).nonzero()[:, 0]
+
+    @cached_property
+    def columns(self) -> Tensor:
+        """The indices of the subcarriers that any snapshot observes."""
+        return self._columns.to(self.pilots.device)
+
+    @cached_property
+    def count(self) -> float:
+        """The mean number of pilots per snapshot."""
+        return int(self._pilots.sum()) / len(self.pilots)
 
     @property
     def complete(self) -> bool:
-        return len(self.observed) == self.subcarriers
+        return self.count == self.subcarriers
 
     @cached_property
-    def positions(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The positions along X, Y and the observed subcarriers, each with mean zero."""
-        x, y = (centred(size, self.observed.device) for size in self.panel)
-        return x, y, self.all_positions[self.observed]
+    def regular(self) -> bool:
+        """Whether all snapshots have the same, evenly spaced pilots."""
+        return len(self.pilots) == 1 and len(self._columns.diff().unique()) <= 1
 
     @cached_property
-    def all_positions(self) -> Tensor:
-        """The position of every subcarrier, counted from the middle of the observed ones."""
-        index = torch.arange(self.subcarriers, dtype=torch.float64, device=self.observed.device)
-        return index - index[self.observed].mean()
+    def span(self) -> int:
+        """The subcarriers from the first pilot to the last, with a share of the gaps."""
+        count, extent = len(self._columns), int(self._columns[-1] - self._columns[0])
+        return round(extent * count / (count - 1)) if count > 1 else 1
 
     @cached_property
-    def spreads(self) -> tuple[float, ...]:
-        """The variance of each mode's positions, which sets its resolution."""
-        return tuple(float(p.square().mean()) for p in self.positions)
+    def spreads(self) -> tuple[float, float, float]:
+        """The variance of the positions along X, Y and one snapshot's pilots: the resolution."""
+        index = torch.arange(self.subcarriers, dtype=torch.float64, device="cpu")
+        within = [float(index[row].var(correction=0)) for row in self._pilots]
+        x, y = ((size * size - 1) / 12 for size in self.panel)
+        return x, y, sum(within) / len(within)
 
     @cached_property
-    def comb(self) -> int:
-        """The spacing of the pilots if they form a comb, give or take gaps, and otherwise 1."""
-        steps = self.observed.diff()
-        if len(steps) == 0:
-            return self.subcarriers
-        usual = int(steps.median())
-        return usual if int((steps % usual == 0).sum()) >= 0.75 * len(steps) else 1
+    def offsets(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each antenna's X and Y, and each subcarrier, in standard deviations from the middle."""
+        x, y = (centred(size, self.pilots.device) for size in self.panel)
+        k = torch.arange(self.subcarriers, dtype=torch.float64, device=x.device)
+        k = k - (k * self.pilots).sum() / (self.count * len(self.pilots))
+        positions = kron(x, torch.ones_like(y)), kron(torch.ones_like(x), y), k
+        along_x, along_y, along_k = (
+            p * (spread**-0.5 if spread else 0)
+            for p, spread in zip(positions, self.spreads, strict=True)
+        )
+        return along_x, along_y, along_k
+
+    @cached_property
+    def alias(self) -> tuple[int, float]:
+        """The period P of the pilots, and the squared correlation of two tones 1 / P apart."""
+        if self.complete or self.spreads[2] == 0:
+            return 1, 0.0
+        if self.regular:
+            return int(self._columns[1] - self._columns[0]), 1.0
+        # Over longer periods, tones would be alike merely because they are close.
+        longest = int(math.sqrt(12 * self.spreads[2] + 1) / _FEWEST_PERIODS)
+        periods = torch.arange(max(longest, 1), 1, -1, dtype=torch.float64, device="cpu")
+        weights = self._pilots[:, self._columns].to(torch.complex128)
+        sums = steering(1 / periods, self._columns, torch.complex128) @ weights.T
+        lobes = (power(sums) / weights.real.sum(1).square()).mean(1) * len(self._columns)
+        for period, lobe in zip(periods.tolist(), lobes.tolist(), strict=True):
+            if lobe >= _ALIAS_LOBE:
+                return int(period), lobe
+        return 1, 0.0
+
+    @cached_property
+    def side_lobe(self) -> float:
+        """The highest peak that gaps in the pilots put beside a path, as a share of its power."""
+        if self.regular or self.spreads[2] == 0:
+            return 0.0
+        size = 4 * self.subcarriers
+        lobes = power(torch.fft.fft(self._pilots.double(), size)).mean(0)
+        first = math.ceil(2 * size / math.sqrt(12 * self.spreads[2] + 1))  # beyond the main lobe
+        beside = lobes[first : size // (2 * self.alias[0]) + 1]
+        return float(beside.max() / lobes[0]) if len(beside) else 0.0
+
+    @property
+    def folds(self) -> int:
+        """The delay window of one stream is 1 / `folds` wide."""
+        return math.lcm(self.alias[0], self.divisions)
+
+    @property
+    def copies(self) -> list[int]:
+        """Where each stream's window starts, in window widths."""
+        return [shift * self.folds // self.divisions for shift in self.shifts]
+
+    @property
+    def bins(self) -> int:
+        """The size of a DFT over the subcarriers on whose grid all aliases fall alike."""
+        fine = 2 if self.side_lobe > _HIGH_LOBE else 1
+        return math.ceil(fine * self.subcarriers / self.folds) * self.folds
+
+    @cached_property
+    def nearest(self) -> tuple[Tensor, Tensor]:
+        """The snapshot `[A]` nearest to each wanted time, and whether it is at that time."""
+        distance, index = (self.wanted[:, None] - self.times).abs().min(1)
+        return index, distance < 1e-9
 
     def pick(self, x: Tensor) -> Tensor:
         """The observed subcarriers of `x[..., K]`."""
-        return x if self.complete else x.index_select(-1, self.observed)
+        return x if len(self.columns) == self.subcarriers else x.index_select(-1, self.columns)
 
     def spread_out(self, x: Tensor) -> Tensor:
         """Undo `pick`, with zeros for the other subcarriers."""
-        if self.complete:
+        if len(self.columns) == self.subcarriers:
             return x
-        return x.new_zeros(*x.shape[:-1], self.subcarriers).index_copy(-1, self.observed, x)
-
-    def is_physical(self, frequency: Tensor) -> Tensor:
-        """Which frequencies along the subcarriers are the causal one among their aliases."""
-        return (_EARLY / self.comb - frequency) % 1 < 1 / self.comb
-
-    def delay(self, frequency: Tensor) -> Tensor:
-        """The delay, in units of 1 / subcarrier spacing, of a frequency along the subcarriers."""
-        return (_EARLY - frequency) % 1 - _EARLY
+        return x.new_zeros(*x.shape[:-1], self.subcarriers).index_copy(-1, self.columns, x)
 
     def array_response(self, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
-        """Unit vectors `[..., X * Y]` for `frequencies[..., 2 or more]`."""
-        x, y, _ = self.positions
-        return kron(
-            steering(frequencies[..., 0], x, dtype), steering(frequencies[..., 1], y, dtype)
-        )
+        """Unit vectors `[..., X * Y]` for `frequencies[..., 2 or more]`, with phase 0 at (0, 0)."""
+        x, y = (torch.arange(size, device=frequencies.device) for size in self.panel)
+        along_x = steering(frequencies[..., 0], x, dtype)
+        return along_x if len(y) == 1 else kron(along_x, steering(frequencies[..., 1], y, dtype))
+
+    def tones(self, delay: Tensor, dtype: torch.dtype) -> Tensor:
+        """`exp(-2j pi delay k)` as `[..., K]`, scaled to unit norm on one snapshot's pilots."""
+        size, device = self.subcarriers, delay.device
+        if size <= 2 * _RUN:
+            whole = steering(-delay, torch.arange(size, device=device), dtype)
+            return whole.mul_(math.sqrt(size / self.count))
+        starts = steering(-delay, torch.arange(0, size, _RUN, device=device), dtype)
+        run = steering(-delay, torch.arange(_RUN, device=device), dtype)
+        return kron(starts, run.mul_(math.sqrt(starts.shape[-1] * _RUN / self.count)))[..., :size]
+
+    def stream_of(self, delay: Tensor, start: Tensor) -> Tensor:
+        """The stream `[B, n]` whose window is nearest to `delay[B, n]`; the first is at `start[B]`."""
+        middles = start[:, None, None] + (delay.new_tensor(self.copies) + 0.5) / self.folds
+        return torch.cos(2 * math.pi * (delay[..., None] - middles)).argmax(-1)
+
+    def inside(self, delay: Tensor, start: Tensor) -> Tensor:
+        """Which of `delay[B, n]` lie in some stream's window; the first starts at `start[B]`."""
+        starts = start[:, None, None] + delay.new_tensor(self.copies) / self.folds
+        return ((delay[..., None] - starts + 1e-9) % 1 < (self.width or 1 / self.folds)).any(-1)
+
+    def codes(self, dtype: torch.dtype) -> Tensor:
+        """The factor `[S, K]` that each stream's shift puts on its channel."""
+        shifts = torch.tensor(self.shifts, dtype=torch.float64, device=self.pilots.device)
+        return self.tones(shifts / self.divisions, dtype) * math.sqrt(self.count)

@@ -12,11 +12,13 @@ from mtcpd_torch.numerics.batching import in_pieces
 from mtcpd_torch.numerics.chance import quiet_level
 
 
-def _taper(size: int, like: Tensor) -> Tensor:
-    """A Hann window with no zero entry, scaled to keep the power of white noise."""
-    window = torch.hann_window(size + 2, False, dtype=like.dtype.to_real(), device=like.device)[
-        1:-1
-    ]
+def taper(size: int, like: Tensor, ramps: float = 1.0) -> Tensor:
+    """A window with no zero entry, scaled to keep the power of white noise.
+
+    Its two cosine ramps take the share `ramps` of it. With 1, it is Hann's.
+    """
+    place = torch.arange(1, size + 1, dtype=like.dtype.to_real(), device=like.device) / (size + 1)
+    window = torch.sin(math.pi * (place.minimum(1 - place) / ramps).clamp_max(0.5)).square()
     return window / window.square().mean().sqrt()
 
 
@@ -27,16 +29,16 @@ def blind_noise(y: Tensor, panel: tuple[int, int]) -> Tensor:
     floor of the angle-delay spectrum instead, provided that is lower.
     """
     rows, ports = y.shape[1], y.shape[1] // math.prod(panel)
-    taper = _taper(y.shape[-1], y).to(y.dtype)
+    hann = taper(y.shape[-1], y).to(y.dtype)
 
     def taps(samples: Tensor) -> Tensor:
-        return torch.fft.fft(samples * taper, norm="ortho")
+        return torch.fft.fft(samples * hann, norm="ortho")
 
     profile = in_pieces(lambda piece: summed_power(taps(piece)), y) / rows
     level, share = quiet_level(profile, rows)
     crowded = (share < 0.5) | (share * y.shape[-1] < 16)
     if crowded.any():
-        window = _taper(panel[0], y)[:, None, None] * _taper(panel[1], y)[:, None]
+        window = taper(panel[0], y)[:, None, None] * taper(panel[1], y)[:, None]
         panels = taps(y[crowded]).unflatten(1, (ports, *panel)) * window
         beams = power(torch.fft.fft2(panels, dim=(2, 3), norm="ortho")).mean(1)
         level[crowded] = level[crowded].minimum(quiet_level(beams.flatten(1), ports)[0])

@@ -8,11 +8,10 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from mtcpd_torch import kernels
 from mtcpd_torch.decomposition import Decomposition, greedy
-from mtcpd_torch.kernels.interface import Kernel
 from mtcpd_torch.numerics.algebra import energy, kron
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.observation.level import blind_noise
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import rank
@@ -72,20 +71,23 @@ def _error(kept: Tensor, left: Tensor, noise_var: Tensor, modes: Modes) -> Tenso
     return torch.where(kept > 0, fitted, 0).sum(1) + missed.clamp_min(0)
 
 
-def denoise(
-    y: Tensor, grid: Grid, kernel: Kernel, modes: Modes, noise_var: Tensor | None, options: Options
-) -> Estimate:
+def denoise(y: Tensor, noise_var: Tensor | None, options: Options) -> Estimate:
     """Estimate `[B, N * X * Y, K]` from the normalised `y` of the same shape."""
-    noise_var = blind_noise(y.detach(), grid.panel) if noise_var is None else noise_var
-    slices = rearrange(y, "b (n m) k -> (b n) m k", n=grid.ports)
-    slice_noise = noise_var.repeat_interleave(grid.ports)
+    panel, modes = options.panel, options.modes(y.shape[2])
+    ports, kernel = (
+        y.shape[1] // math.prod(panel),
+        kernels.select(options.backend, y.device, (*panel, y.shape[2])),
+    )
+    noise_var = blind_noise(y.detach(), panel) if noise_var is None else noise_var
+    slices = rearrange(y, "b (n m) k -> (b n) m k", n=ports)
+    slice_noise = noise_var.repeat_interleave(ports)
     rule = options.rule
 
     def passes(terms: Decomposition, rows: Tensor) -> Tensor:
         return rank.passes(terms, str(rule), slice_noise[rows], rank.PCM_THRESHOLD)
 
     found = greedy(
-        slices.detach().unflatten(1, grid.panel),
+        slices.detach().unflatten(1, panel),
         kernel,
         modes,
         options.terms(MAX_RANK),
@@ -93,17 +95,18 @@ def denoise(
         options.tol,
         passes if rule in rank.STOPPING_RULES else None,
     )
-    terms = Decomposition._of(found, modes, grid.panel)
+    terms = Decomposition._of(found, modes, panel)
     channel, keep = apply_rule(y, terms, rule, noise_var)
 
     left = energy((y - channel).detach().view_as(slices), 2)
     error = _error(found.weights.square() * keep, left, slice_noise, modes)
     return Estimate(
         channel=channel,
-        rank=keep.sum(1).view(-1, grid.ports),
+        rank=keep.sum(1).view(-1, ports),
         noise_var=noise_var,
-        error_var=error.view(-1, grid.ports).sum(1) / grid.entries,
+        error_var=error.view(-1, ports).sum(1) / y[0].numel(),
         structure={
             "tensorized" if options.method == "mtcpd" else "cp": energy(channel.detach(), 2)
         },
+        reliable=torch.ones_like(noise_var, dtype=torch.bool),
     )

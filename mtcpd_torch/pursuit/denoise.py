@@ -1,104 +1,135 @@
-"""One chunk through `steering` or `auto`: the search, then the three filters in turn."""
+"""`auto` and `steering`: a sample passes once through observe, search, filter and check."""
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from mtcpd_torch.kernels.interface import NEGLIGIBLE, Kernel, Waves
-from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.observation.grid import Grid
-from mtcpd_torch.observation.level import blind_noise
-from mtcpd_torch.pursuit.detection import Detector
-from mtcpd_torch.pursuit.diffuse import DiffuseFilter
-from mtcpd_torch.pursuit.filters import FreeFilter, PathFilter
-from mtcpd_torch.pursuit.greedy import Found, pursue
+from mtcpd_torch.observation.observe import Told, observe
+from mtcpd_torch.observation.pilots import informative
+from mtcpd_torch.observation.survey import Noise
+from mtcpd_torch.pursuit import constants as tuned
+from mtcpd_torch.pursuit.check import check
+from mtcpd_torch.pursuit.filters import apply_filters
 from mtcpd_torch.pursuit.recipe import Recipe
-from mtcpd_torch.result import Estimate, Paths, map_tensors, padded_cat
+from mtcpd_torch.pursuit.search import search
+from mtcpd_torch.result import Paths, map_tensors, padded_cat
 
-MAX_RANK = 128
-
-CPU_CHUNK_BYTES = 24 * 2**20
+CPU_CHUNK_BYTES = 12 * 2**20
 """Less than for ALS: there are more temporaries, and larger ones are paged in anew each time."""
 
-_GROUPS, _CPU_GROUP_BYTES = 16, 4 * 2**20
-"""The filters cost the cube of the highest rank in a batch, so they take groups of similar rank."""
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """S counts the streams, A the wanted times, and M the antennas of all polarisations."""
+
+    channel: Tensor  # [B, S, A, N, M, K]
+    error: Tensor  # [B, S, A, K]: the variance per entry
+    profile: Tensor  # [B, N, M]: how that varies over the antennas, with mean 1
+    noise_var: Tensor  # [B]
+    excess: Tensor  # [B, M, M]: the noise's covariance above `noise_var`; [B, 0, M] if none has any
+    cause: Tensor  # [B]: an index into `check.CAUSES`
+    shares: Tensor  # [B, 3]: the energy in each of `filtered.STRUCTURES`
+    rank: Tensor  # [B]
+    paths: Paths
 
 
-def _paths(waves: Waves, gains: Tensor, grid: Grid) -> Paths:
-    """The steered terms, with phases counted from the first antenna and the first subcarrier."""
-    x, y, _ = grid.positions
-    origin = torch.stack([x[0], y[0], grid.all_positions[0]])
-    phase = torch.exp(2j * math.pi * (waves.frequencies * origin).sum(-1)).to(gains.dtype)
-    valid = (energy(waves.spatial) > 0) & ~waves.free
-    return Paths(
-        spatial_frequency=((waves.frequencies[..., :2] + 0.5) % 1 - 0.5) * valid[..., None],
-        delay=grid.delay(waves.frequencies[..., 2]) * valid,
-        gains=gains * (phase * valid / math.sqrt(grid.entries / grid.ports))[..., None],
-        valid=valid,
+def _excess(noise: Noise, grid: Grid, level: Tensor, noise_var: Tensor) -> Tensor:
+    """The covariance `[B, M, M]` of the noise, averaged over the pilots, above `noise_var[B]`."""
+    scales = noise.scales * grid.pick(grid.pilots) / (grid.count * grid.snapshots)
+    shares = torch.stack([(scales * ~noise.hit).sum((1, 2)), (scales * noise.hit).sum((1, 2))], 1)
+    covariance = (noise.shapes * (shares * level[:, None])[..., None, None]).sum(1)
+    return covariance - noise_var[:, None, None] * torch.eye(
+        covariance.shape[1], device=level.device
     )
 
 
-def denoise(
-    y: Tensor,
-    grid: Grid,
-    kernel: Kernel,
-    recipe: Recipe,
-    noise_var: Tensor | None,
-    max_rank: int,
-    fixed: bool,
-) -> Estimate:
-    """Estimate `[B, N * X * Y, K]` from the normalised `y[B, N * X * Y, observed]`."""
-    blind = blind_noise(y.detach(), grid.panel)
-    least = torch.zeros_like(blind) if noise_var is None else noise_var
-    found = pursue(y.detach(), grid, kernel, recipe, blind, least, max_rank, fixed)
-    if noise_var is not None:
-        found = found._replace(noise_var=noise_var)
+def _denoise(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
+    """Estimate from `y[B, T, N, M, observed]`, all on one grid."""
+    polarizations = y.shape[3] // grid.antennas
+    observed = observe(y, grid, told)
+    explanations = search(observed.observation, recipe, polarizations)
+    filtered = apply_filters(explanations, recipe, polarizations)
+    x, cause = check(filtered, observed, explanations.level, recipe, blind=told.level is None)
 
-    order = (energy(found.waves.spatial) > 0).sum(1).argsort()
-    size = max(math.ceil(len(y) / _GROUPS), 64)
-    if y.device.type == "cpu":
-        size = min(max(_CPU_GROUP_BYTES // (grid.entries * y.element_size()), 1), 32)
-    groups = [_filter(y[rows], found.select(rows), grid, recipe) for rows in order.split(size)]
-    return map_tensors(lambda *parts: padded_cat(*parts)[order.argsort()], *groups)
+    real, level = y.dtype.to_real(), explanations.level.minimum(observed.observation.thermal)
+    noise_var = level if told.level is None else told.level
+    excess = y.new_zeros(len(y), 0, y.shape[3])
+    if observed.noise is not None:
+        excess = _excess(observed.noise, grid, level, noise_var).to(y.dtype)
+    return Outcome(
+        channel=x.channel.to(y.dtype).reshape(*x.channel.shape[:3], *y.shape[2:4], -1),
+        error=x.error.to(real),
+        profile=x.profile.to(real).reshape(len(y), *y.shape[2:4]),
+        noise_var=noise_var.to(real),
+        excess=excess,
+        cause=cause,
+        shares=x.shares.to(real),
+        rank=x.rank,
+        paths=replace(x.paths, gains=x.paths.gains.to(y.dtype)),
+    )
 
 
-def _filter(y: Tensor, found: Found, grid: Grid, recipe: Recipe) -> Estimate:
-    data, noise_var = y.detach(), found.noise_var
-    detector = Detector(found.waves, found.level, grid, recipe.prior)
-    free = FreeFilter(detector, y.dtype)
-    steered = PathFilter(data, detector, recipe, free)
-    gains = steered.gains(y if y.requires_grad else None)
-    channel, cost = steered.synthesise(gains), steered.cost
-    shares = {name: torch.zeros_like(noise_var) for name in ("steering", "free", "diffuse")}
-    shares["steering"] = energy(channel.detach(), 2)
+def _window(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
+    """Estimate from `y[B, T, N, M, K]` on a grid with its pilots `[T, K]` and times in any unit."""
+    step = grid.times.diff().median() if grid.snapshots > 1 else grid.times.new_ones(())
+    at = None if grid.at is None else (grid.at - grid.times[0]) / step
+    pilots = grid.pilots[:1] if (grid.pilots == grid.pilots[:1]).all() else grid.pilots
+    grid = replace(grid, pilots=pilots, times=(grid.times - grid.times[0]) / step, at=at)
+    y = grid.pick(y)
+    if len(pilots) > 1:
+        y = torch.where(grid.pick(pilots)[:, None, None], y, 0)
+    outcome = _denoise(y, grid, told, recipe)
+    assert outcome.paths.doppler is not None
+    return replace(outcome, paths=replace(outcome.paths, doppler=outcome.paths.doppler / step))
 
-    if free.count.any():
-        rest = y - grid.pick(channel)
-        free.design(rest.detach(), recipe.shrink)
-        part = free(rest)
-        channel, cost, shares["free"] = channel + part, cost + free.cost, energy(part.detach(), 2)
 
-    rest = y - grid.pick(channel)
-    excess = energy(rest.detach(), 2) - noise_var * (grid.entries + 2 * math.sqrt(grid.entries))
-    rows = (excess > 0).nonzero()[:, 0]
-    if recipe.diffuse and len(rows):
-        diffuse = DiffuseFilter(rest.detach()[rows], noise_var[rows].clamp_min(NEGLIGIBLE), grid)
-        part = diffuse(rest[rows])
-        channel, shares["diffuse"][rows] = (
-            channel.index_add(0, rows, part),
-            energy(part.detach(), 2),
+def _sequence(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
+    """As `_window`, for any length. Each wanted time is served by the window around it."""
+    seen = grid.pilots.any(1)
+    if not seen.all():
+        grid = replace(grid, pilots=grid.pilots[seen], times=grid.times[seen], at=grid.wanted)
+        y = y[:, seen]
+    if grid.snapshots <= tuned.WINDOW:
+        return _window(y, grid, told, recipe)
+
+    place = torch.searchsorted(grid.times, grid.wanted)
+    starts = (place - (tuned.WINDOW - tuned.HOP) // 2).clamp_min(0) // tuned.HOP * tuned.HOP
+    starts = starts.clamp_max(grid.snapshots - tuned.WINDOW)
+    first: Outcome | None = None
+    for start in dict.fromkeys(starts.tolist()):
+        span, served = slice(start, start + tuned.WINDOW), starts == start
+        part = replace(
+            grid, pilots=grid.pilots[span], times=grid.times[span], at=grid.wanted[served]
         )
-        cost[rows] += diffuse.cost * (1 - cost[rows] / grid.entries)
-    error = cost * noise_var + (0 if recipe.diffuse else excess.clamp_min(0))
+        outcome = _window(y[:, span], part, told, recipe)
+        if first is None:
+            channel, error = (
+                x.new_empty(*x.shape[:2], len(starts), *x.shape[3:])
+                for x in (outcome.channel, outcome.error)
+            )
+            first = replace(outcome, channel=channel, error=error)
+        first.channel[:, :, served], first.error[:, :, served] = outcome.channel, outcome.error
+        first = replace(first, cause=first.cause.maximum(outcome.cause))
+    assert first is not None
+    return first
 
-    return Estimate(
-        channel=channel,
-        rank=(detector.strength > 0).sum(1, keepdim=True).expand(-1, grid.ports),
-        noise_var=noise_var,
-        error_var=error / grid.entries,
-        structure=shares,
-        paths=_paths(found.waves, gains.detach()[:, 0], grid),
-    )
+
+def denoise(y: Tensor, pilots: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
+    """Estimate from the normalised `y[B, T, N, M, K]`, with its own `pilots[B, T, K]`.
+
+    Samples with the same pilots go through together, on `grid` with those pilots.
+    """
+    pilots = informative(y.detach().flatten(2, 3), pilots)
+    if (pilots == pilots[:1]).all():
+        return _sequence(y, replace(grid, pilots=pilots[0]), told, recipe)
+    patterns, which = pilots.unique(dim=0, return_inverse=True)
+    parts = []
+    for index, pattern in enumerate(patterns):
+        rows = (which == index).nonzero()[:, 0]
+        parts.append(_sequence(y[rows], replace(grid, pilots=pattern), told.select(rows), recipe))
+    order = which.argsort(stable=True).argsort()
+    return map_tensors(lambda *pieces: padded_cat(*pieces)[order], *parts)

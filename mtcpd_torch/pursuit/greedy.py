@@ -1,121 +1,174 @@
-"""The greedy loop for steering vectors: search, fit, subtract, and refit the earlier terms.
+"""The greedy loop for plane waves: add peaks, fit all terms together, and look at what is left.
 
 This is Newtonized orthogonal matching pursuit (Mamandipoor, Ramasamy and Madhow, arXiv:1509.01942)
-in three dimensions, with several terms per search because the FFT costs more than a fit.
+in three dimensions, with many terms per round and one joint Gauss-Newton step for all of them.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mtcpd_torch.kernels.interface import NEGLIGIBLE, Kernel, Waves
 from mtcpd_torch.numerics.algebra import energy
-from mtcpd_torch.numerics.batching import drop_rows
-from mtcpd_torch.observation.grid import Grid
-from mtcpd_torch.pursuit.detection import Detector
+from mtcpd_torch.numerics.chance import quiet_level
+from mtcpd_torch.numerics.linear import factorise, solve_lower
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.observation.model import Observation
+from mtcpd_torch.observation.spectrum import spectrum
+from mtcpd_torch.pursuit import constants as tuned
+from mtcpd_torch.pursuit.atoms import Atoms, by_group, by_snapshot
+from mtcpd_torch.pursuit.candidates import candidates, moved
+from mtcpd_torch.pursuit.detection import Detector, Terms
 from mtcpd_torch.pursuit.recipe import Recipe
-from mtcpd_torch.pursuit.search import candidates
-
-_MOST_ROUNDS = 32
-
-_LINGERING = 0.6
-"""A refitted term is dropped once it falls under this share of the base threshold."""
-
-_DEPTH, _FIXED_RANK_DEPTH = 0.03, 0.5
-"""The range of peaks that one round takes. A fixed rank has to be spent on the strongest."""
-
-_WORTHWHILE = 0.05
-"""The search ends after a round that gains less than this share of the error still expected."""
-
-_FAINTEST = 1e-8
-"""The search treats the noise variance as at least this share of a sample's energy."""
 
 
-class Found(NamedTuple):
-    """The terms of a batch, strongest first, with empty places at the end."""
+@dataclass(frozen=True, eq=False)
+class Found:
+    """The plane waves that explain an observation."""
 
-    waves: Waves
-    noise_var: Tensor  # [B]: the blind estimate, lowered to the residual's level
-    level: Tensor  # [B]: the noise variance that the thresholds refer to
+    observation: Observation
+    terms: Terms
+    level: Tensor  # [B]: the observation's level, lowered to that of the residual
+    residual: Tensor  # like the observation's y
 
     def select(self, rows: Tensor) -> Found:
-        """Some of the samples, without the places that are empty in all of them."""
-        waves = _strongest_first(Waves(*(part[rows] for part in self.waves)))
-        return Found(waves, self.noise_var[rows], self.level[rows])
+        """Some of the samples."""
+        observation = self.observation.select(rows)
+        return Found(observation, self.terms.select(rows), self.level[rows], self.residual[rows])
 
 
-def parameters(waves: Waves, grid: Grid) -> Tensor:
-    """The complex degrees of freedom `[B]` that the terms take up."""
-    each = torch.where(waves.free, grid.rows + 0.5, grid.ports + 1.5)
-    return (each * (energy(waves.spatial) > 0)).sum(1)
+class _Fit(NamedTuple):
+    terms: Terms  # after their step
+    earned: Tensor  # [B, R]: what each term adds to those before it, in noise variances
+    progress: Tensor  # [B]: what the step adds
+    fitted: Tensor  # like the observation's y
 
 
-def _strongest_first(waves: Waves) -> Waves:
-    strength, order = energy(waves.spatial).sort(dim=1, descending=True, stable=True)
-    order = order[:, : int((strength > 0).sum(1).max())]
-    rows = torch.arange(len(order), device=order.device)[:, None]
-    return Waves(*(part[rows, order] for part in waves))
+def _step(
+    gram: Tensor, rhs: Tensor, lower: Tensor, gains: Tensor, damping: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The Gauss-Newton step of all frequencies, with the gains kept at their least squares.
 
-
-def pursue(
-    y: Tensor,
-    grid: Grid,
-    kernel: Kernel,
-    recipe: Recipe,
-    blind: Tensor,
-    least: Tensor,
-    max_rank: int,
-    fixed: bool,
-) -> Found:
-    """Find the terms of `y[B, N * X * Y, observed]`; if `fixed`, all `max_rank` of them.
-
-    The noise level starts at `blind[B]` and follows the residual down, but not under `least[B]`.
+    With 0 for the waves and d for their derivatives, moving term r by x adds `j x g_r` times its
+    derivative. So the step solves `Re[(G_dd - G_d0 G_00^-1 G_0d) * conj(g) g^T] x = Im[conj(g) e]`,
+    where `e = rhs_d - G_d0 g`. Returns the step `[B, modes * R]` and the energy `[B]` it gains.
     """
-    least = least.maximum(_FAINTEST * energy(y, 2)).clamp_min(NEGLIGIBLE)
-    found = Found(Waves.blank(y, max_rank), blind.clone(), blind.maximum(least))
-    waves, residual = Waves.blank(y, 0), y.clone()
-    rows = torch.arange(len(y), device=y.device)
-    depth, rounds = (_FIXED_RANK_DEPTH, max_rank) if fixed else (_DEPTH, _MOST_ROUNDS)
+    rank, modes = gains.shape[2], gram.shape[2] // gains.shape[2] - 1
+    mixed = solve_lower(lower, gram[..., :rank, rank:])
+    curvature = gram[..., rank:, rank:] - matmul(mixed.mH, mixed)
+    blocks = curvature.unflatten(3, (modes, rank)).unflatten(2, (modes, rank))
+    blocks = (blocks * matmul(gains.conj(), gains.mT)[:, :, None, :, None]).real.sum(1)
+    errors = rhs[:, :, rank:] - matmul(gram[..., rank:, :rank], gains)
+    slope = (gains.repeat(1, 1, modes, 1).conj() * errors).imag.sum((1, 3))[..., None]
+    hessian = factorise(blocks.flatten(3).flatten(1, 2), damping.repeat(1, modes))
+    step = torch.cholesky_solve(slope, hessian)
+    return step[..., 0].clamp(-tuned.MAX_STEP, tuned.MAX_STEP), (step * slope).sum((1, 2))
+
+
+def _fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, move: bool) -> _Fit:
+    """Drop the terms that earn no more than `floor[B, R]`, and fit the others together."""
+    atoms, rank = (
+        Atoms(trial.places, trial.energy > 0, observation, derivatives=move),
+        trial.places.shape[1],
+    )
+    gram, level = atoms.gram(), level[:, None]
+    rhs = by_group(atoms.correlate(observation.weighed), gram.shape[1])
+    waves = gram[..., :rank, :rank]
+    norms = waves.diagonal(dim1=2, dim2=3).real
+    ridge = norms * (tuned.RIDGE * observation.ports * level / trial.energy.maximum(level))[:, None]
+
+    ridge = ridge + (norms == 0)
+
+    # With G = L L^H, entry r of L^-1 rhs is what term r adds to those before it.
+    earned = energy(solve_lower(factorise(waves, ridge), rhs[:, :, :rank])).sum(1) / level
+    alive = earned > floor
+    kept = alive.repeat(1, atoms.kinds)[:, None, :, None].to(level)
+    gram, rhs = gram.mul_(kept * kept.mT), rhs * kept
+    lower = factorise(waves, ridge + ~alive[:, None])
+    gains = torch.cholesky_solve(rhs[:, :, :rank], lower)
+    energies = (energy(gains) * norms).sum(1)
+
+    places, progress = trial.places, torch.zeros_like(level[:, 0])
+    if atoms.modes:
+        damping = level + tuned.DAMPING * (energies * level).sqrt()
+        step, progress = _step(gram, rhs, lower, gains, damping)
+        places = moved(places, step.unflatten(1, (-1, rank)), atoms.modes, observation.grid.spreads)
+        # The derivatives stand in for the move, so the atoms need not be built again.
+        slopes = gains.repeat(1, 1, len(atoms.modes), 1) * (1j * step[:, None, :, None])
+        gains = gains - torch.cholesky_solve(matmul(gram[..., :rank, rank:], slopes), lower)
+        gains = torch.cat([gains, slopes], 2)
+    fitted = atoms.synthesise(by_snapshot(gains, observation.grid.snapshots))
+    return _Fit(Terms(places, energies), earned * alive, progress / level[:, 0], fitted)
+
+
+def _floor(found: Found) -> Tensor:
+    """The level `[B]`, raised to the white floor of the residual if that is a little higher."""
+    observation, level = found.observation.detach(), found.level.clone()
+    left = observation.inner(found.residual, found.residual) / (observation.entries * level)
+    rows = (left > 1 + observation.entries**-0.5).nonzero()[:, 0]
+    if len(rows):
+        some = observation.select(rows)
+        profile = spectrum(some.weigh(found.residual[rows]), some).mean(1) / some.ports
+        floor = quiet_level(profile, some.rows)[0]
+        level[rows] = torch.where(floor < tuned.LEVEL_DOUBT * level[rows], floor, 0).maximum(
+            level[rows]
+        )
+    return level
+
+
+def pursue(whole: Observation, recipe: Recipe, rounds: int = tuned.MOST_ROUNDS) -> Found:
+    """Find the terms of an observation."""
+    max_rank, fixed = recipe.max_rank, recipe.fixed
+    observation = whole.detach()
+    residual, level, batch = observation.y, observation.level, len(whole.y)
+    places = observation.start.new_zeros(batch, max_rank, 3)
+    result = Terms(places, level.new_zeros(batch, max_rank))
+    found = Found(whole, result, level.clone(), torch.empty_like(residual))
+    terms, rows = (
+        Terms(places[:, :1], result.energy[:, :1]),
+        torch.arange(batch, device=level.device),
+    )
+    depth, rounds = (tuned.FIXED_RANK_DEPTH, max_rank + rounds) if fixed else (tuned.DEPTH, rounds)
+    per_term = observation.ports + sum(spread > 0 for spread in observation.grid.spreads) / 2
 
     for turn in range(rounds):
-        level = found.level[rows]
-        detector = Detector(waves, level, grid, recipe.prior)
-        new, heights, threshold = candidates(residual, detector, turn, depth, recipe.free, fixed)
-        old, tried = detector.strength > 0, heights > 0
-        tried &= tried.cumsum(1) + old.sum(1, keepdim=True) <= max_rank
-        # A peak that is likely to stay gets a second sweep; old terms get one every third round.
-        again = old & (recipe.refit and (fixed or turn % 3 == 1))
-        likely = (heights > threshold) | new.free | fixed
-        sweeps = torch.cat([tried * (1 + likely), again], 1)
-        lowest = torch.where(waves.free, detector.free_base, _LINGERING * detector.base)
-        floor = torch.cat([threshold, lowest], 1).double() * level[:, None] * (not fixed)
-        waves = Waves(*(torch.cat(parts, 1) for parts in zip(new, waves, strict=True)))
-        kernel.refit(residual, waves, grid, sweeps, floor)
-
-        energies, used = energy(waves.spatial), parameters(waves, grid)
-        rank = (energies > 0).sum(1)
-        gained = (
-            (energies[:, : tried.shape[1]] / level[:, None] - detector.base).clamp_min(0).sum(1)
+        detector = Detector(terms, level, observation, recipe.prior)
+        new = candidates(observation.weigh(residual), detector, turn, depth, fixed)
+        old, tried = terms.energy > 0, new.heights > 0
+        room = max_rank if fixed else min(max_rank, max(observation.entries // (2 * per_term), 1))
+        tried &= tried.cumsum(1) + old.sum(1, keepdim=True) <= room
+        trial = Terms(
+            torch.cat([terms.places, new.places], 1),
+            torch.cat([terms.energy, new.heights * tried * level[:, None]], 1),
         )
-        noise_var = blind[rows].minimum(energy(residual, 2) / (grid.entries - used).clamp_min(1))
-        found.noise_var[rows], found.level[rows] = noise_var, noise_var.maximum(least[rows])
-        waves = _strongest_first(waves)
+        lingering = detector.offset + tuned.LINGERING * (detector.base - detector.offset)
+        floor = torch.cat([torch.full_like(terms.energy, lingering), new.thresholds], 1)
+        fit = _fit(observation, trial, floor * (not fixed), level, recipe.refit)
 
-        done = (rank == max_rank) | (turn == rounds - 1)
-        if not fixed:
-            done |= (gained <= _WORTHWHILE * detector.base * rank) & (turn > 0)
-            done |= 2 * used > grid.entries
+        terms, residual = fit.terms.in_order(), observation.y - fit.fitted
+        rank = (terms.energy > 0).sum(1)
+        unused = (observation.entries - per_term * rank).clamp_min(1)
+        level = observation.level.minimum(observation.inner(residual, residual) / unused)
+        level = level.maximum(observation.least)
+
+        gained = (fit.earned[:, old.shape[1] :] - detector.base).clamp_min(0).sum(1)
+        enough = tuned.WORTHWHILE * (detector.base - detector.offset) * rank
+        if fixed:
+            done = (rank <= old.sum(1)) & (fit.progress <= 1)
+        else:
+            done = (gained <= enough) & (fit.progress <= 4 * enough + 1) | (rank >= room)
+        done = done & (turn > 0) | (turn == rounds - 1)
         if done.any():
-            if recipe.refit and (fixed or not recipe.spread):  # derivatives would make up for it
-                sweeps = 2 * ((energy(waves.spatial) > 0) & done[:, None])
-                kernel.refit(residual, waves, grid, sweeps, torch.zeros_like(sweeps).double())
-            for store, part in zip(found.waves, waves, strict=True):
-                store[rows[done], : part.shape[1]] = part[done]
-            residual, order = drop_rows(residual, done)
-            rows, waves = rows[order], Waves(*(part[order] for part in waves))
-        if len(rows) == 0:
-            break
-    return found
+            finished, going = rows[done], (~done).nonzero()[:, 0]
+            width = min(terms.energy.shape[1], max_rank)
+            result.places[finished, :width] = terms.places[done, :width]
+            result.energy[finished, :width] = terms.energy[done, :width]
+            found.level[finished], found.residual[finished] = level[done], residual[done]
+            if len(going) == 0:
+                break
+            observation, terms = observation.select(going), terms.select(going)
+            rows, level, residual = rows[going], level[going], residual[going]
+    return Found(whole, result.in_order(), _floor(found), found.residual)

@@ -1,114 +1,96 @@
-"""The coarse search: peaks of the residual's angle-delay spectrum that may be paths."""
+"""The second stage: the explanations of a sample that are worth filtering.
+
+Plane waves are always tried. Where they leave doubt, so are plane waves on antennas with gain
+errors, delays with no direction, and the snapshots one at a time.
+"""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
+from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.kernels.interface import Waves
-from mtcpd_torch.numerics.algebra import kron, steering, summed_power
-from mtcpd_torch.numerics.batching import in_pieces
-from mtcpd_torch.observation.grid import Grid
-from mtcpd_torch.pursuit.detection import Detector
+from mtcpd_torch.observation.model import Observation
+from mtcpd_torch.observation.spectrum import spectrum
+from mtcpd_torch.pursuit import calibration
+from mtcpd_torch.pursuit import constants as tuned
+from mtcpd_torch.pursuit.detection import base_threshold
+from mtcpd_torch.pursuit.greedy import Found, pursue
+from mtcpd_torch.pursuit.recipe import Recipe
 
-PER_ROUND = 16
-
-_SHIFTS = ((0, 0, 0), (1, 1, 1), (0, 1, 0), (1, 0, 1), (0, 0, 1), (1, 1, 0), (0, 1, 1), (1, 0, 0))
-"""The DFT grid of each round, in half bins. Together they oversample, at one FFT each."""
-
-_ON_GRID = 0.6
-"""A peak is tried if it reaches this share of its threshold: it grows once it leaves the grid."""
-
-_STEERABLE, _STEERABLE_MOST = 1.4, 0.55
-"""A delay's signal has a direction if its best beams hold this many times their share by chance,
-or at least the second share."""
-
-_INERTIA = 0.35
-"""How far the terms so far sway that choice, relative to the weakest signal that it is made for."""
+_FEW_ROWS = 8
+"""With no more antennas and ports than this, spectra are too coarse to compare snapshots by."""
 
 
-class Candidates(NamedTuple):
-    """Empty terms at the peaks, highest first. Both tensors are `[B, C]`, in noise variances."""
+@dataclass(frozen=True, eq=False)
+class Explanations:
+    """Each but the first is for the samples that its first entry lists."""
 
-    waves: Waves
-    heights: Tensor  # zero for padding
-    thresholds: Tensor
-
-
-def _spectrum(residual: Tensor, grid: Grid, bins: list[Tensor], shifted: bool) -> Tensor:
-    """The power `[B, X * Y, K]` at the frequencies `bins` of each mode, summed over the ports."""
-    pairs = zip(bins, grid.positions, strict=True)
-    x, y, k = (steering(-f[0], p, residual.dtype) * math.sqrt(len(p)) for f, p in pairs)
-    turn = kron(x, y).view(*grid.panel, 1) * k
-
-    def transform(cubes: Tensor) -> Tensor:
-        cubes = grid.spread_out(cubes * turn if shifted else cubes)
-        return summed_power(torch.fft.fft2(torch.fft.fft(cubes), dim=(2, 3)))
-
-    return in_pieces(transform, residual.unflatten(1, (grid.ports, *grid.panel))).flatten(1, 2)
+    level: Tensor  # [B]: the lowest noise level that any of them shows
+    waves: Found
+    calibrated: tuple[Tensor, Found, Tensor] | None = None  # with the gains [B, N, M]
+    array_free: tuple[Tensor, Observation, Tensor | None] | None = None  # see `without_array`
+    delays: Found | None = None  # of `array_free`
+    apart: tuple[Tensor, Explanations] | None = None  # of each snapshot as a sample
 
 
-def _needs_free_factor(beams: Tensor, detector: Detector) -> Tensor:
-    """Which delays of `beams[B, C, X * Y]` hold signal, but in no particular direction."""
-    grid = detector.grid
-    best = max(min(4, grid.antennas // 4), 1)  # a path between the bins falls into four
-    luck = 1 + math.log(grid.antennas / best)
-    share = min(_STEERABLE * luck * best / grid.antennas, _STEERABLE_MOST)
-    total = beams.sum(2)
-    loud = total > detector.free_base
-    if not loud.any():
-        return loud
-    directed = beams.topk(best, 2).values.sum(2) - best * (grid.ports + luck)
-    # A close call follows the structure that holds most of the sample's energy so far.
-    votes = torch.where(detector.waves.free, -detector.strength, detector.strength)
-    vote = votes.sum(1, keepdim=True) / (votes.abs().sum(1, keepdim=True) + detector.free_base)
-    directed += _INERTIA * vote * (detector.free_base - grid.rows)
-    return loud & (directed < share * (total - grid.rows))
+def _array_is_little_help(found: Found) -> Tensor:
+    """Whether `[B]` a filter in delay alone might come near the error of the plane waves."""
+    observation, strength = found.observation, found.terms.energy / found.level[:, None]
+    grid, rows = observation.grid, observation.rows
+    taps = (found.terms.places[..., 2] % 1 * grid.span).long()
+    profile = (strength[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
+    delay_only = (rows * strength / (rows + profile)).sum(1)
+    left = observation.inner(found.residual, found.residual) / found.level - observation.entries
+    waves = (strength > 0).sum(1) * (observation.ports + 1.5) + left.clamp_min(0) / 2
+    if grid.side_lobe:  # many terms on few pilots may sit at the wrong delays
+        waves = waves * (1 + 10 * waves / observation.entries)
+    return waves + base_threshold(observation) / 4 > tuned.PROMISING * delay_only
 
 
-def candidates(
-    residual: Tensor, detector: Detector, turn: int, depth: float, allow_free: bool, eager: bool
-) -> Candidates:
-    """The best peaks of each sample, at most one per delay.
+def _snapshots_differ(found: Found) -> Tensor:
+    """Whether `[B]` some two successive snapshots have their power at other beams or delays."""
+    observation = found.observation.detach()
+    if observation.rows <= _FEW_ROWS * observation.grid.snapshots:
+        return torch.ones_like(found.level, dtype=torch.bool)
+    each = observation.snapshots_apart()
+    fitted = (observation.y - found.residual).view_as(each.y)
+    sizes = spectrum(each.weigh(fitted), each).sqrt()
+    sizes = rearrange(sizes, "(b t) m d -> b t (m d)", b=len(observation.y))
+    sizes = torch.nn.functional.normalize(sizes, dim=2, eps=1e-30)
+    return (sizes[:, 1:] * sizes[:, :-1]).sum(2).amin(1) < tuned.ALIKE
 
-    Peaks under `depth` times the highest wait for a later round, as they may be its side lobes.
-    If `eager`, the thresholds are ignored.
-    """
-    grid, batch = detector.grid, len(residual)
-    sizes, shifts = (*grid.panel, grid.subcarriers), _SHIFTS[turn % len(_SHIFTS)]
-    bins = [
-        (torch.arange(size, device=residual.device).double() + shift / 2 * (spread > 0)) / size
-        for size, shift, spread in zip(sizes, shifts, grid.spreads, strict=True)
-    ]
-    spectrum = _spectrum(residual, grid, bins, any(shifts))
-    unit = detector.level[:, None] * (grid.entries / grid.ports)
 
-    along_x, along_y = (detector.relief(bins[m].expand(batch, -1), m) for m in range(2))
-    relief = (along_x[:, :, None] + along_y[:, None]).flatten(1)
-    spectrum += (_ON_GRID * relief * unit)[..., None]
-    best = spectrum.amax(1).div_(unit) * grid.is_physical(bins[2])
-    peaks = best * ((best >= best.roll(1, 1)) & (best >= best.roll(-1, 1)))
-    best, tap = peaks.topk(min(3 * PER_ROUND // 2, grid.subcarriers), 1)
-    beams = spectrum.gather(2, tap[:, None].expand(-1, grid.antennas, -1)).mT / unit[..., None]
-    beam = beams.max(2).indices
-    free = torch.zeros_like(tap, dtype=torch.bool)
-    if allow_free and grid.antennas > 1:
-        free = _needs_free_factor(beams - _ON_GRID * relief[:, None], detector)
+def search(observation: Observation, recipe: Recipe, polarizations: int) -> Explanations:
+    """Explain an observation whose ports are `polarizations` for each UE antenna."""
+    grid, waves = observation.grid, pursue(observation, recipe)
+    result = Explanations(waves.level.clone(), waves)
+    adaptive, wasteful = not recipe.fixed, _array_is_little_help(waves)
 
-    relief = relief.gather(1, beam)
-    height = best - _ON_GRID * relief
-    threshold = detector.threshold(relief + detector.relief(bins[2][tap], 2), free)
-    worthy = (best > 0) & (height >= depth * height.amax(1, keepdim=True))
-    worthy &= (height > _ON_GRID * threshold) | free | eager
-    height, order = (height * worthy).topk(min(PER_ROUND, grid.subcarriers), 1)
-    count = int((height > 0).sum(1).max())
-    beam, tap, free, threshold = (
-        p.gather(1, order[:, :count]) for p in (beam, tap, free, threshold)
-    )
-    columns = grid.panel[1]
-    frequencies = torch.stack([bins[0][beam // columns], bins[1][beam % columns], bins[2][tap]], -1)
-    waves = Waves(frequencies, residual.new_zeros(batch, count, grid.rows), free)
-    return Candidates(waves, height[:, :count], threshold)
+    if recipe.gains and adaptive and grid.antennas >= calibration.FEWEST_ANTENNAS:
+        rows = (
+            calibration.suspect(waves, polarizations) | wasteful & (grid.antennas > 8)
+        ).nonzero()[:, 0]
+        if len(rows):
+            found, gains = calibration.calibrate(observation.select(rows), recipe, polarizations)
+            result.level[rows] = result.level[rows].minimum(found.level)
+            result = replace(result, calibrated=(rows, found, gains))
+
+    if recipe.free or recipe.smooth:
+        rows = wasteful.nonzero()[:, 0]
+        if len(rows):
+            flat, colouring = observation.select(rows).without_array()
+            result = replace(result, array_free=(rows, flat, colouring))
+            if recipe.free and grid.antennas > 1:
+                delays = pursue(flat, replace(recipe, prior=False))
+                result.level[rows] = result.level[rows].minimum(delays.level)
+                result = replace(result, delays=delays)
+
+    if grid.snapshots > 1 and adaptive:
+        rows = _snapshots_differ(waves).nonzero()[:, 0]
+        if len(rows):
+            each = observation.select(rows).snapshots_apart()
+            result = replace(result, apart=(rows, search(each, recipe, polarizations)))
+    return result

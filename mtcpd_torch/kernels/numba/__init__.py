@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.kernels.interface import Components, Waves
+from mtcpd_torch.kernels.interface import Components
 from mtcpd_torch.kernels.numba.als import extract_slice
-from mtcpd_torch.kernels.numba.newton import refit_sample
-from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.paper.tensorization import Modes
 
-__all__ = ["extract", "refit"]
+__all__ = ["extract"]
 
 DEVICES = ("cpu",)
 
@@ -59,10 +57,3 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
 
     in_threads(work, len(x))
     return found
-
-
-def refit(residual: Tensor, waves: Waves, grid: Grid, sweeps: Tensor, floor: Tensor) -> None:
-    """See `Kernel.refit`."""
-    arrays = [tensor.numpy() for tensor in (residual, *waves, sweeps, floor)]
-    positions = [p.numpy() for p in grid.positions]
-    in_threads(lambda b: refit_sample(*(a[b] for a in arrays), *positions), len(residual))

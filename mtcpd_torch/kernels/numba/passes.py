@@ -125,14 +125,6 @@ def to_planes(x: Array) -> Array:
 
 
 @inlined
-def from_planes(planes: Array, out: Array) -> None:
-    """Undo `to_planes`."""
-    for row in range(out.shape[0]):
-        for k in range(out.shape[1]):
-            out[row, k] = cell(planes, row, k)
-
-
-@inlined
 def contract_columns(matrix: Array, vector: Array, out: Array) -> None:
     """`out[row] = sum over k of matrix[row, k] * conj(vector[k])`."""
     use_widest_vectors()

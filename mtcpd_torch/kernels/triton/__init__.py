@@ -10,14 +10,12 @@ import torch
 import triton
 from torch import Tensor
 
-from mtcpd_torch.kernels.interface import NEGLIGIBLE, Components, Waves
+from mtcpd_torch.kernels.interface import NEGLIGIBLE, Components
 from mtcpd_torch.kernels.torch.als import deflate, dft_start, slice_energy
 from mtcpd_torch.kernels.triton.als import fit_component
-from mtcpd_torch.kernels.triton.newton import refit_sample
-from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.paper.tensorization import Modes
 
-__all__ = ["extract", "refit"]
+__all__ = ["extract"]
 
 DEVICES = ("cuda", "cpu") if triton.knobs.runtime.interpret else ("cuda",)
 
@@ -42,12 +40,6 @@ def als_constants(modes: Modes) -> dict[str, Any]:
     rows, columns = math.prod(modes[0] + modes[1]), math.prod(modes[2])
     sides = side("ARRAY", modes[0] + modes[1]) | side("FREQUENCY", modes[2])
     return {"M": rows, "K": columns, **sides, **_tiling(rows, columns)}
-
-
-def refit_constants(grid: Grid) -> dict[str, Any]:
-    """The compile-time arguments of `refit_sample`."""
-    ports, rows, columns = map(triton.next_power_of_2, (grid.ports, grid.rows, len(grid.observed)))
-    return {"PORTS": ports, "ROWS": rows, "COLUMNS": columns, **_tiling(rows, columns)}
 
 
 def _launch(kernel: Any, *arguments: Any, **constants: Any) -> None:
@@ -77,15 +69,3 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
             store[:, r] = part
         deflate(residual, weight, array, frequency)
     return found
-
-
-def refit(residual: Tensor, waves: Waves, grid: Grid, sweeps: Tensor, floor: Tensor) -> None:
-    """See `Kernel.refit`."""
-    if sweeps.numel() == 0:
-        return
-    x, y, k = grid.positions
-    positions = torch.cat([torch.cartesian_prod(x, y).T.repeat(1, grid.ports).flatten(), k])
-    sizes = k.new_tensor([*grid.spreads, 1 / grid.antennas, 1 / len(k)]).sqrt()
-    counts = (sweeps.shape[1], grid.rows, grid.antennas, len(k))
-    arguments = (residual, *waves, sweeps, floor, positions, sizes, *counts)
-    _launch(refit_sample, *arguments, **refit_constants(grid))

@@ -1,0 +1,64 @@
+"""A quick look at evenly spaced pilots, which spares most clean samples the survey."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.numerics.algebra import energy, summed_power
+from mtcpd_torch.numerics.batching import in_pieces
+from mtcpd_torch.numerics.chance import noise_quantile, quiet_level
+from mtcpd_torch.observation.covariance import sample_covariance
+from mtcpd_torch.observation.hits import chance_limit, raised
+from mtcpd_torch.observation.level import taper
+
+_RAMPS = 0.25
+"""The share of the band that the taper dims. Only gross faults show there."""
+
+_LOUDEST = 6.0
+"""With more power than this many noise variances, the channel could hide a fault."""
+
+_SPIKE = 0.7
+"""Interference that raises one eigenvalue by less than this is not worth whitening."""
+
+
+def _look(y: Tensor) -> Tensor:
+    _, snapshots, ports, antennas, size = y.shape
+    rows, window = snapshots * ports * antennas, taper(size, y, _RAMPS)
+    taps = torch.fft.fft(y * window.to(y.dtype), norm="ortho")
+    profile = summed_power(taps.flatten(1, 3)) / rows
+    level, share = quiet_level(profile, rows)
+    level = level.clamp_min(1e-30)
+    plain = (share >= 0.5) & (share * size >= 16) & (profile.mean(1) < _LOUDEST * level)
+    loud = profile > level[:, None] * noise_quantile(rows, 1 - 0.2 / size)
+    quiet = ~(loud | loud.roll(1, 1) | loud.roll(-1, 1))
+
+    # White noise gives |S / mean(diag S) - I|^2 = A^2 / n, and a spike adds its square.
+    covariance = sample_covariance(taps.flatten(1, 2), quiet)
+    mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1).clamp_min(1e-30)
+    ratio = antennas * float(window.pow(4).mean()) / (quiet.sum(1) * snapshots * ports).clamp_min(1)
+    excess = energy(covariance, 2) / mean.square() - antennas * (1 + ratio)
+    plain &= excess < 5 * math.sqrt(2) * ratio + _SPIKE**2 * min(antennas / 8, 1)
+
+    def per_subcarrier(x: Tensor) -> Tensor:
+        return summed_power(x.flatten(2, 3).flatten(0, 1)).view(len(x), snapshots, size) * (
+            snapshots / rows
+        )
+
+    rest = per_subcarrier(torch.fft.ifft(taps * quiet[:, None, None, None], norm="ortho"))
+    typical = (level * window.square().max() * quiet.float().mean(1)).clamp_min(1e-30)
+    everywhere = torch.ones(1, size, dtype=torch.bool, device=y.device)
+    plain &= (
+        (raised(rest / typical[:, None, None], everywhere, ports * antennas) == 1).all(2).all(1)
+    )
+    edges = per_subcarrier(y).amax((1, 2))
+    plain &= edges < 2 * chance_limit(ports * antennas, size) * profile.mean(1)
+    return torch.stack([level, plain.to(level)], 1)
+
+
+def glance(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The noise level `[B]` of `y[B, T, N, A, observed]`, and whether the noise is plainly white."""
+    level, plain = in_pieces(_look, y).unbind(1)
+    return level, plain > 0

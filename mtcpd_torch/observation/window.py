@@ -1,0 +1,81 @@
+"""Which copy of the delays is the real one, where periodic pilots cannot tell them apart."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.observation.level import taper
+from mtcpd_torch.observation.model import Observation
+from mtcpd_torch.observation.spectrum import beam_places, spectrum
+
+EARLY = 1 / 16
+"""The share of the window that lies before zero, unless the data shows otherwise."""
+
+_STARTS = 64
+
+# In window widths; set with the timing scenes of benchmarks/impairments.py.
+_CLEARANCE = 0.025
+"""How far from the cut a path must be not to count against it."""
+
+_CUTTING = 0.5
+"""The cost of a cut through a path, against that of a mean delay of one window."""
+
+_ON_TIME = 0.3
+"""The cost of any window but the usual one."""
+
+
+def _arrivals(observation: Observation) -> Tensor:
+    """The energy `[B, D]` at each delay that is clearly signal, in noise variances."""
+    grid, y = observation.grid, observation.y
+    window = taper(len(grid.columns), y).to(y.dtype)
+    heights = spectrum(observation.weighed * window, observation) / observation.level[:, None, None]
+    tests = grid.antennas * grid.count
+    limit = observation.ports * noise_quantile(observation.ports, 1 - 0.02 / tests)
+    weights = (
+        window.expand(1, 1, -1)
+        if observation.weights is None
+        else observation.weights.sum(1) * window
+    )
+    kernel = power(torch.fft.fft(grid.spread_out(weights), grid.bins)).mean(1)
+    beside = kernel[:, math.ceil(3 * grid.bins / grid.span) : grid.bins // (2 * grid.alias[0]) + 1]
+    lobe = torch.nn.functional.pad(2 * beside / kernel[:, :1], (0, 1), value=1e-4).amax(1)
+    lobes = heights.amax((1, 2), keepdim=True) * lobe.clamp_max(0.5)[:, None, None]
+    return (heights / lobes.clamp_min(limit) - 1).clamp_min(0).sum(1)
+
+
+def window_start(observation: Observation) -> Tensor:
+    """Where the delay window starts `[B]`, in units of 1 / subcarrier spacing.
+
+    The circle of delays is cut where it is empty and where strong paths follow soon. Of the copies,
+    the one is taken whose first arrival lies from a quarter of a window before zero to three
+    quarters after.
+    """
+    grid, arrivals = observation.grid, _arrivals(observation).double()
+    folded = arrivals.unflatten(1, (grid.folds, -1)).amax(1)
+    delays = beam_places(grid)[2]
+    starts = torch.arange(_STARTS, dtype=delays.dtype, device=delays.device) / _STARTS - EARLY
+    after = (delays[: folded.shape[1], None] * grid.folds - starts) % 1
+    closeness = torch.exp(-after.minimum(1 - after) / _CLEARANCE)
+
+    shares = folded.sqrt() / folded.sqrt().sum(1, keepdim=True).clamp_min(1e-9)
+    presence = folded.log1p() / folded.log1p().amax(1, keepdim=True).clamp_min(1)
+    cost = shares @ after + _CUTTING * (presence[..., None] * closeness).amax(1).sqrt()
+    cost[:, 1:] += _ON_TIME
+    best = cost.argmin(1)
+
+    first = after.T[best].masked_fill(folded <= 0.1 * folded.amax(1, keepdim=True), 1).amin(1)
+    start = starts[best]
+    start = (start - torch.floor(start + first + 0.25) * (best > 0)) / grid.folds
+    if grid.alias[1] > 0.99 or len(grid.shifts) > 1:
+        return start
+    # Pairs and other groups leave the aliases lower than the path itself.
+    others = start[:, None] + torch.arange(grid.folds, device=start.device) / grid.folds
+    inside = (delays - others[..., None]) % 1 < 1 / grid.folds
+    claims = (arrivals[:, None] * inside).sum(2)
+    claims[:, 1:] = claims[:, 1:] * math.sqrt(grid.alias[1]) - 1
+    return (others.gather(1, claims.argmax(1, keepdim=True))[:, 0] + 0.5) % 1 - 0.5

@@ -1,0 +1,194 @@
+"""The last stage: does the data bear the estimate out? If not, say why and fall back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.numerics.algebra import energy, power, summed_power
+from mtcpd_torch.numerics.interpolation import linear_weights
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.observation.colour import FEWEST_ANTENNAS
+from mtcpd_torch.observation.hits import roughness, smooth_run
+from mtcpd_torch.observation.model import Observation
+from mtcpd_torch.observation.observe import FAINTEST, Observed
+from mtcpd_torch.pursuit.filtered import Filtered
+from mtcpd_torch.pursuit.recipe import Recipe
+
+CAUSES = (
+    "",
+    "too few entries are free of the channel to show the noise; give noise_var",
+    "the noise is coloured in delay or absent, and too few antennas tell it from the channel; "
+    "give the measured subcarriers as pilots, or noise_var",
+    "the residual is no noise, so the model does not fit; check the array and delay_range, "
+    "or use method 'auto'",
+    "everything looks like interference; divide the pilot symbols out, or give noise_cov",
+)
+"""Why a sample is unreliable, with the option that helps. The first stands for a reliable one."""
+
+_FEWEST_ENTRIES, _FEWEST_SUBCARRIERS, _MOST_KNOWN = 20, 3, 0.85
+"""What a blind noise level needs: entries, subcarriers, and at most this share fitted."""
+
+_LOOSE, _OUTLYING = 0.4, 10.0
+"""A fit that takes this share of the entries is loose. So large a residual then counts as a hit."""
+
+_COHERENT, _FEW_TONES = 0.7, 16
+"""A residual with this share of its energy along the channel, on at most so many subcarriers, is the
+hardware's, and no noise."""
+
+
+def _cause(x: Filtered, observed: Observed, level: Tensor, misfit: Tensor, blind: bool) -> Tensor:
+    """The index `[B]` into `CAUSES`."""
+    observation, noise = observed.observation, observed.noise
+    entries, grid = observation.entries, observation.grid
+    share, total = x.known / entries, energy(observation.y.detach(), 4)
+    cause = torch.zeros_like(x.rank)
+    if blind:
+        noiseless = level < 100 * FAINTEST * total / entries
+        if grid.antennas < FEWEST_ANTENNAS:
+            cause[observed.floorless & (share > torch.where(noiseless, 0.2, 0.4))] = 2
+        few = entries < _FEWEST_ENTRIES or grid.count < _FEWEST_SUBCARRIERS
+        cause[((share > _MOST_KNOWN) & ~noiseless) | few] = 1
+    cause[(misfit > entries / 4) & (misfit + x.known > entries)] = 3
+    kept = observation.inner(x.fitted, x.fitted) / level
+    nothing = kept < x.known + 3 * observation.ports
+    interfered = observed.coloured & observed.floorless
+    if noise is not None:
+        interfered = noise.shaped & (
+            noise.shapes[:, 0].diagonal(dim1=1, dim2=2).real.median(1).values > 30
+        )
+    cause[nothing & interfered] = 4
+    return cause * (total > 0)
+
+
+def _hardware(x: Filtered, observed: Observed) -> Tensor:
+    """The pilots `[B, T, observed]` that were taken as hit, but hold a step or an uneven tone."""
+    assert observed.noise is not None
+    hit, fitted = observed.noise.hit, x.fitted.detach().flatten(2, 3)
+    y = observed.observation.y.detach().flatten(2, 3)
+    signal, left = power(fitted).sum(2), power(y - fitted).sum(2)
+    hit = (
+        hit
+        | (left > _OUTLYING * left.median(2, keepdim=True).values)
+        & (x.known > _LOOSE * observed.observation.entries)[:, None, None]
+    )
+    mild = hit & (left < 4 * signal.mean(2, keepdim=True))
+    if fitted.shape[2] == 1:  # one row is always coherent, so the larger faults must decide
+        coherent = 4 * mild.sum((1, 2)) > 3 * hit.sum((1, 2))
+    else:
+        across = left - power((fitted.conj() * (y - fitted)).sum(2)) / signal.clamp_min(1e-30)
+        across = across.minimum(roughness(y, turned=True) / (1 - 1 / y.shape[2]))
+        coherent = (across * mild).sum((1, 2)) < (1 - _COHERENT) * (left * mild).sum((1, 2))
+    local = mild.sum(2, keepdim=True) <= _FEW_TONES
+    steps = (mild & coherent[:, None, None] & local).to(left)
+    steps = torch.nn.functional.max_pool1d(steps, 5, 1, 2) > 0  # the fit is bent beside them too
+    # A fit with this many parameters predicts worse than the data.
+    loose = mild & (x.known > _LOOSE * observed.observation.entries)[:, None, None]
+    nulls = hit & (4 * power(y).sum(2) < signal)
+    return (steps & (mild | ~hit) & (y != 0).any(2)) | loose | nulls | (hit & smooth_run(y, left))
+
+
+def _keep_input(
+    x: Filtered, observation: Observation, where: Tensor, noise_var: Tensor
+) -> Filtered:
+    """`x` with the data itself on the pilots `where[B, T, observed]`."""
+    grid = observation.grid
+    nearest, exact = grid.nearest
+    mask = (grid.spread_out(where)[:, nearest] & exact[:, None])[:, None]
+    data = grid.spread_out(observation.y)[:, None, nearest]
+    channel = torch.where(mask[:, :, :, None, None], data, x.channel)
+    # On one row it may as well have been a spike, and a null may be a lost subcarrier.
+    change, own = (power(z.detach()).mean((3, 4)) for z in (channel - x.channel, channel))
+    doubtful = (change > 3 * own) | (observation.rows == grid.snapshots)
+    error = noise_var.view(-1, 1, 1, 1) + doubtful * change / 2
+    return replace(x, channel=channel, error=torch.where(mask, error, x.error))
+
+
+def _interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
+    """The data itself, with straight lines between the pilots and between the snapshots."""
+    grid, y = observation.grid, observation.y
+    everywhere = torch.arange(grid.subcarriers, device=y.device).double()
+    masks = grid.pick(grid.pilots).expand(grid.snapshots, -1)
+    filled = grid.spread_out(y)
+    if not grid.complete:
+        lines = [linear_weights(grid.columns[mask].double(), everywhere) for mask in masks]
+        pairs = zip(y.unbind(1), masks, lines, strict=True)
+        filled = torch.stack([matmul(s[..., mask], w.T.to(y.dtype)) for s, mask, w in pairs], 1)
+    weights = linear_weights(grid.times, grid.wanted).to(y.dtype)
+    channel = matmul(weights, filled.flatten(2)).view_as(x.channel)
+    # Off the pilots, its distance from the model's estimate is all that is known of its error.
+    nearest, exact = grid.nearest
+    seen = grid.pilots.expand(grid.snapshots, -1)[nearest] & exact[:, None]
+    apart = power((channel - x.channel).detach()).mean((3, 4)) + x.error
+    error = noise_var.view(-1, 1, 1, 1) + apart * ~seen
+    return replace(x, channel=channel, error=error, profile=torch.ones_like(x.profile))
+
+
+def _wrapped(x: Filtered, observation: Observation) -> Tensor:
+    """The power `[B, S]` that probably lies beyond the delay window, from the decay inside it."""
+    grid = observation.grid
+    turn = grid.tones(-observation.start, x.channel.dtype) * math.sqrt(grid.count)
+    first = (x.channel.detach()[:, :, 0] * turn[:, None, None, None]).flatten(0, 1).flatten(1, 2)
+    window = torch.hann_window(grid.subcarriers, dtype=x.error.dtype, device=first.device)
+    profile = summed_power(
+        torch.fft.ifft(
+            first * window, 8 * grid.folds * math.ceil(grid.bins / grid.folds / 8), norm="forward"
+        )
+    )
+    eighths = profile.unflatten(1, (grid.folds, 8, -1))[:, 0].sum(2)
+    eighths = (
+        eighths / profile.sum(1, keepdim=True).clamp_min(1e-30) * power(first).mean((1, 2))[:, None]
+    )
+    before, last = eighths[:, 4:6].sum(1), eighths[:, 6:].sum(1)
+    return (last.minimum(before) * (last / before.clamp_min(1e-30)).clamp_max(1)).view(
+        len(turn), -1
+    )
+
+
+def check(
+    x: Filtered, observed: Observed, level: Tensor, recipe: Recipe, blind: bool
+) -> tuple[Filtered, Tensor]:
+    """The estimate to hand out, and the index `[B]` into `CAUSES` of what is wrong with it."""
+    observation, noise = observed.observation, observed.noise
+    grid, entries = observation.grid, observation.entries
+    noise_var, rest = level.minimum(observation.thermal), observation.y - x.fitted
+    misfit = observation.inner(rest, rest) / noise_var - entries - 2 * math.sqrt(entries)
+    misfit = misfit.clamp_min(0)
+    error = x.error + (misfit * noise_var / entries).view(-1, 1, 1, 1)
+    if grid.folds > 1 and grid.width is None:
+        gaps = ~grid.pilots.any(0) | (len(grid.shifts) > 1)
+        error = error + 2 * _wrapped(x, observation)[:, :, None, None] * gaps
+    x = replace(x, error=error)
+    if not grid.complete or grid.at is not None:
+        x = _bounded(x)
+    if recipe.fixed:  # the caller asked for just these terms
+        return x, torch.zeros_like(x.rank)
+
+    cause = _cause(x, observed, noise_var, misfit, blind)
+    if len(grid.shifts) > 1:  # the input is a sum of streams, and no estimate of any
+        return x, cause
+    if noise is not None:
+        x = _keep_input(x, observation, _hardware(x, observed), noise_var)
+    rows = cause.nonzero()[:, 0]
+    if len(rows):
+        if noise is not None:
+            noise_var = noise_var * noise.shapes[:, 0].diagonal(dim1=1, dim2=2).real.mean(1).to(
+                level
+            )
+        x = x.with_rows(
+            rows, _interpolated(x.select(rows), observation.select(rows), noise_var[rows])
+        )
+    return x, cause
+
+
+def _bounded(x: Filtered) -> Filtered:
+    """Fade the estimate out where its error nears the channel's power, as far from any pilot."""
+    powers = power(x.fitted.detach()).mean((1, 2, 3, 4)).view(-1, 1, 1, 1) / x.channel.shape[1]
+    least = x.error.amin((2, 3), keepdim=True)
+    excess = ((x.error - least) / (powers + least).clamp_min(1e-30) - 0.5).clamp_min(0)
+    gains = 1 / (1 + excess).square()
+    error = x.error.minimum(1.2 * (powers + least))
+    return replace(x, channel=x.channel * gains[:, :, :, None, None], error=error)
