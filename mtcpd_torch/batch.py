@@ -107,7 +107,7 @@ def _times(x: Tensor, scale: Tensor) -> Tensor:
 
 
 def pursue_chunk(
-    batch: Batch, rows: slice, options: Options, recipe: Recipe | None
+    batch: Batch, rows: slice, options: Options, recipe: Recipe | None = None
 ) -> pursuit.Outcome:
     """`auto` or `steering` on some samples, with the channel as `[B, S, A, M, N, K]`."""
     y, pilots, told = batch.y[rows], batch.pilots[rows], batch.told.select(rows)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from mtcpd_torch.batch import Batch, estimate_batch
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper.tensorization import Tensorization
-from mtcpd_torch.pursuit.check import CAUSES
+from mtcpd_torch.pursuit.check import count_causes, warn_unreliable
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.result import Estimate, map_tensors
 
@@ -87,37 +87,28 @@ def estimate(
         array, method, rank, backend, polarization, tensorization, max_rank, max_iter, tol
     )
     given = (noise_var, pilots, noise_cov, delay_range, times, at)
-    return _warned(*run(y, options, *given))
+    result, causes = run(y, options, *given)
+    warn_unreliable(causes)
+    return result
 
 
 def run(
     y: Array, options: Options, *given: Any, recipe: Recipe | None = None, **named: Any
-) -> tuple[Estimate, dict[str, int]]:
+) -> tuple[Estimate, Counter[str]]:
     """`estimate` with checked options, and the number of unreliable samples by cause.
 
     `given` and `named` go to `Batch.of`. A `recipe` replaces that of "auto" or "steering".
     """
 
-    def work() -> tuple[Estimate, dict[str, int]]:
+    def work() -> tuple[Estimate, Counter[str]]:
         batch = Batch.of(y, options, *given, **named)
         result, cause = estimate_batch(batch, options, recipe)
         result = map_tensors(lambda t: t.reshape((*batch.shape, *t.shape[1:])), result)
-        counts = enumerate(cause.cpu().bincount().tolist())
-        causes = {CAUSES[index]: count for index, count in counts if index and count}
+        causes = count_causes(cause)
         return map_tensors(Tensor.numpy, result) if isinstance(y, np.ndarray) else result, causes
 
     # The control flow depends on the data, so it leaves a compiled graph.
     return torch.compiler.disable(work)() if torch.compiler.is_compiling() else work()
-
-
-def _warned(result: Estimate, causes: dict[str, int]) -> Estimate:
-    if causes:
-        reasons = ". ".join(f"In {count}, {cause}" for cause, count in causes.items())
-        message = (
-            f"{sum(causes.values())} sample(s) are unreliable, and are not denoised. {reasons}"
-        )
-        warnings.warn(message, stacklevel=3)
-    return result
 
 
 class ChannelEstimator(nn.Module):
@@ -171,7 +162,9 @@ class ChannelEstimator(nn.Module):
         pairs = zip(names, (noise_var, pilots, noise_cov, delay_range, times, at), strict=True)
         # A layer pickled by release 0.1 has only the first two.
         given = [getattr(self, name, None) if value is None else value for name, value in pairs]
-        return _warned(*run(y, self._options, *given)).channel
+        result, causes = run(y, self._options, *given)
+        warn_unreliable(causes)
+        return result.channel
 
     def extra_repr(self) -> str:
         defaults = asdict(Options())

@@ -103,3 +103,16 @@ def padded_cat(*chunks: Tensor) -> Tensor:
     for place, chunk in zip(joined.split([len(chunk) for chunk in chunks]), chunks, strict=True):
         place[:, : chunk.shape[1]] = chunk
     return joined
+
+
+def with_rows(whole: T, rows: Tensor, part: T) -> T:
+    """Nested results with the samples `rows`, which rise, replaced by `part`."""
+
+    def replaced(old: Tensor, new: Tensor) -> Tensor:
+        if len(new) == len(old):
+            return new
+        order = torch.arange(len(old), device=rows.device)
+        order[rows] = len(old) + torch.arange(len(new), device=rows.device)
+        return padded_cat(old, new)[order]
+
+    return map_tensors(replaced, whole, part)

@@ -23,7 +23,7 @@ LAYERS = [
     ["options"],
     ["paper.slicewise"],
     ["batch"],
-    ["estimator"],
+    ["estimator", "streams"],
     ["files", "integrations"],
     ["evaluation"],
     ["cli"],

@@ -23,7 +23,9 @@ def draw_links(
     The base station has a single-polarised 38.901 panel, the UE co-polarised omni antennas.
     `los=None` leaves line of sight to the scenario's probability.
     """
-    with torch.random.fork_rng():  # Sionna reseeds torch, on import and with its own seed
+    with torch.random.fork_rng(
+        devices=range(torch.cuda.device_count())
+    ):  # Sionna reseeds torch, on import and with its own seed
         try:
             from sionna.phy import config
             from sionna.phy.channel import gen_single_sector_topology, tr38901

@@ -33,10 +33,15 @@ def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, right, upper=False)
 
 
+def inverse_root(gram: Tensor, ridge: Tensor) -> Tensor:
+    """The inverse R of `factorise`, so that `R^H R = (gram + diag(ridge))^-1`."""
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return solve_lower(factorise(gram, ridge), identity)
+
+
 def inverse(gram: Tensor, ridge: Tensor) -> Tensor:
     """`(gram + diag(ridge))^-1`, as for `factorise`."""
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    root = solve_lower(factorise(gram, ridge), identity)
+    root = inverse_root(gram, ridge)
     return matmul(root.mH, root)
 
 

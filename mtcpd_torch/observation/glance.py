@@ -1,4 +1,7 @@
-"""A quick look at evenly spaced pilots, which spares most clean samples the survey."""
+"""A quick look at evenly spaced pilots, which spares most clean samples the survey.
+
+Its taper dims the edges of the band, where it sees only gross faults.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +17,22 @@ from mtcpd_torch.observation.covariance import sample_covariance
 from mtcpd_torch.observation.hits import chance_limit, raised
 from mtcpd_torch.observation.level import taper
 
-_RAMPS = 0.25
-"""The share of the band that the taper dims. Only gross faults show there."""
-
-_LOUDEST = 6.0
-"""With more power than this many noise variances, the channel could hide a fault."""
+_LOUDEST = 1e6
+"""A floor this far under the data's power may be the taper's leakage."""
 
 _SPIKE = 0.7
 """Interference that raises one eigenvalue by less than this is not worth whitening."""
 
 
+def per_subcarrier(x: Tensor) -> Tensor:
+    """The mean power `[B, T, observed]` of `x[B, T, N, A, observed]`."""
+    total = summed_power(x.flatten(2, 3).flatten(0, 1))
+    return total.unflatten(0, x.shape[:2]) / (x.shape[2] * x.shape[3])
+
+
 def _look(y: Tensor) -> Tensor:
     _, snapshots, ports, antennas, size = y.shape
-    rows, window = snapshots * ports * antennas, taper(size, y, _RAMPS)
+    rows, window = snapshots * ports * antennas, taper(size, y)
     taps = torch.fft.fft(y * window.to(y.dtype), norm="ortho")
     profile = summed_power(taps.flatten(1, 3)) / rows
     level, share = quiet_level(profile, rows)
@@ -42,19 +48,19 @@ def _look(y: Tensor) -> Tensor:
     excess = energy(covariance, 2) / mean.square() - antennas * (1 + ratio)
     plain &= excess < 5 * math.sqrt(2) * ratio + _SPIKE**2 * min(antennas / 8, 1)
 
-    def per_subcarrier(x: Tensor) -> Tensor:
-        return summed_power(x.flatten(2, 3).flatten(0, 1)).view(len(x), snapshots, size) * (
-            snapshots / rows
-        )
-
-    rest = per_subcarrier(torch.fft.ifft(taps * quiet[:, None, None, None], norm="ortho"))
-    typical = (level * window.square().max() * quiet.float().mean(1)).clamp_min(1e-30)
-    everywhere = torch.ones(1, size, dtype=torch.bool, device=y.device)
-    plain &= (
-        (raised(rest / typical[:, None, None], everywhere, ports * antennas) == 1).all(2).all(1)
+    rest = per_subcarrier(
+        torch.fft.ifft(taps.mul_(quiet[:, None, None, None].to(y.dtype)), norm="ortho")
     )
-    edges = per_subcarrier(y).amax((1, 2))
-    plain &= edges < 2 * chance_limit(ports * antennas, size) * profile.mean(1)
+    typical = level * quiet.float().mean(1)
+    dimmed = window.square().clamp_min(0.5)
+    everywhere = torch.ones(1, size, dtype=torch.bool, device=y.device)
+    rise = raised(
+        rest / (typical.clamp_min(1e-30)[:, None, None] * dimmed), everywhere, ports * antennas
+    )
+    plain &= (rise == 1).flatten(1).all(1)
+    plain &= per_subcarrier(y).amax((1, 2)) < 2 * chance_limit(
+        ports * antennas, size
+    ) * profile.mean(1)
     return torch.stack([level, plain.to(level)], 1)
 
 

@@ -128,25 +128,33 @@ class Grid:
             return int(self._columns[1] - self._columns[0]), 1.0
         # Over longer periods, tones would be alike merely because they are close.
         longest = int(math.sqrt(12 * self.spreads[2] + 1) / _FEWEST_PERIODS)
-        periods = torch.arange(max(longest, 1), 1, -1, dtype=torch.float64, device="cpu")
-        weights = self._pilots[:, self._columns].to(torch.complex128)
-        sums = steering(1 / periods, self._columns, torch.complex128) @ weights.T
-        lobes = (power(sums) / weights.real.sum(1).square()).mean(1) * len(self._columns)
-        for period, lobe in zip(periods.tolist(), lobes.tolist(), strict=True):
-            if lobe >= _ALIAS_LOBE:
-                return int(period), lobe
+        size, lobes = len(self._lobes), self._lobes
+        reach = math.ceil(
+            0.75 * size / self.span
+        )  # a comb that skips DC has its lobes a little off
+        for period in range(longest, 1, -1):
+            first = round(size / period) - reach
+            lobe, place = lobes[first : first + 2 * reach + 1].max(0)
+            if lobe >= _ALIAS_LOBE and round(size / (first + int(place))) == period:
+                return period, float(lobe)
         return 1, 0.0
+
+    @cached_property
+    def _lobes(self) -> Tensor:
+        """The squared correlation of two tones, over their distance around the circle."""
+        size = 24 * math.ceil(self.subcarriers / 3)
+        lobes = power(torch.fft.fft(self._pilots.double(), size)).mean(0)
+        return lobes / lobes[0]
 
     @cached_property
     def side_lobe(self) -> float:
         """The highest peak that gaps in the pilots put beside a path, as a share of its power."""
         if self.regular or self.spreads[2] == 0:
             return 0.0
-        size = 4 * self.subcarriers
-        lobes = power(torch.fft.fft(self._pilots.double(), size)).mean(0)
+        size, lobes = len(self._lobes), self._lobes
         first = math.ceil(2 * size / math.sqrt(12 * self.spreads[2] + 1))  # beyond the main lobe
         beside = lobes[first : size // (2 * self.alias[0]) + 1]
-        return float(beside.max() / lobes[0]) if len(beside) else 0.0
+        return float(beside.max()) if len(beside) else 0.0
 
     @property
     def folds(self) -> int:

@@ -12,13 +12,10 @@ from mtcpd_torch.numerics.batching import in_pieces
 from mtcpd_torch.numerics.chance import quiet_level
 
 
-def taper(size: int, like: Tensor, ramps: float = 1.0) -> Tensor:
-    """A window with no zero entry, scaled to keep the power of white noise.
-
-    Its two cosine ramps take the share `ramps` of it. With 1, it is Hann's.
-    """
+def taper(size: int, like: Tensor) -> Tensor:
+    """A Hann window with no zero entry, scaled to keep the power of white noise."""
     place = torch.arange(1, size + 1, dtype=like.dtype.to_real(), device=like.device) / (size + 1)
-    window = torch.sin(math.pi * (place.minimum(1 - place) / ramps).clamp_max(0.5)).square()
+    window = torch.sin(math.pi * place).square()
     return window / window.square().mean().sqrt()
 
 

@@ -9,7 +9,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.linear import matrix_power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.grid import Grid
@@ -78,6 +78,8 @@ class Observation:
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         """The real inner product `[B]` of two tensors like `y`, weighted by the noise."""
+        if a is b and self.weights is None:
+            return energy(a.detach(), 2).sum((1, 2))
         a, b = (torch.view_as_real(x.detach()).flatten(-3) for x in (a, self.weigh(b.detach())))
         return torch.linalg.vecdot(a, b).sum((1, 2), dtype=torch.float64).to(a.dtype)
 

@@ -27,6 +27,8 @@ FAINTEST = 1e-12
 _FEWEST_PILOTS = 10
 """With fewer, no delay is free to show the noise."""
 
+_CLOSE = 1.3
+
 _SINGLE_PRECISION = 1e6
 """A sample with more energy than this many noise variances is worked on in complex128."""
 
@@ -40,12 +42,14 @@ class Told:
         shape: `[B, A, A]`, its covariance over `level`, if that is not the identity.
         complete: whether that covariance includes all interference.
         start: where the delay window starts.
+        suspect: whether a glance is known not to be enough.
     """
 
     level: Tensor | None = None
     shape: Tensor | None = None
     complete: bool = False
     start: float | None = None
+    suspect: bool = False
 
     def select(self, rows: Tensor | slice) -> Told:
         """Some of the samples."""
@@ -58,6 +62,7 @@ class Observed(NamedTuple):
 
     observation: Observation
     noise: Noise | None  # None if it is white in every sample
+    glanced: Tensor  # [B], bool: the noise was taken as white at a glance
     floorless: Tensor  # [B], bool: no delays show a floor of white noise
     coloured: Tensor  # [B], bool: the level is that of a plateau
 
@@ -80,9 +85,9 @@ def _measure(
 
     plain = torch.zeros_like(least, dtype=torch.bool)
     if grid.count < _FEWEST_PILOTS:
-        return from_beams(slice(None)), None, plain
+        return from_beams(slice(None)), None, ~plain
     level = least.clone()
-    if grid.regular:
+    if grid.regular and not told.suspect:
         level, plain = glance(y)
     rows = (~plain).nonzero()[:, 0]
     if len(rows) == 0:
@@ -92,7 +97,9 @@ def _measure(
     white = ~found.shaped & ~found.hit.flatten(1).any(1)
     crowded = rows[found.crowded & white]
     if len(crowded):
-        level[crowded] = level[crowded].minimum(from_beams(crowded))
+        # The fit takes in some noise there, so the floor across the beams wins a close call.
+        floor = from_beams(crowded)
+        level[crowded] = torch.where(floor < _CLOSE * level[crowded], floor, level[crowded])
     if white.all():
         return level, None, ~plain
     noise = _white(level, y)
@@ -194,4 +201,4 @@ def observe(y: Tensor, grid: Grid, told: Told) -> Observed:
         observation = _weigh(observation, _white(level, data), shaped=False)
     if grid.folds > 1 and told.start is None:
         observation = replace(observation, start=window_start(observation.detach()))
-    return Observed(observation, noise, floorless, coloured)
+    return Observed(observation, noise, ~surveyed, floorless, coloured)

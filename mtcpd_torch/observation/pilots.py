@@ -16,14 +16,13 @@ subcarriers is this many times larger."""
 
 
 def informative(y: Tensor, pilots: Tensor) -> Tensor:
-    """The `pilots[B, T, K]` of `y[B, T, rows, K]`, without those that tell nothing new.
+    """The `pilots[B, T, K]` of a normalised `y[B, T, rows, K]`, less those that tell nothing.
 
     A subcarrier that is exactly zero was not measured. One that repeats its neighbour, or lies on
     the line between its two, was interpolated.
     """
     some = y[:, :, :: max(y.shape[2] // _ROWS, 1)]
     some = torch.where(pilots[:, :, None], some, 0)
-    some = some / some.abs().amax((2, 3), keepdim=True).clamp_min(torch.finfo(y.dtype).tiny)
     powers = power(some).sum(2)
     kept = pilots
     if ((powers == 0) & pilots).any():
@@ -32,7 +31,7 @@ def informative(y: Tensor, pilots: Tensor) -> Tensor:
         steps = some.diff(dim=-1)
         bends = power(steps.diff(dim=-1)).sum(2)
         straight = bends < _EXACT * powers[..., 1:-1]
-        if straight.any() or (steps == 0).all(2).any():
+        if straight.any() or (power(steps).sum(2) == 0).any():
             kept = kept & ~_interpolated(steps, bends, straight, kept, powers)
     return torch.where(kept.any(-1, keepdim=True), kept, pilots)
 

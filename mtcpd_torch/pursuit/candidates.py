@@ -36,21 +36,27 @@ def _without_aliases(best: Tensor, delays: Tensor, observation: Observation) -> 
     inside = grid.inside(delays.expand_as(best), observation.start)
     if len(grid.shifts) > 1 or grid.width:
         return best * inside
-    claims = torch.where(inside, best, best * math.sqrt(grid.alias[1]) - tuned.OUTSIDE)
+    nearby = best.maximum(best.roll(1, 1)).maximum(best.roll(-1, 1))
+    claims = torch.where(inside, nearby, best * math.sqrt(grid.alias[1]) - tuned.OUTSIDE)
     claims = claims.unflatten(1, (grid.folds, -1))
     return best * (claims == claims.amax(1, keepdim=True)).flatten(1)
 
 
-def _refined(places: Tensor, present: Tensor, residual: Tensor, observation: Observation) -> Tensor:
-    """Move each peak towards the top of its own lobe, as if it were a lone path."""
-    grid, atoms = observation.grid, Atoms(places, present, observation, derivatives=True)
+def _refined(peaks: Candidates, residual: Tensor, detector: Detector) -> Candidates:
+    """Move each peak to the top of its own lobe, as if it were a lone path."""
+    grid = detector.observation.grid
+    atoms = Atoms(peaks.places, peaks.heights > 0, detector.observation, derivatives=True)
     if not atoms.modes:
-        return places
+        return peaks
     products = atoms.correlate(residual).unflatten(2, (atoms.kinds, -1))
-    # A path that lies x radians off gives a ratio of about x + x^3 / 5.
+    # A path that lies x radians off gives a ratio of about x + x^3 / 5, and loses exp(-x^2).
     slopes = (products[:, :, :1].conj() * products[:, :, 1:]).imag.sum((1, 4))
     ratios = slopes / energy(products[:, :, 0]).sum(1, keepdim=True).clamp_min(1e-30)
-    return moved(places, ratios / (1 + ratios.square() / 5), atoms.modes, grid.spreads)
+    steps = (ratios / (1 + ratios.square() / 5)).clamp(-tuned.MAX_STEP, tuned.MAX_STEP)
+    heights = peaks.heights * steps.square().sum(1).exp()
+    return Candidates(
+        moved(peaks.places, steps, atoms.modes, grid.spreads), heights, peaks.thresholds
+    )
 
 
 def moved(places: Tensor, steps: Tensor, modes: list[int], spreads: tuple[float, ...]) -> Tensor:
@@ -110,6 +116,7 @@ def candidates(
     beam, tap = order // taps.shape[1], taps.gather(1, order % taps.shape[1])
     columns = grid.panel[1]
     places = torch.stack([along_x[beam // columns], along_y[beam % columns], delays[tap]], -1)
-    return Candidates(
-        _refined(places, peaks > 0, residual, observation), peaks, thresholds.gather(1, order)
-    )
+    found = _refined(Candidates(places, peaks, thresholds.gather(1, order)), residual, detector)
+    if eager:
+        return found._replace(heights=peaks)
+    return found._replace(heights=found.heights * (found.heights > tuned.NEARLY * found.thresholds))

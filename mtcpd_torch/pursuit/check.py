@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections import Counter
 from dataclasses import replace
 
 import torch
@@ -12,11 +14,13 @@ from mtcpd_torch.numerics.algebra import energy, power, summed_power
 from mtcpd_torch.numerics.interpolation import linear_weights
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.colour import FEWEST_ANTENNAS
-from mtcpd_torch.observation.hits import roughness, smooth_run
+from mtcpd_torch.observation.glance import per_subcarrier
+from mtcpd_torch.observation.hits import raised, roughness, smooth_run
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.observation.observe import FAINTEST, Observed
 from mtcpd_torch.pursuit.filtered import Filtered
 from mtcpd_torch.pursuit.recipe import Recipe
+from mtcpd_torch.result import with_rows
 
 CAUSES = (
     "",
@@ -38,6 +42,19 @@ _LOOSE, _OUTLYING = 0.4, 10.0
 _COHERENT, _FEW_TONES = 0.7, 16
 """A residual with this share of its energy along the channel, on at most so many subcarriers, is the
 hardware's, and no noise."""
+
+
+def count_causes(cause: Tensor) -> Counter[str]:
+    """The number of unreliable samples by cause, from their indices `[B]` into `CAUSES`."""
+    return Counter(CAUSES[index] for index in cause.tolist() if index)
+
+
+def warn_unreliable(causes: Counter[str], stacklevel: int = 3) -> None:
+    """One warning for all unreliable samples, if there are any."""
+    if causes:
+        reasons = ". ".join(f"In {count}, {cause}" for cause, count in causes.items())
+        message = f"{causes.total()} sample(s) are unreliable, and were not denoised. {reasons}"
+        warnings.warn(message, stacklevel=stacklevel)
 
 
 def _cause(x: Filtered, observed: Observed, level: Tensor, misfit: Tensor, blind: bool) -> Tensor:
@@ -148,6 +165,24 @@ def _wrapped(x: Filtered, observation: Observation) -> Tensor:
     )
 
 
+def overlooked(observed: Observed, residual: Tensor, level: Tensor) -> Tensor:
+    """The samples `[B]` whose `residual` shows a fault that a glance at the noise missed."""
+    observation = observed.observation
+    if not observed.glanced.any():
+        return observed.glanced
+    white = (
+        (residual.conj() * observation.weigh(residual)).real.mean((2, 3))
+        if observation.weights is not None
+        else per_subcarrier(residual)
+    )
+    pilots, terms = (
+        observation.grid.pick(observation.grid.pilots),
+        residual.shape[2] * residual.shape[3],
+    )
+    usual = white.median(2, keepdim=True).values.maximum(level[:, None, None])
+    return observed.glanced & (raised(white / usual, pilots, terms) > 1).flatten(1).any(1)
+
+
 def check(
     x: Filtered, observed: Observed, level: Tensor, recipe: Recipe, blind: bool
 ) -> tuple[Filtered, Tensor]:
@@ -178,8 +213,8 @@ def check(
             noise_var = noise_var * noise.shapes[:, 0].diagonal(dim1=1, dim2=2).real.mean(1).to(
                 level
             )
-        x = x.with_rows(
-            rows, _interpolated(x.select(rows), observation.select(rows), noise_var[rows])
+        x = with_rows(
+            x, rows, _interpolated(x.select(rows), observation.select(rows), noise_var[rows])
         )
     return x, cause
 

@@ -29,6 +29,9 @@ MAX_RANK, MOST_ROUNDS, PER_ROUND = 128, 32, 24
 ON_GRID = 0.6
 """A peak is tried if it reaches this share of its threshold: it grows once it leaves the grid."""
 
+NEARLY = 0.9
+"""It joins the fit if the top of its lobe is expected at this share of its threshold."""
+
 DEPTH, FIXED_RANK_DEPTH = 0.02, 0.5
 """The range of peaks that one round takes. A fixed rank has to be spent on the strongest."""
 
@@ -52,6 +55,9 @@ OUTSIDE = 8.0
 
 LEVEL_DOUBT = 1.2
 """A white residual up to this multiple of the noise level corrects it. A higher one is channel."""
+
+DIRECTED = 0.3
+"""Gain errors are sought only if the strongest term has this share of the energy at its delay."""
 
 PROMISING = 0.5
 """The array is set aside too if the paths' error exceeds this share of that of a delay filter."""

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.observation.grid import Grid
-from mtcpd_torch.observation.observe import Told, observe
+from mtcpd_torch.observation.observe import Observed, Told, observe
 from mtcpd_torch.observation.pilots import informative
 from mtcpd_torch.observation.survey import Noise
 from mtcpd_torch.pursuit import constants as tuned
-from mtcpd_torch.pursuit.check import check
+from mtcpd_torch.pursuit.check import check, overlooked
+from mtcpd_torch.pursuit.filtered import Filtered
 from mtcpd_torch.pursuit.filters import apply_filters
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import search
-from mtcpd_torch.result import Paths, map_tensors, padded_cat
+from mtcpd_torch.result import Paths, map_tensors, padded_cat, with_rows
 
 CPU_CHUNK_BYTES = 12 * 2**20
 """Less than for ALS: there are more temporaries, and larger ones are paged in anew each time."""
@@ -53,13 +54,26 @@ def _denoise(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
     observed = observe(y, grid, told)
     explanations = search(observed.observation, recipe, polarizations)
     filtered = apply_filters(explanations, recipe, polarizations)
-    x, cause = check(filtered, observed, explanations.level, recipe, blind=told.level is None)
+    checked = check(filtered, observed, explanations.level, recipe, blind=told.level is None)
+    outcome = _outcome(y, *checked, observed, explanations.level, told)
 
-    real, level = y.dtype.to_real(), explanations.level.minimum(observed.observation.thermal)
+    # A weak fault at the edge of the band shows only once the paths are out of the way.
+    rows = overlooked(observed, explanations.waves.residual, explanations.level).nonzero()[:, 0]
+    if len(rows) and not recipe.fixed:
+        again = _denoise(y[rows], grid, replace(told.select(rows), suspect=True), recipe)
+        outcome = with_rows(outcome, rows, again)
+    return outcome
+
+
+def _outcome(
+    y: Tensor, x: Filtered, cause: Tensor, observed: Observed, level: Tensor, told: Told
+) -> Outcome:
+    """The checked estimate in the layout and precision of `y`, with its noise."""
+    real, level = y.dtype.to_real(), level.minimum(observed.observation.thermal)
     noise_var = level if told.level is None else told.level
     excess = y.new_zeros(len(y), 0, y.shape[3])
     if observed.noise is not None:
-        excess = _excess(observed.noise, grid, level, noise_var).to(y.dtype)
+        excess = _excess(observed.noise, observed.observation.grid, level, noise_var).to(y.dtype)
     return Outcome(
         channel=x.channel.to(y.dtype).reshape(*x.channel.shape[:3], *y.shape[2:4], -1),
         error=x.error.to(real),

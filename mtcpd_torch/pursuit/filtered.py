@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.pursuit.atoms import Atoms
 from mtcpd_torch.pursuit.wiener import Posterior
@@ -33,12 +34,6 @@ class Filtered:
         """Some of the samples."""
         return map_tensors(lambda x: x[rows], self)
 
-    def with_rows(self, rows: Tensor, part: Filtered) -> Filtered:
-        """The same with the samples `rows` replaced."""
-        order = torch.arange(len(self.rank), device=rows.device)
-        order[rows] = len(order) + torch.arange(len(rows), device=rows.device)
-        return map_tensors(lambda old, new: padded_cat(old, new)[order], self, part)
-
 
 def no_paths(observation: Observation) -> Paths:
     batch, _, ports, _, _ = observation.y.shape
@@ -60,16 +55,16 @@ def from_atoms(
 
     channels, errors = [], []
     for mask in masks:
-        gains, covariance, growth = posterior.wanted, posterior.covariance, posterior.growth
+        gains, root, growth = posterior.wanted, posterior.root, posterior.growth
         if mask is not None:
             gains = gains * mask[:, None, :, None]
-            covariance = covariance * (mask[:, :, None] & mask[:, None])[:, None]
+            root = root * mask[:, None, None]
             growth = None if growth is None else growth * mask[:, None]
         channels.append(atoms.synthesise(gains, everywhere=True))
         if observation.weights is None and grid.complete and mask is None:
             error = (posterior.known / (observation.ports * grid.count)).view(-1, 1, 1)
         else:
-            error = torch.stack([atoms.variance(c) for c in covariance.unbind(1)], 1)
+            error = torch.stack([atoms.variance(matmul(r.mH, r)) for r in root.unbind(1)], 1)
         error = error[:, nearest if error.shape[1] > 1 else 0 * nearest]
         error = error if growth is None else error + atoms.own_variance(growth)
         errors.append(error.expand(-1, -1, grid.subcarriers))
@@ -79,7 +74,7 @@ def from_atoms(
         channel = torch.stack(channels, 1) * grid.codes(channel.dtype).conj()[:, None, None, None]
     same = grid.at is None and streams == 1
     fitted = grid.pick(channel[:, 0]) if same else atoms.synthesise(posterior.gains)
-    doubts = posterior.covariance.diagonal(dim1=2, dim2=3).real.mean(1)
+    doubts = energy(posterior.root.mT).mean(1)
     profile = (doubts[..., None] * power(atoms.arrays.flatten(1, 2))).sum(1) + 1e-30
     shares = level.new_zeros(batch, len(STRUCTURES))
     shares[:, STRUCTURES.index(structure)] = energy(fitted.detach(), 4)

@@ -20,9 +20,9 @@ from mtcpd_torch.pursuit.greedy import Found
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import Explanations
 from mtcpd_torch.pursuit.smooth import filter_smooth
-from mtcpd_torch.result import map_tensors, padded_cat
+from mtcpd_torch.result import map_tensors, padded_cat, with_rows
 
-_GROUP_ENTRIES = {"cpu": 2**20, "cuda": 2**27}
+_GROUP_ENTRIES = {"cpu": 2**18, "cuda": 2**27}
 """The filters cost the cube of the highest rank in a batch, so they take groups of similar rank,
 with about this many entries in their Gram matrices."""
 
@@ -36,7 +36,9 @@ def _with_rest(x: Filtered, observation: Observation, level: Tensor, recipe: Rec
     if not recipe.diffuse or not rich.any():
         return x
     rows = rich.nonzero()[:, 0]
-    return x.with_rows(rows, add_diffuse(x.select(rows), observation.select(rows), noise_var[rows]))
+    return with_rows(
+        x, rows, add_diffuse(x.select(rows), observation.select(rows), noise_var[rows])
+    )
 
 
 def _terms(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
@@ -133,7 +135,7 @@ def apply_filters(search: Explanations, recipe: Recipe, polarizations: int) -> F
 
     def improved(rows: Tensor, other: Filtered) -> Filtered:
         mixed = blend(best.select(rows), other, observation.select(rows), level[rows])
-        return best.with_rows(rows, mixed)
+        return with_rows(best, rows, mixed)
 
     if search.calibrated is not None:
         rows, found, gains = search.calibrated
@@ -143,7 +145,7 @@ def apply_filters(search: Explanations, recipe: Recipe, polarizations: int) -> F
     if search.array_free is not None:
         rows = search.array_free[0]
         part = _array_free(search, best.select(rows), observation.select(rows), level[rows], recipe)
-        best = best.with_rows(rows, part)
+        best = with_rows(best, rows, part)
     if search.apart is not None:
         rows, each = search.apart
         alone = apply_filters(each, recipe, polarizations)

@@ -140,13 +140,17 @@ def pursue(whole: Observation, recipe: Recipe, rounds: int = tuned.MOST_ROUNDS) 
         old, tried = terms.energy > 0, new.heights > 0
         room = max_rank if fixed else min(max_rank, max(observation.entries // (2 * per_term), 1))
         tried &= tried.cumsum(1) + old.sum(1, keepdim=True) <= room
-        trial = Terms(
-            torch.cat([terms.places, new.places], 1),
-            torch.cat([terms.energy, new.heights * tried * level[:, None]], 1),
-        )
         lingering = detector.offset + tuned.LINGERING * (detector.base - detector.offset)
         floor = torch.cat([torch.full_like(terms.energy, lingering), new.thresholds], 1)
-        fit = _fit(observation, trial, floor * (not fixed), level, recipe.refit)
+        energies = torch.cat([terms.energy, new.heights * tried * level[:, None]], 1)
+        # The old terms come first, and the empty places are left out.
+        order = (energies == 0).byte().argsort(dim=1, stable=True)
+        order = order[:, : max(int((energies > 0).sum(1).max()), 1)]
+        places = torch.cat([terms.places, new.places], 1).gather(
+            1, order[..., None].expand(-1, -1, 3)
+        )
+        trial, fresh = Terms(places, energies.gather(1, order)), order >= old.shape[1]
+        fit = _fit(observation, trial, floor.gather(1, order) * (not fixed), level, recipe.refit)
 
         terms, residual = fit.terms.in_order(), observation.y - fit.fitted
         rank = (terms.energy > 0).sum(1)
@@ -154,7 +158,7 @@ def pursue(whole: Observation, recipe: Recipe, rounds: int = tuned.MOST_ROUNDS) 
         level = observation.level.minimum(observation.inner(residual, residual) / unused)
         level = level.maximum(observation.least)
 
-        gained = (fit.earned[:, old.shape[1] :] - detector.base).clamp_min(0).sum(1)
+        gained = (fit.earned * fresh - detector.base).clamp_min(0).sum(1)
         enough = tuned.WORTHWHILE * (detector.base - detector.offset) * rank
         if fixed:
             done = (rank <= old.sum(1)) & (fit.progress <= 1)

@@ -12,11 +12,12 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from mtcpd_torch.numerics.algebra import summed_power
+from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.observation.spectrum import spectrum
 from mtcpd_torch.pursuit import calibration
 from mtcpd_torch.pursuit import constants as tuned
-from mtcpd_torch.pursuit.detection import base_threshold
 from mtcpd_torch.pursuit.greedy import Found, pursue
 from mtcpd_torch.pursuit.recipe import Recipe
 
@@ -36,18 +37,35 @@ class Explanations:
     apart: tuple[Tensor, Explanations] | None = None  # of each snapshot as a sample
 
 
+def _delay_profile(found: Found) -> Tensor:
+    """The energy `[B, R]` of all terms in each term's delay bin."""
+    taps = (found.terms.places[..., 2] % 1 * found.observation.grid.span).long()
+    return (found.terms.energy[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
+
+
+def _directed(found: Found) -> Tensor:
+    """Whether `[B]` the strongest delay has a main direction, as on a nearly calibrated array."""
+    return found.terms.energy[:, 0] > tuned.DIRECTED * _delay_profile(found)[:, 0]
+
+
 def _array_is_little_help(found: Found) -> Tensor:
     """Whether `[B]` a filter in delay alone might come near the error of the plane waves."""
-    observation, strength = found.observation, found.terms.energy / found.level[:, None]
+    observation, level = found.observation.detach(), found.level
     grid, rows = observation.grid, observation.rows
-    taps = (found.terms.places[..., 2] % 1 * grid.span).long()
-    profile = (strength[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
-    delay_only = (rows * strength / (rows + profile)).sum(1)
-    left = observation.inner(found.residual, found.residual) / found.level - observation.entries
-    waves = (strength > 0).sum(1) * (observation.ports + 1.5) + left.clamp_min(0) / 2
+    if grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS:
+        return torch.ones_like(level, dtype=torch.bool)
+    taps = torch.fft.fft(grid.spread_out(observation.weigh(found.residual)).flatten(1, 3))
+    rest = summed_power(taps) / (observation.entries * level[:, None])
+    usual = rest.median(1, keepdim=True).values
+    loud = (rest / usual.clamp(1e-9, 1) - noise_quantile(rows, 1 - 0.05 / grid.count)).clamp_min(0)
+    strength = found.terms.energy / level[:, None]
+    delay_only = (rows * strength / (rows + _delay_profile(found) / level[:, None])).sum(1)
+    waves = (strength > 0).sum(1) * (observation.ports + 1.5) + rows * loud.sum(
+        1
+    ) * grid.count / grid.subcarriers
     if grid.side_lobe:  # many terms on few pilots may sit at the wrong delays
         waves = waves * (1 + 10 * waves / observation.entries)
-    return waves + base_threshold(observation) / 4 > tuned.PROMISING * delay_only
+    return waves > tuned.PROMISING * delay_only
 
 
 def _snapshots_differ(found: Found) -> Tensor:
@@ -70,9 +88,8 @@ def search(observation: Observation, recipe: Recipe, polarizations: int) -> Expl
     adaptive, wasteful = not recipe.fixed, _array_is_little_help(waves)
 
     if recipe.gains and adaptive and grid.antennas >= calibration.FEWEST_ANTENNAS:
-        rows = (
-            calibration.suspect(waves, polarizations) | wasteful & (grid.antennas > 8)
-        ).nonzero()[:, 0]
+        doubt = calibration.suspect(waves, polarizations) | wasteful & (grid.antennas > _FEW_ROWS)
+        rows = (doubt & _directed(waves)).nonzero()[:, 0]
         if len(rows):
             found, gains = calibration.calibrate(observation.select(rows), recipe, polarizations)
             result.level[rows] = result.level[rows].minimum(found.level)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import energy
-from mtcpd_torch.numerics.linear import conjugate_gradients, inverse
+from mtcpd_torch.numerics.linear import conjugate_gradients, inverse_root
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.pursuit import doppler
@@ -32,7 +32,7 @@ class Posterior(NamedTuple):
 
     gains: Tensor  # [B, T, n, N], at the observed times
     wanted: Tensor  # [B, A, n, N], at the wanted ones
-    covariance: Tensor  # [B, G, n, n], at an observed time
+    root: Tensor  # [B, G, n, n]: the covariance at an observed time is root^H root
     growth: Tensor | None  # [B, A, n]: the variance that a wanted time adds
     known: Tensor  # [B]: the degrees of freedom that the gains take up
     doppler: Tensor  # [B, R], in cycles per step
@@ -47,38 +47,41 @@ class Wiener:
         self._rhs = by_group(atoms.correlate(observation.weighed), self._gram.shape[1])
         self.norms = self._gram.diagonal(dim1=2, dim2=3).real.mean(1).clamp_min(1e-12)
 
-    def _known(self, covariance: Tensor) -> Tensor:
-        """The share `[B, G, n]` of each gain that the data determines: `diag(covariance G)`."""
-        parts = torch.view_as_real(covariance).flatten(3), torch.view_as_real(self._gram).flatten(3)
-        return torch.linalg.vecdot(*parts).clamp(0, 1)
+    def _factorised(self, ridge: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The root of the covariance under prior precisions `ridge[B, 1 or G, n]`.
+
+        Also its diagonal `[B, G, n]`, and the share of each gain that the data determines.
+        """
+        root = inverse_root(self._gram, ridge)
+        own = energy(root.mT)
+        return root, own, (1 - own * ridge).clamp_min(0)
+
+    def _mean(self, root: Tensor, rhs: Tensor) -> Tensor:
+        return matmul(root.mH, matmul(root, rhs))
 
     def evidence(self, variance: Tensor) -> tuple[Tensor, Tensor]:
         """`|gains|^2 / variance` and the degrees of freedom, per atom `[B, n]`.
 
         Their ratio is MacKay's update of the variance.
         """
-        covariance = inverse(self._gram, 1 / variance[:, None])
-        gains = energy(matmul(covariance, self._rhs.detach())).sum(1)
-        return gains / (self._level * variance), self._known(covariance).mean(1) * self._ports
+        root, _, known = self._factorised(1 / variance[:, None])
+        gains = energy(self._mean(root, self._rhs.detach())).sum(1)
+        return gains / (self._level * variance), known.mean(1) * self._ports
 
     def posterior(self, variance: Tensor) -> Posterior:
         """The estimate under the prior `variance[B, n]`."""
         if self._grid.snapshots > 1:
             return self._over_time(variance)
-        covariance = inverse(self._gram, 1 / variance[:, None])
-        gains = matmul(covariance, self._rhs)
+        root, _, known = self._factorised(1 / variance[:, None])
+        gains, still = self._mean(root, self._rhs), 0 * variance[:, : self._atoms.rank]
         wanted = gains.expand(-1, len(self._grid.wanted), -1, -1)
-        known = self._known(covariance).sum((1, 2)) * self._ports
-        return Posterior(
-            gains, wanted, covariance, None, known, 0 * variance[:, : self._atoms.rank]
-        )
+        return Posterior(gains, wanted, root, None, known.sum((1, 2)) * self._ports, still)
 
     def loosened(self, posterior: Posterior, variance: Tensor) -> Posterior:
-        """`posterior` with the covariance under a wider prior, scaled to the same error on the pilots."""
-        covariance = inverse(self._gram, 1 / variance[:, None])
-        known = self._known(covariance).sum(2).mean(1) * self._ports
-        scale = posterior.known / known.clamp_min(1e-9)
-        return posterior._replace(covariance=covariance * scale.view(-1, 1, 1, 1))
+        """`posterior` with the covariance of a wider prior, at the same error on the pilots."""
+        root, _, known = self._factorised(1 / variance[:, None])
+        scale = posterior.known / (known.sum(2).mean(1) * self._ports).clamp_min(1e-9)
+        return posterior._replace(root=root * scale.sqrt().view(-1, 1, 1, 1))
 
     def _learn(self, data: Tensor, precision: Tensor, variance: Tensor) -> doppler.Spectra:
         mean, kinds = precision.mean(2), self._atoms.kinds
@@ -117,10 +120,10 @@ class Wiener:
     def _over_time(self, variance: Tensor) -> Posterior:
         snapshots, groups, variance = self._grid.snapshots, self._gram.shape[1], variance.double()
         # What the snapshots alone say of each atom: a precision, and a mean times that precision.
-        covariance = inverse(self._gram, 1 / variance[:, None].to(self._level))
-        own = covariance.diagonal(dim1=2, dim2=3).real.mT.double()
-        precision = self._known(covariance).mT.double().clamp_min(1e-9) / own
-        data = by_snapshot(matmul(covariance, self._rhs.detach()), snapshots).transpose(1, 2)
+        root, own, known = self._factorised(1 / variance[:, None].to(self._level))
+        own = own.mT.double()
+        precision = known.mT.double().clamp_min(1e-7) / own
+        data = by_snapshot(self._mean(root, self._rhs.detach()), snapshots).transpose(1, 2)
         spectra = self._learn(data / own[..., None], precision, variance)
         prior = spectra.correlation.repeat(1, self._atoms.kinds, 1, 1) * variance[..., None, None]
 
@@ -128,8 +131,8 @@ class Wiener:
         spread = _doubt(prior, variance, precision.expand(-1, -1, snapshots))[..., :snapshots]
         spread = spread.unflatten(2, (groups, -1)).mean(3).clamp_min(1e-30)
         stiffness = (1 / spread - precision).maximum(1 / variance[..., None])
-        covariance = inverse(self._gram, stiffness.mT.to(self._level))
-        known = self._known(covariance).sum(2).mean(1) * self._ports
+        root, _, known = self._factorised(stiffness.mT.to(self._level))
+        known = known.sum(2).mean(1) * self._ports
 
         # The doubt between overlapping atoms cancels in the channel, so each grows as if alone.
         alone = _doubt(prior, variance, self.norms.double()[..., None].expand(-1, -1, snapshots))
@@ -139,9 +142,7 @@ class Wiener:
         growth = growth.clamp_min(0) * unique[..., None] ** (0.8 / snapshots)
         mean = self._solve(prior, known).transpose(1, 2)
         gains, wanted = mean[:, :snapshots], mean[:, snapshots:]
-        return Posterior(
-            gains, wanted, covariance, growth.mT.to(self._level), known, spectra.centre
-        )
+        return Posterior(gains, wanted, root, growth.mT.to(self._level), known, spectra.centre)
 
 
 def _doubt(prior: Tensor, variance: Tensor, precision: Tensor) -> Tensor:
