@@ -25,7 +25,16 @@ _CLEARANCE = 0.025
 _CUTTING = 0.5
 """The cost of a cut through a path, against that of a mean delay of one window."""
 
-_ON_TIME = 0.3
+_LEAD = 3 / 16
+"""The most that the cut is then moved into an empty stretch ahead of it."""
+
+_FAINT = 1e-3
+"""A stretch counts as empty under this share of the highest arrival."""
+
+_PLAIN = 3.0
+"""A path is wholly present from this logarithm of its height over the threshold on."""
+
+_ON_TIME = 0.4
 """The cost of any window but the usual one."""
 
 
@@ -63,13 +72,16 @@ def window_start(observation: Observation) -> Tensor:
     closeness = torch.exp(-after.minimum(1 - after) / _CLEARANCE)
 
     shares = folded.sqrt() / folded.sqrt().sum(1, keepdim=True).clamp_min(1e-9)
-    presence = folded.log1p() / folded.log1p().amax(1, keepdim=True).clamp_min(1)
+    presence = folded.log1p() / folded.log1p().amax(1, keepdim=True).clamp(1, _PLAIN)
     cost = shares @ after + _CUTTING * (presence[..., None] * closeness).amax(1).sqrt()
     cost[:, 1:] += _ON_TIME
     best = cost.argmin(1)
 
     first = after.T[best].masked_fill(folded <= 0.1 * folded.amax(1, keepdim=True), 1).amin(1)
-    start = starts[best]
+    # The filters of a receiver ring ahead of the first path, so an empty end goes to the front.
+    last = after.T[best].masked_fill(folded <= _FAINT * folded.amax(1, keepdim=True), 0).amax(1)
+    lead = ((1 - last - first) / 2).clamp(0, _LEAD).minimum((_LEAD + EARLY - first).clamp_min(0))
+    start, first = starts[best] - lead, first + lead
     start = (start - torch.floor(start + first + 0.25) * (best > 0)) / grid.folds
     if grid.alias[1] > 0.99 or len(grid.shifts) > 1:
         return start

@@ -223,7 +223,7 @@ def _bounded(x: Filtered) -> Filtered:
     """Fade the estimate out where its error nears the channel's power, as far from any pilot."""
     powers = power(x.fitted.detach()).mean((1, 2, 3, 4)).view(-1, 1, 1, 1) / x.channel.shape[1]
     least = x.error.amin((2, 3), keepdim=True)
-    excess = ((x.error - least) / (powers + least).clamp_min(1e-30) - 0.5).clamp_min(0)
+    excess = ((x.error - least) / (powers + least).clamp_min(1e-30) - 1).clamp_min(0)
     gains = 1 / (1 + excess).square()
     error = x.error.minimum(1.2 * (powers + least))
     return replace(x, channel=x.channel * gains[:, :, :, None, None], error=error)

@@ -106,7 +106,8 @@ def filter_clusters(
     growth = (error + missed) / (grid.pick(error).mean((1, 2, 3), keepdim=True) + missed)
     per_term = result.known / (observation.ports * present.sum(1).clamp_min(1))
     wide = (per_term - 1).clamp_min(0).view(-1, 1, 1, 1) / max(len(atoms.modes), 1)
-    error = (error + missed * growth) * growth.clamp_min(1) ** (tuned.OUTGROWTH * wide)
+    error = error + missed * growth
+    error = error * growth.pow(tuned.OUTGROWTH * wide).clamp(1, tuned.MOST_OUTGROWTH)
     error = error * _lost_aperture(observation)
     result = replace(result, error=error, known=result.known + frequencies, rank=present.sum(1))
     if structure == "steering":

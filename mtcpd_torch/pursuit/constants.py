@@ -90,8 +90,9 @@ MOST_LOST = 4.0
 LOOSE = 0.3
 """For the error where little was observed, a derivative has this share of its path's variance."""
 
-OUTGROWTH = 2.0
-"""There, the error of clusters that use all their derivatives grows with this further power."""
+OUTGROWTH, MOST_OUTGROWTH = 2.0, 10.0
+"""There, the error of clusters that use all their derivatives grows with this further
+power, up to this factor."""
 
 CONFIDENCE = 0.9995
 """How sure the diffuse filter must be that a power differs from that of its neighbourhood."""
@@ -104,6 +105,9 @@ SMOOTH_MOST_ANTENNAS, SMOOTH_MOST_PILOTS = 6, 320
 ON_TIME, ON_TIME_WIDTH = 0.8, 0.006
 """The prior chance that the first arrival is near zero, and how near, in 1 / subcarrier spacing."""
 
+SMOOTH_FEW_PILOTS = 40
+"""With no more pilots per stream than this, it is tried on any array."""
+
 SMOOTH_POOLING = 2.0
 """The observations that a delay's own evidence needs to outweigh the profile's."""
 
@@ -111,6 +115,10 @@ SMOOTH_POOLING = 2.0
 
 WINDOW, HOP = 16, 10
 """A long sequence is estimated in windows of this many snapshots, this far apart."""
+
+ADAPTED = 0.7
+"""Over time, the error is this share of the posterior variance, which averages over spectra that
+the data has all but ruled out."""
 
 ALIKE = 0.65
 """Snapshots are also estimated one at a time if two spectra correlate less than this."""

@@ -61,7 +61,7 @@ def from_atoms(
             root = root * mask[:, None, None]
             growth = None if growth is None else growth * mask[:, None]
         channels.append(atoms.synthesise(gains, everywhere=True))
-        if observation.weights is None and grid.complete and mask is None:
+        if observation.weights is None and grid.complete and mask is None and growth is None:
             error = (posterior.known / (observation.ports * grid.count)).view(-1, 1, 1)
         else:
             error = torch.stack([atoms.variance(matmul(r.mH, r)) for r in root.unbind(1)], 1)

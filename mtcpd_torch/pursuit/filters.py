@@ -11,7 +11,6 @@ from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.observation.model import Observation
-from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit import spatial
 from mtcpd_torch.pursuit.clusters import filter_clusters
 from mtcpd_torch.pursuit.diffuse import add_diffuse
@@ -19,7 +18,7 @@ from mtcpd_torch.pursuit.filtered import Filtered, blend
 from mtcpd_torch.pursuit.greedy import Found
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import Explanations
-from mtcpd_torch.pursuit.smooth import filter_smooth
+from mtcpd_torch.pursuit.smooth import filter_smooth, smooth_suits
 from mtcpd_torch.result import map_tensors, padded_cat, with_rows
 
 _GROUP_ENTRIES = {"cpu": 2**18, "cuda": 2**27}
@@ -76,6 +75,31 @@ def _times_gains(x: Filtered, gains: Tensor, polarizations: int) -> Filtered:
     )
 
 
+def _each_stream(x: Filtered, observation: Observation) -> list[Tensor]:
+    """Each stream's part of the data, laid out by `Observation.without_array`.
+
+    What has little weight is replaced by the estimate `x`, and so are the other streams.
+    """
+    grid, observation, fitted = observation.grid, observation.detach(), x.fitted.detach()
+
+    def flat(y: Tensor) -> Tensor:
+        return replace(observation, y=y).without_array()[0].y
+
+    weights = observation.without_array()[0].weights
+    rest = flat(observation.y - fitted)
+    if weights is not None:
+        rest = rest * weights[:, 0, :, None, None].clamp_max(1)
+    if len(grid.shifts) == 1:
+        return [flat(fitted) + rest]
+    closest = (grid.times[:, None] - grid.wanted).abs().argmin(1)
+    pairs = zip(
+        grid.pick(x.channel.detach()[:, :, closest]).unbind(1),
+        grid.pick(grid.codes(rest.dtype)),
+        strict=True,
+    )
+    return [flat(channel) + rest * code.conj() for channel, code in pairs]
+
+
 def _array_free(
     search: Explanations, best: Filtered, whole: Observation, level: Tensor, recipe: Recipe
 ) -> Filtered:
@@ -96,18 +120,10 @@ def _array_free(
     if search.delays is not None:
         plain = replace(recipe, prior=False, shrink=False)
         best = blend(best, finished(_terms(search.delays, level, plain, "free")), whole, level)
-    small = (
-        grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS
-        and 1 < grid.count <= tuned.SMOOTH_MOST_PILOTS
-        and len(grid.shifts) == 1
-    )
-    if recipe.smooth and small and not recipe.fixed:
-        filled = flat.y.detach()
-        if flat.weights is not None:
-            guess = replace(whole, y=best.fitted.detach()).without_array()[0].y
-            weights = flat.weights[:, 0, :, None, None].clamp_max(1)
-            filled = (guess + weights * (filled - guess)) * (weights > 0)
-        best = blend(best, finished(filter_smooth(flat, level, filled)), whole, level)
+    if recipe.smooth and smooth_suits(grid) and not recipe.fixed:
+        best = blend(
+            best, finished(filter_smooth(flat, level, _each_stream(best, whole))), whole, level
+        )
     return best
 
 

@@ -20,6 +20,7 @@ from mtcpd_torch.pursuit import calibration
 from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit.greedy import Found, pursue
 from mtcpd_torch.pursuit.recipe import Recipe
+from mtcpd_torch.pursuit.smooth import smooth_suits
 
 _FEW_ROWS = 8
 """With no more antennas and ports than this, spectra are too coarse to compare snapshots by."""
@@ -52,7 +53,7 @@ def _array_is_little_help(found: Found) -> Tensor:
     """Whether `[B]` a filter in delay alone might come near the error of the plane waves."""
     observation, level = found.observation.detach(), found.level
     grid, rows = observation.grid, observation.rows
-    if grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS:
+    if smooth_suits(grid) or grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS:
         return torch.ones_like(level, dtype=torch.bool)
     taps = torch.fft.fft(grid.spread_out(observation.weigh(found.residual)).flatten(1, 3))
     rest = summed_power(taps) / (observation.entries * level[:, None])
@@ -88,7 +89,9 @@ def search(observation: Observation, recipe: Recipe, polarizations: int) -> Expl
     adaptive, wasteful = not recipe.fixed, _array_is_little_help(waves)
 
     if recipe.gains and adaptive and grid.antennas >= calibration.FEWEST_ANTENNAS:
-        doubt = calibration.suspect(waves, polarizations) | wasteful & (grid.antennas > _FEW_ROWS)
+        doubt = calibration.suspect(waves, polarizations)
+        if grid.antennas > _FEW_ROWS and not smooth_suits(grid):
+            doubt |= wasteful  # many terms may have taken the errors in
         rows = (doubt & _directed(waves)).nonzero()[:, 0]
         if len(rows):
             found, gains = calibration.calibrate(observation.select(rows), recipe, polarizations)

@@ -7,6 +7,7 @@ mean of decaying exponentials (onset, spread, power), weighted by their exact ev
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import power, steering
 from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit.atoms import Atoms
@@ -51,7 +53,7 @@ def _onsets(y: Tensor, observation: Observation, step: float) -> tuple[Tensor, T
     size = round(1 / step)
     profile = power(torch.fft.ifft(grid.spread_out(y), max(size, grid.subcarriers))).sum((1, 2))
     delays = torch.arange(profile.shape[1], device=y.device).double() / profile.shape[1]
-    inside = grid.inside(delays.expand_as(profile), observation.start)
+    inside = replace(grid, shifts=(0,)).inside(delays.expand_as(profile), observation.start)
     start = observation.start[:, None]
     peak = (delays[(profile * inside).argmax(1)][:, None] - start) % 1 + start
 
@@ -74,7 +76,9 @@ def _profile(y: Tensor, observation: Observation, delays: Tensor, step: float) -
     `sum over l of |U^H x|^2 p m / (1 + p m) - log(1 + p m)`.
     """
     grid = observation.grid
-    spreads = tuple(s / grid.span for s in _SPREADS if s / grid.span < 0.4 / grid.folds)
+    spreads = tuple(s / grid.span for s in _SPREADS if s / grid.span < 0.4 / grid.folds) or (
+        0.1 / grid.folds,
+    )
     onsets, evidence = _onsets(y, observation, step)
     seen = power(y).sum((1, 2, 3)) / observation.entries
     shown = (seen - 1).clamp_min(1.5 / math.sqrt(observation.entries)).double()
@@ -116,19 +120,25 @@ def _profile(y: Tensor, observation: Observation, delays: Tensor, step: float) -
     return (1 / removed - 1).clamp_min(0) / crowd
 
 
-def filter_smooth(observation: Observation, level: Tensor, filled: Tensor) -> Filtered:
-    """The estimate for an observation without an array.
+def smooth_suits(grid: Grid) -> bool:
+    """Whether so few paths can be told apart that the smooth profile is worth its cost."""
+    few_antennas = grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS
+    most = tuned.SMOOTH_MOST_PILOTS if few_antennas else tuned.SMOOTH_FEW_PILOTS * len(grid.shifts)
+    return 1 < grid.count <= most
 
-    `filled` is its data, with another estimate in the place of what has little weight.
-    """
+
+def filter_smooth(observation: Observation, level: Tensor, streams: list[Tensor]) -> Filtered:
+    """The estimate for an observation without an array; `streams` holds each one's part of it."""
     grid = observation.grid
     oversampling = 2 if grid.count > 96 else 4
     step = 1 / (oversampling * grid.span)
     count = max(round((grid.width or 1 / grid.folds) / step), 1)
     first = (observation.start / step).ceil()[:, None]
     delays = (first + torch.arange(count, device=level.device)) * step
-    scaled = filled[:, :, :, 0] * level.rsqrt().view(-1, 1, 1, 1)
-    profile = _profile(scaled, observation, delays, step).to(level)
+    scale = level.rsqrt().view(-1, 1, 1, 1)
+    profiles = [_profile(y[:, :, :, 0] * scale, observation, delays, step) for y in streams]
+    profile = torch.cat(profiles, 1).to(level)
+    delays = torch.cat([delays + copy / grid.folds for copy in grid.copies], 1)
 
     profile = profile * (profile * observation.rows > 0.02)
     variance, taps = profile.topk(min(max(int((profile > 0).sum(1).max()), 1), _MOST_TAPS), 1)

@@ -20,6 +20,7 @@ from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.linear import conjugate_gradients, inverse_root
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.model import Observation
+from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit import doppler
 from mtcpd_torch.pursuit.atoms import Atoms, by_group, by_snapshot
 
@@ -81,6 +82,7 @@ class Wiener:
         """`posterior` with the covariance of a wider prior, at the same error on the pilots."""
         root, _, known = self._factorised(1 / variance[:, None])
         scale = posterior.known / (known.sum(2).mean(1) * self._ports).clamp_min(1e-9)
+        scale = scale * (1 if posterior.growth is None else tuned.ADAPTED)
         return posterior._replace(root=root * scale.sqrt().view(-1, 1, 1, 1))
 
     def _learn(self, data: Tensor, precision: Tensor, variance: Tensor) -> doppler.Spectra:
@@ -132,7 +134,7 @@ class Wiener:
         spread = spread.unflatten(2, (groups, -1)).mean(3).clamp_min(1e-30)
         stiffness = (1 / spread - precision).maximum(1 / variance[..., None])
         root, _, known = self._factorised(stiffness.mT.to(self._level))
-        known = known.sum(2).mean(1) * self._ports
+        known, root = known.sum(2).mean(1) * self._ports, root * tuned.ADAPTED**0.5
 
         # The doubt between overlapping atoms cancels in the channel, so each grows as if alone.
         alone = _doubt(prior, variance, self.norms.double()[..., None].expand(-1, -1, snapshots))
