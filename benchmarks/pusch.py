@@ -60,7 +60,7 @@ class Uplink:
         return nr.PUSCHTransmitter(configs, output_domain="time" if self.in_time else "freq")
 
     def channels(self, grid, count, ports):
-        """Each user's responses, or its taps if `in_time`, joined along the axis of transmitters."""
+        """Each user's responses, or its taps if `in_time`, side by side."""
         parts = []
         for user in range(len(self.users)):
             model = cdl("BCA"[user % 3], ports, (300e-9, 100e-9, 200e-9)[user % 3], self.speed)

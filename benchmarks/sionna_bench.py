@@ -85,9 +85,7 @@ def cell(values, digits):
 
 def sweep(link, drops, decoded_at):
     """Print one row per Eb/N0, and return our NMSE in dB with its interval."""
-    print(
-        "| Eb/N0 dB | best published | ours | LS | ms per slot | block errors: LS | ours | perfect |"
-    )
+    print("| Eb/N0 dB | published | ours | LS | ms per slot | block errors: LS | ours | perfect |")
     print("|" + " --- |" * 8)
     curve = []
     for index, ebno_db in enumerate(EBNO_DB):
@@ -108,10 +106,8 @@ def sweep(link, drops, decoded_at):
         best = 10 * math.log10(min(values[index] for values in PUBLISHED.values()))
         rates = [cell(ratio(rate, ones), 3) for rate in failures.values()] or ["-"] * 3
         pace = 1e3 * seconds / (BATCH * len(drops))
-        print(
-            f"| {ebno_db} | {best:.1f} | {cell(ours, 1)} | {ls[0]:.1f} | {pace:.0f} | {' | '.join(rates)} |",
-            flush=True,
-        )
+        cells = [str(ebno_db), f"{best:.1f}", cell(ours, 1), f"{ls[0]:.1f}", f"{pace:.0f}", *rates]
+        print("|", " | ".join(cells), "|", flush=True)
         curve.append(ours)
     return np.array(curve)
 

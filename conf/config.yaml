@@ -4,6 +4,7 @@ defaults:
   - dataset: sample
   - tensorization: prime
   - rank_rule: pcm
+  - impairment: none
   - experiment: quick
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

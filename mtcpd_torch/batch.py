@@ -71,7 +71,7 @@ class Batch:
         inputs.check_finite(tensor, "y", masks.reshape(*tensor.shape[:-3], 1, 1, tensor.shape[-1]))
         if options.slicewise and not masks.all():
             raise ValueError(
-                f"method {options.method!r} needs every subcarrier; pilots need 'auto' or 'steering'"
+                f"method {options.method!r} needs every subcarrier; use 'auto' or 'steering'"
             )
 
         told, width = Told(), None

@@ -34,6 +34,8 @@ def complex_tensor(value: Any, name: str, axes: str) -> Tensor:
     if tensor.dtype not in (torch.complex64, torch.complex128):
         fix = "use .to(torch.complex64)" if tensor.is_complex() else "use real + 1j * imaginary"
         raise TypeError(f"{name} must be complex64 or complex128, not {value.dtype}; {fix}")
+    if tensor.device.type == "mps":
+        raise ValueError(f"{name} is on MPS, which lacks the float64 needed here; use .cpu()")
     if tensor.ndim < 3 or 0 in tensor.shape[-3:]:
         raise ValueError(
             f"{name} must have shape [..., {axes}] with none of the three empty, not "

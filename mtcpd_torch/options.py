@@ -12,12 +12,9 @@ from torch import Tensor
 
 from mtcpd_torch import kernels
 from mtcpd_torch.inputs import check_count, check_stopping, is_count
-from mtcpd_torch.paper.rank import RULES
+from mtcpd_torch.names import DEFAULT_RULES, METHODS, PAPER_METHODS, RULES
 from mtcpd_torch.paper.tensorization import Modes, Tensorization, resolve_modes
 
-DEFAULT_RULES = {"auto": "noise", "steering": "noise", "mtcpd": "pcm", "cpd": "noise"}
-METHODS = tuple(DEFAULT_RULES)
-PAPER_METHODS = ("mtcpd", "cpd")
 POLARIZATIONS = (None, "blocks", "interleaved")
 
 

@@ -63,8 +63,10 @@ class Streams:
         if len(rows) == 0:
             return slot
         again = self._estimate({b: x[rows] for b, x in snapshots.items()}, noise_var[rows])
-        parts = (old.index_copy(0, rows, new) for old, new in zip(slot[:3], again[:3], strict=True))
-        return Slot(*parts, slot.causes)
+        channel, error_var, noise_cov = (
+            old.index_copy(0, rows, new) for old, new in zip(slot[:3], again[:3], strict=True)
+        )
+        return Slot(channel, error_var, noise_cov, slot.causes)
 
     def _call(self, call: list[Bundle], snapshots: Tensor, noise_var: Tensor) -> Outcome:
         """The outcome `[bundles * B, ...]` for `snapshots[bundles, B, M, T, K]`."""

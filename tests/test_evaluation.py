@@ -19,7 +19,7 @@ from helpers import ROOT, db, waves
 
 import mtcpd_torch as mt
 from mtcpd_torch.cli.evaluate import main
-from mtcpd_torch.evaluation import figures, report, shard, sources
+from mtcpd_torch.evaluation import figures, report, shard, sources, store
 from mtcpd_torch.evaluation.store import Store
 
 SMALL = [
@@ -140,7 +140,7 @@ def test_a_stored_run_of_format_version_1_still_opens(run):
     stored = table()
     Path("out/summary.csv").unlink()
     run("report_only=true", base=[])
-    assert table() == stored
+    assert [row | {"revision": "1"} for row in stored] == table()
     manifest = json.loads(Path("out/manifest.json").read_text())
     assert manifest["format_version"] == 1
     run("dataset.realizations=4", "snr_db=5", "estimators=[cpd-avg,cpd-3,mtcpd-3]")
@@ -212,14 +212,134 @@ def test_a_bad_config_gets_one_line(refusal, overrides, words):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "tail", "words"),
-    [("utf-8-sig", "", "byte-order mark"), ("utf-16", "", "not UTF-8"), ("utf-8", "[", "YAML")],
+    ("encoding", "head", "newline"),
+    [
+        ("utf-8-sig", "", "\n"),
+        ("utf-16", "", "\r\n"),
+        ("utf-16-le", "", "\n"),
+        ("utf-8", "---\n", "\n"),
+    ],
 )
-def test_a_config_file_that_cannot_be_read(refusal, encoding, tail, words):
+def test_a_users_yaml_is_read_however_it_was_saved(run, encoding, head, newline):
     Path("mine/experiment").mkdir(parents=True)
-    text = (ROOT / "conf/experiment/quick.yaml").read_text() + tail
-    Path("mine/experiment/own.yaml").write_text(text, encoding)
-    assert words in refusal("experiment=own", "--config-dir", "mine")
+    text = "# @package _global_\nexperiment: own\ndrawn_realizations: 2\n"
+    text += "estimators: [none]\nsnr_db: [7]\n"
+    Path("mine/experiment/own.yaml").write_text(head + text, encoding, newline=newline)
+    Path("mine/my.yaml").write_text(f"{head}experiment: own\nlabel: é\n", encoding, newline=newline)
+    run("--config-dir", "mine", "--config-name", "my", base=SMALL[:-1])
+    assert [(row["estimator"], row["snr_db"], row["label"]) for row in table()] == [
+        ("none", "7", "é")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [(b"label: \xe9", "not UTF-8"), (b"a: [", "YAML"), (b"snr: 3", "snr"), (b"3", "keys")],
+)
+def test_a_config_file_that_cannot_be_read(refusal, data, words):
+    Path("config.yaml").write_bytes(data)
+    assert words in refusal("--config-dir", ".")
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_a_saved_config_reruns_its_run(run, released):
+    if released:
+        shutil.unpack_archive(ROOT / "tests/stored/format-1.zip", "out")
+    else:
+        run("impairment=pilots", "rank_rule=noise", "estimators=[mtcpd,none]")
+    run("--config-dir", "out", base=[])
+    run("output_dir=again", "--config-dir", "out", base=[])
+    assert_same_results("out", "again")
+
+
+def test_lists_without_brackets_and_the_version(run, capsys):
+    run("snr_db=0,10", "dataset.array=4x2", "estimators=none,dft")
+    assert len(table()) == 4
+    assert yaml.safe_load(Path("out/config.yaml").read_text())["dataset"]["array"] == [4, 2]
+    run("--version")
+    assert capsys.readouterr().out.endswith(f"{mt.__version__}\n")
+
+
+def test_outdated_records_are_kept_aside_and_computed_anew(run, capsys, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(store._REVISIONS, "auto", 1)
+        run("estimators=[none,auto]")
+    before = records()
+    run("report_only=true", base=[])
+    assert [row["revision"] for row in table()] == ["1"] * 4
+    run("estimators=[none,auto]", "dataset.realizations=12")
+    assert "auto has changed" in capsys.readouterr().err
+    assert [row["revision"] for row in table()] == ["1", "2"] * 2
+    assert {path.parent.name for path in before if records().get(path) == before[path]} == {"none"}
+    assert len(list(Path("out/outdated/auto-revision-1").glob("*/*.npz"))) == 6
+
+
+@pytest.mark.parametrize(
+    ("impairment", "input_db"),
+    [
+        ("timing", None),
+        ("pilots", None),
+        ("interference", db(11) - 5),
+        ("antennas", db(1063 / 64) - 5),
+    ],
+)
+def test_impairments(run, refusal, impairment, input_db):
+    chosen = [f"impairment={impairment}", "estimators=[none,auto,mtcpd-2]", "snr_db=5"]
+    base = [
+        "dataset.subcarriers=64",
+        "dataset.bandwidth=4e6",
+        "dataset.realizations=4",
+        "max_rank=2",
+    ]
+    run(*chosen, base=base)
+    given, auto, paper = (float(row["nmse_db"]) for row in table())
+    assert auto < min(given, paper) - 5
+    if input_db is not None:
+        assert given == pytest.approx(input_db, abs=0.5)
+    assert "impairment." in refusal(*chosen[1:], base=base)
+
+
+def test_blocked_users_are_skipped_and_counted(run, capsys):
+    h = torch.stack([waves((2, 4, 24), seed=seed) for seed in range(6)]).numpy()
+    np.save("some.npy", h[[1, 2, 4]])
+    h[[0, 3, 5]] = 0
+    np.save("all.npy", h)
+    base = [
+        "dataset=file",
+        "dataset.array=2x4",
+        "dataset.axes='n bs ue sc'",
+        "estimators=auto",
+        "shard_size=2",
+    ]
+    run("dataset.path=all.npy", base=base)
+    assert "skipping 3 blocked" in capsys.readouterr().err
+    run("dataset.path=some.npy", "output_dir=other", base=base)
+    assert table() == table("other")
+
+
+def test_mobility_predicts_and_resumes(run, monkeypatch):
+    pytest.importorskip("sionna")
+    monkeypatch.setattr(report, "draw", figures.draw)
+    base = [
+        "experiment=mobility",
+        "dataset.array=4x2",
+        "dataset.subcarriers=48",
+        "dataset.bandwidth=3e6",
+    ]
+    base += ["dataset.realizations=3", "mobility.soundings=6", "snr_db=10"]
+    run("mobility.speeds_kmh=[30]", base=base)
+    nmse, before = {row["estimator"]: float(row["nmse_db"]) for row in table()}, records()
+    assert nmse["predict"] < min(nmse["single"], nmse["joint"]) - 6
+    assert nmse["wiener"] < nmse["single"]
+    monkeypatch.setattr(report, "draw", lambda *_: None)
+    run("mobility.speeds_kmh=0,30", "estimators=[stale,predict]", base=base)
+    assert before.items() < records().items()
+    assert float(table()[0]["error_median"]) < 1e-5
+
+
+def test_running_out_of_memory_gets_one_line(refusal, monkeypatch):
+    monkeypatch.setattr(shard, "add_noise", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    assert "out of memory" in refusal()
 
 
 def test_multirun_gives_each_job_a_folder(run):
@@ -269,7 +389,7 @@ def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
 
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
-    command = [sys.executable, *torchrun, *meeting, *SCRIPT, *LONG, "output_dir=out"]
+    command = [sys.executable, *torchrun, *meeting, *SCRIPT, *LONG, "output_dir=out", "device=cpu"]
     printed = subprocess.check_output(command, text=True, timeout=200, env=os.environ | LOOPBACK)
     assert printed.count("Results and plots") == 1
     assert_same_results("out", "whole")

@@ -16,8 +16,10 @@ from helpers import nmse_db, noisy, wave, waves
 
 import mtcpd_torch as mt
 from mtcpd_torch.cli.denoise import main
+from mtcpd_torch.evaluation import sources
 from mtcpd_torch.files import channels
-from mtcpd_torch.files.channels import Channels, Request
+from mtcpd_torch.files.channels import Channels
+from mtcpd_torch.files.request import Request
 from mtcpd_torch.files.writing import channel_writer
 
 H = torch.stack([waves((3, 8, 40), 2, seed=seed) for seed in range(5)])
@@ -208,7 +210,7 @@ def with_nan():
         ({"H": Y[:, :20]}, [], ["24 antennas"]),
         ({"H": Y}, ["--axes", "n sc ue bs"], ["40 along bs"]),
         ({"H": Y}, ["--axes", "bs ue sc"], ["4 axes"]),
-        ({"H": Y}, ["--axes", "n bs bs sc"], ["once each"]),
+        ({"H": Y}, ["--axes", "n bs sc sc"], ["once each"]),
         ({"H": Y.real}, [], ["real-valued", "ri"]),
         ({"H": Y}, ["--axes", "n bs ri sc"], ["complex already"]),
         ({"H": with_nan()}, [], ["NaN", "[3, 4, 1, 7]"]),
@@ -295,3 +297,143 @@ def test_a_mat_file_with_a_wild_type_code(capsys, tmp_path):
     data[176:178] = b"\xff\x7f"
     (tmp_path / "v5.mat").write_bytes(data)
     assert "damaged" in refusal(capsys, "v5.mat", "out.npy")
+
+
+def path_form(random, delay_shape, batch):
+    coeff = random.standard_normal((2, 24, 3, *batch, 2)).view(complex)[..., 0]
+    delay = random.uniform(0, 1e-6, delay_shape + batch)
+    each = np.broadcast_to(delay, coeff.shape)[:, :, :, None]
+    turns = np.arange(16).reshape(16, *[1] * len(batch)) * 1e5
+    return {"coeff": coeff, "delay": delay}, (
+        coeff[:, :, :, None] * np.exp(-2j * np.pi * each * turns)
+    ).sum(2)
+
+
+@pytest.mark.parametrize("batch", [(), (4,), (2, 3)])
+@pytest.mark.parametrize("delay_shape", [(3,), (2, 24, 3)])
+@pytest.mark.parametrize("path", ["v5.mat", "struct-v73.mat"])
+def test_every_path_form_gives_its_response(batch, delay_shape, path):
+    arrays, h = path_form(np.random.default_rng(0), delay_shape, batch)
+    save(path, **({"c": arrays} if "struct" in path else arrays))
+    expected = rearrange(h.reshape(2, 24, 16, -1), "n m k b -> b m n k")
+    found = Channels([Path(path)], Request((3, 8), bandwidth=1.6e6, subcarriers=16))
+    np.testing.assert_allclose(found.read(0, len(found)), expected, atol=1e-9)
+    links = sources.path_file(Path(path), 1.6e6, 16)
+    np.testing.assert_allclose(
+        links.read(links.length - 1, links.length).channel, expected[-1:], atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("mark", [0, np.nan, np.inf])
+def test_each_sample_may_miss_its_own_subcarriers(mark, capsys):
+    masks = np.arange(40) % 5 != np.arange(5)[:, None]
+    denoise(save("a.npy", H=np.where(masks[:, None, None], Y, mark)), "out.npy", "--axes", AXES)
+    assert "8 of 40 subcarriers" in capsys.readouterr().out
+    assert nmse_db(load("out.npy"), mt.estimate(Y, (3, 8), pilots=masks).channel) < -70
+
+
+def test_pilots_by_flag():
+    mask, y = ~np.isin(np.arange(40), [0, 1, 21, 23, 25]), Y.copy()
+    y[0, 0, 0, 21] = np.nan
+    denoise(save("a.npy", H=y), "out.npy", "--pilots", "2:21,22:26:2,26,27:")
+    assert nmse_db(load("out.npy"), mt.estimate(Y, (3, 8), pilots=mask).channel) < -70
+
+
+@pytest.mark.parametrize(
+    ("change", "flags"),
+    [
+        ("b (x y) n k -> b x y n k", ["--axes", "n bs bs ue sc"]),
+        ("b (x y) n k -> x k b y n", ["--axes", "bs sc n bs ue"]),
+        ("b (x y) n k -> b n 1 (x y) 1 k", ["--axes", "sionna"]),
+        ("b (x y) n k -> b n (y x) k 1", ["--axes", "deepmimo"]),
+    ],
+)
+def test_rows_and_columns_and_further_presets(change, flags, expected):
+    denoise(save("a.npy", H=rearrange(Y, change, x=3)), "out.npy", *flags)
+    assert nmse_db(load("out.npy"), rearrange(expected, change, x=3)) < -70
+
+
+def test_no_antenna_axis_and_an_unknown_snr(capsys):
+    main([save("a.npy", H=Y[:, 0, 0]), "out.npy", "--array", "1", "--axes", "n sc"])
+    assert nmse_db(load("out.npy"), mt.estimate(Y[:, :1, :1], (1,)).channel[:, 0, 0]) < -70
+    denoise(save("b.npy", H=Y[..., :1]), "one.npy", "--axes", AXES)
+    out = capsys.readouterr().out
+    assert "SNR unknown" in out
+    assert "5 of 5 sample(s) are unreliable" in out
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_delay_taps(centred, expected, capsys):
+    def taps(x):
+        return np.fft.ifft(np.fft.ifftshift(x, -1) if centred else x)
+
+    denoise(save("a.npy", H=taps(Y)), "out.npy", "--domain", "delay")
+    assert nmse_db(load("out.npy"), taps(expected)) < -50
+    assert "warning" not in capsys.readouterr().err
+    denoise("a.npy", "wrong.npy")
+    assert "--domain delay" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("path", ["v5.mat", "v73.mat"])
+def test_a_cell_per_user_is_one_batch(path, expected):
+    users = [Y[0], np.zeros(Y[0].shape), np.zeros((0, 0)), Y[1]]
+    cells = np.array([{"channel": y, "loc": np.ones(3)} for y in users], object)
+    denoise(save(path, user=cells), "out.npy", "--axes", "bs ue sc")
+    assert not load("out.npy")[1:3].any()
+    assert nmse_db(load("out.npy")[[0, 3]], expected[:2]) < -70
+
+
+def test_i_and_q(expected):
+    denoise(save("a.npz", I=Y.real, Q=Y.imag), "out.npz")
+    assert nmse_db(load("out.npz", "I") + 1j * load("out.npz", "Q"), expected) < -70
+
+
+def test_a_time_axis():
+    y = noisy(H[:2, None] * torch.exp(0.4j * torch.arange(3))[:, None, None, None], 0).numpy()
+    stored = save("a.npy", H=y.swapaxes(0, 1))
+    denoise(stored, "out.npy", "--axes", "t n bs ue sc", "--time-axis", "t", "--paths")
+    assert (
+        nmse_db(load("out.npy").swapaxes(0, 1), mt.estimate(y, (3, 8), times=range(3)).channel)
+        < -60
+    )
+    first = next(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert float(first["doppler"]) == pytest.approx(0.4 / 2 / np.pi, abs=0.005)
+
+
+def test_the_data_orders_the_readings_and_objects_to_wrong_ones(capsys):
+    y = noisy(torch.stack([waves((3, 8, 30), seed=seed, paths=2)[:, 0] for seed in range(48)]), 20)
+    assert "read as 'n bs sc' or" in refusal(capsys, save("a.npy", H=y.numpy()), "out.npy")
+    Channels([Path("a.npy")], Request((3, 8), axes="n bs sc"))
+    with pytest.warns(UserWarning, match="axis 2 looks more like subcarriers"):
+        Channels([Path("a.npy")], Request((3, 8), axes="sc bs n"))
+
+
+@pytest.mark.parametrize(
+    ("h", "flags", "words"),
+    [
+        (Y, ["--subcarriers", "8"], "--subcarriers has no effect"),
+        (Y, ["--bandwidth", "1e6"], "--bandwidth has no effect"),
+        (Y, ["--domain", "delay", "--fft-order"], "--fft-order has no effect"),
+        (Y, ["--pilots", "30:41"], "no range of the 40"),
+        (Y, ["--time-axis", "t"], "must name one batch axis"),
+        (Y, ["--rank", "100000"], "at most 960"),
+        (Y.reshape(5, 8, 3, 80), ["--axes", "n bs bs sc"], "8 x 3 along bs"),
+        (np.ones((2, 1, 24, 24, 4), complex), ["--axes", "deepmimo"], "'user ue bs sc time'"),
+    ],
+)
+def test_flags_that_do_not_fit(h, flags, words, capsys):
+    assert words in refusal(capsys, save("a.npy", H=h), "out.npy", *flags)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("a.csv", "1+2j,3", "np.loadtxt"),
+        ("a.bin", "1234", "np.fromfile"),
+        ("a.pcap", "1234", "csiread"),
+        ("a.mat", "# Created by Octave 9", "save -v7"),
+    ],
+)
+def test_other_formats_get_their_conversion(name, text, words, capsys):
+    Path(name).write_text(text)
+    assert words in refusal(capsys, name, "out.npy")

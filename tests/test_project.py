@@ -15,6 +15,7 @@ from mtcpd_torch.cli import denoise
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
+    ["names"],
     ["numerics", "result", "inputs"],
     ["paper.tensorization", "observation"],
     ["kernels"],
@@ -64,7 +65,7 @@ def test_the_wheel_runs_from_an_empty_folder(tmp_path):
     (tmp_path / "empty").mkdir()
     script = (
         f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r}); "
-        "from mtcpd_torch.cli import evaluate; print(evaluate._CONF); evaluate.main()"
+        "from mtcpd_torch.cli import configs, evaluate; print(configs.CONF); evaluate.main()"
     )
     command = [sys.executable, "-c", script, "dataset.realizations=2", "estimators=[none]"]
     printed = subprocess.check_output(command, cwd=tmp_path / "empty", text=True)
@@ -73,7 +74,7 @@ def test_the_wheel_runs_from_an_empty_folder(tmp_path):
 
 
 def test_importing_loads_nothing_heavy():
-    script = "import sys, mtcpd_torch; print(*sys.modules)"
+    script = "import sys; from mtcpd_torch import estimate; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert not loaded & {"hydra", "numba", "triton", "matplotlib", "sionna", "scipy", "h5py"}
 
@@ -91,3 +92,17 @@ def test_imports_point_one_way():
                 names = {alias.name for alias in node.names} - {"__version__"}
                 for other in {room_of(f"{node.module}.{name}") for name in names} - {own}:
                     assert heights[other] < heights[own], (path, other)
+
+
+@pytest.mark.parametrize("command", ["denoise", "evaluate"])
+def test_help_version_and_mistakes_need_no_torch(command):
+    script = f"""
+import contextlib, sys
+from mtcpd_torch.cli import {command}
+for flag in ("--help", "--version", "--mistyped", "mistyped=1"):
+    sys.argv[1:] = [flag]
+    with contextlib.suppress(SystemExit):
+        {command}.main()
+print("torch" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("False\n")

@@ -9,6 +9,7 @@ from mtcpd_torch.evaluation import sources
 pytest.importorskip("sionna")
 
 from mtcpd_torch.integrations.sionna import MTCPDChannelEstimator  # isort: skip
+import pusch
 import sionna_link
 from sionna.phy import channel, config, mapping, ofdm
 
@@ -42,12 +43,55 @@ def test_it_stands_in_for_least_squares(symbols, turn):
         assert db(err_var.mean()) == pytest.approx(nmse_db(h_hat, truth), abs=3.5)
 
 
+@pytest.mark.parametrize(
+    ("uplink", "snr_db", "lead_db"),
+    [
+        (pusch.Uplink(blocks=8), 5, 6),
+        (pusch.Uplink(((0,), (1,), (2,)), 2, blocks=8, weaker_db=5), 25, 3),
+        (pusch.Uplink(((0, 1), (4, 5)), length=2, blocks=6, offset_hz=300), 25, 10),
+        (pusch.Uplink(((0,),), additional=2, blocks=6, codebook=True), 5, 6),
+    ],
+    ids=["two layers", "type 2", "double symbols", "codebook"],
+)
+def test_it_leads_inside_a_pusch_receiver(uplink, snr_db, lead_db):
+    config.seed = 1
+    (theirs, _, their_errors), (ours, claimed, our_errors) = uplink.run(snr_db, 1)
+    assert ours < theirs - lead_db
+    assert claimed == pytest.approx(ours, abs=3)
+    assert our_errors <= their_errors
+
+
+def test_it_leads_on_a_comb_that_skips_dc():
+    config.seed = 1
+    (theirs, *_), (ours, *_) = pusch.tutorial_grid(30, 1)
+    assert ours < theirs - 2
+
+
+def test_noise_per_antenna_and_interference():
+    grid = ofdm.ResourceGrid(
+        14, 96, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11]
+    )
+    config.seed = 0
+    h = rearrange(uma(1, 96, 3e6)[:, ::8, :1], "b m 1 k -> b 1 m 1 1 1 k").expand(
+        -1, -1, -1, -1, -1, 14, -1
+    )
+    no, source = torch.tensor([[[0.01] * 7 + [10.0]]]), randn(8, 1)
+    y = link(grid, h, no) + source[..., None] * randn(14, 96, seed=3)
+    h_hat, err_var, noise_cov = MTCPDChannelEstimator(grid, (8,)).with_noise_cov(y, no)
+    truth = source @ source.mH + torch.diag(no[0, 0])
+    assert nmse_db(noise_cov[0, 0], truth) < -12
+    assert nmse_db(h_hat, h) < -12
+    assert all(err_var.mean([a for a in range(7) if a != axis]).std() > 0 for axis in (2, 5, 6))
+
+
 def test_unusable_pilots_and_arrays_are_refused():
     mask = np.zeros((2, 1, 2, 8), bool)
     mask[:, :, 0] = True
     shared = ofdm.PilotPattern(mask, np.ones((2, 1, 8), np.complex64))
-    with pytest.raises(ValueError, match="share pilot positions"):
-        MTCPDChannelEstimator(ofdm.ResourceGrid(2, 8, 30e3, 2, pilot_pattern=shared), (4,))
+    unrelated = ofdm.PilotPattern(mask, randn(2, 1, 8))
+    for pattern, cause in ((shared, "not orthogonal"), (unrelated, "unrelated")):
+        with pytest.raises(ValueError, match=f"share pilot positions.*{cause}"):
+            MTCPDChannelEstimator(ofdm.ResourceGrid(2, 8, 30e3, 2, pilot_pattern=pattern), (4,))
     grid = ofdm.ResourceGrid(2, 8, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0])
     with pytest.raises(ValueError, match="6 base-station antennas"):
         MTCPDChannelEstimator(grid, (4,))(randn(1, 1, 6, 2, 8), 0.1)

@@ -10,3 +10,4 @@ variable: null
 axes: null
 polarization: null
 fft_order: false
+domain: null # frequency, or delay for taps

@@ -8,10 +8,12 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -24,19 +26,17 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from tqdm import tqdm
 from yaml import YAMLError
 
-from mtcpd_torch.cli.errors import plain_errors
+from mtcpd_torch import __version__
+from mtcpd_torch.cli import configs
+from mtcpd_torch.cli.errors import plain_errors, say
 from mtcpd_torch.evaluation.config import DATASETS, Config
-from mtcpd_torch.evaluation.report import Row
-from mtcpd_torch.evaluation.sweep import evaluate
-from mtcpd_torch.evaluation.team import Team, assemble
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-_CONF = next(p for p in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if p.is_dir())
-
-_PLAIN_UTF8 = "save it as UTF-8 without a byte-order mark"
+if TYPE_CHECKING:
+    from mtcpd_torch.evaluation.team import Team
 
 _COLUMNS = {
     "snr_db": ("SNR dB", "g"),
+    "speed_kmh": ("km/h", "g"),
     "rank": ("rank", ".1f"),
     "error_median": ("error", ".3f"),
     "nmse_db": ("NMSE dB", ".2f"),
@@ -46,11 +46,12 @@ _COLUMNS = {
 }
 
 
-def _table(rows: Sequence[Row]) -> str:
-    lines = [f"{'estimator':<16}" + "".join(f"{title:>9}" for title, _ in _COLUMNS.values())]
+def _table(rows: Sequence[dict[str, Any]]) -> str:
+    columns = {name: column for name, column in _COLUMNS.items() if name in rows[0]}
+    lines = [f"{'estimator':<16}" + "".join(f"{title:>9}" for title, _ in columns.values())]
     for row in rows:
         cells = (
-            format(row[c], f) if math.isfinite(row[c]) else "-" for c, (_, f) in _COLUMNS.items()
+            format(row[c], f) if math.isfinite(row[c]) else "-" for c, (_, f) in columns.items()
         )
         lines.append(f"{row['estimator']:<16}" + "".join(f"{cell:>9}" for cell in cells))
     return "\n".join(lines)
@@ -94,15 +95,18 @@ class _Bar:
             self._bar.close()
 
 
-def _job(settings: DictConfig, team: Team) -> None:
+def _job(settings: DictConfig, joined: Callable[[], Team]) -> None:
     config = cast("Config", OmegaConf.to_object(settings))
     unknown = [key for key in settings if key not in Config.__dataclass_fields__]
     if unknown:
         raise ValueError(f"unknown key {unknown[0]!r}; see --help for the keys")
     config.check()
-    folder = _folder(config)
+    from mtcpd_torch.evaluation.sweep import evaluate  # with torch, which takes seconds
+
+    folder, team = _folder(config), joined()
     with closing(_Bar()) as bar:
-        rows = evaluate(config, folder, team, bar.show if team.leads else lambda *_: None)
+        show = bar.show if team.leads else lambda *_: None
+        rows = evaluate(config, folder, team, show, partial(say, "mtcpd-eval"))
     if team.leads:
         print(f"{_table(rows)}\n\nResults and plots are in {folder}")
 
@@ -110,12 +114,10 @@ def _job(settings: DictConfig, team: Team) -> None:
 def _explain(error: BaseException) -> str:
     """The gist of one of Hydra's or OmegaConf's long messages."""
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
-    if isinstance(error, UnicodeDecodeError):
-        return f"a config file is not UTF-8 ({error.reason}); {_PLAIN_UTF8}"
     if isinstance(error, YAMLError):
         return f"a config file is not valid YAML: {' '.join(lines)}"
     if lines[0].startswith("In 'experiment/") and "DictConfig" in str(error):
-        return f"{lines[0].partition(':')[0]}: begin with '# @package _global_', and {_PLAIN_UTF8}"
+        return f"{lines[0].partition(':')[0]}: begin with '# @package _global_'"
     if isinstance(error, OverrideParseException):
         return f"cannot read {error.override!r}; write key=value or key=[a,b], and quote any text"
     if isinstance(error, MissingMandatoryValue):
@@ -130,10 +132,11 @@ def _explain(error: BaseException) -> str:
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    with plain_errors("mtcpd-eval", "finished shards are kept, and the same command resumes"):
+    stopped = "finished shards are kept, and the same command resumes"
+    with plain_errors("mtcpd-eval", stopped, "free some, or start anew with a smaller shard_size"):
         try:
             yield
-        except (HydraException, OmegaConfBaseException, UnicodeDecodeError, YAMLError) as error:
+        except (HydraException, OmegaConfBaseException, YAMLError) as error:
             raise ValueError(_explain(error)) from error
 
 
@@ -145,7 +148,21 @@ def main() -> None:
     OmegaConf.register_new_resolver("either", lambda a, b: a or b, replace=True)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, and not print
 
-    with _plain_errors(), assemble() as team:
+    if "--version" in sys.argv[1:]:
+        print(__version__)
+        return
+
+    with _plain_errors(), ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        stack.callback(setattr, sys, "argv", sys.argv)
+        sys.argv = [sys.argv[0], *configs.prepare(sys.argv[1:], Path(folder))]
+
+        @cache
+        def joined() -> Team:
+            from mtcpd_torch.evaluation.team import assemble
+
+            return stack.enter_context(assemble())
+
         # Hydra would add a line of its own to an error that left the job.
-        job = _plain_errors()(lambda settings: _job(settings, team))
-        hydra.main(str(_CONF), "config", version_base="1.3")(job)()
+        job = _plain_errors()(lambda settings: _job(settings, joined))
+        hydra.main(folder, "config", version_base="1.3")(job)()

@@ -5,17 +5,13 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 
-from mtcpd_torch.evaluation import sources
-from mtcpd_torch.evaluation.tr38901 import SCENARIOS
-from mtcpd_torch.files.channels import Request
-from mtcpd_torch.inputs import check_count
-from mtcpd_torch.options import PAPER_METHODS, Options
-from mtcpd_torch.paper.rank import PCM_THRESHOLD, RULES
+from mtcpd_torch.names import PAPER_METHODS, PCM_THRESHOLD, RULES
 
 PLAIN_ESTIMATORS = ("perfect", "none", "auto", "steering", "dft", "lmmse", "genie")
+MOVING_ESTIMATORS = ("perfect", "stale", "single", "joint", "predict", "wiener")
+SCENARIOS = {"uma": "UMa", "umi": "UMi", "rma": "RMa"}
 _RULES = ("avg", *RULES)
 
 
@@ -24,22 +20,24 @@ def _check(name: str, value: object, holds: bool, expected: str) -> None:
         raise ValueError(f"{name} must be {expected}, not {value!r}")
 
 
+def _numbers(name: str, value: Any, low: float, high: float) -> list[float]:
+    """The distinct numbers of a list or of a single value, rising."""
+    values = value if isinstance(value, list) else [value]
+    fit = all(type(number) in (int, float) and low <= number <= high for number in values)
+    _check(name, value, fit and bool(values), f"a list of numbers from {low} to {high}")
+    return sorted({float(number) + 0.0 for number in values})
+
+
 @dataclass
 class Dataset:
     name: str = "???"
     realizations: int | None = None
     array: list[int] = field(default_factory=lambda: [8, 8])
 
-    def open(self, seed: int) -> sources.Source:
-        raise NotImplementedError
-
     def check(self) -> None:
         for name, value in asdict(self).items():
             if isinstance(value, int | float) and not isinstance(value, bool):
                 _check(f"dataset.{name}", value, 0 < value < math.inf, "positive")
-
-    def _shape(self, ue_antennas: int, subcarriers: int) -> tuple[int, int, int]:
-        return math.prod(self.array), ue_antennas, subcarriers
 
 
 @dataclass
@@ -47,16 +45,10 @@ class SampleDataset(Dataset):
     bandwidth: float = 100e6
     subcarriers: int = 512
 
-    def open(self, seed: int) -> sources.Source:
-        return sources.path_file(sources.SAMPLE, self.bandwidth, self.subcarriers)
-
 
 @dataclass
 class PathsDataset(SampleDataset):
     path: str = "???"
-
-    def open(self, seed: int) -> sources.Source:
-        return sources.path_file(Path(self.path).expanduser(), self.bandwidth, self.subcarriers)
 
 
 @dataclass
@@ -66,19 +58,10 @@ class Tr38901Dataset(SampleDataset):
     ue_antennas: int = 2
     carrier_frequency: float = 3.6e9
 
-    def open(self, seed: int) -> sources.Source:
-        _check(
-            "dataset.scenario", self.scenario, self.scenario in SCENARIOS, " or ".join(SCENARIOS)
-        )
-        return sources.tr38901(
-            seed,
-            self.bandwidth,
-            self._shape(self.ue_antennas, self.subcarriers),
-            scenario=self.scenario,
-            los=self.los,
-            array=Options(self.array).panel,
-            carrier_frequency=self.carrier_frequency,
-        )
+    def check(self) -> None:
+        super().check()
+        known = self.scenario in SCENARIOS
+        _check("dataset.scenario", self.scenario, known, " or ".join(SCENARIOS))
 
 
 @dataclass
@@ -86,10 +69,6 @@ class SyntheticDataset(Dataset):
     paths: int = 10
     ue_antennas: int = 2
     subcarriers: int = 512
-
-    def open(self, seed: int) -> sources.Source:
-        shape = self._shape(self.ue_antennas, self.subcarriers)
-        return sources.plane_waves(seed, Options(self.array).panel, shape, self.paths)
 
 
 @dataclass
@@ -101,11 +80,7 @@ class FileDataset(Dataset):
     fft_order: bool = False
     bandwidth: float | None = None
     subcarriers: int | None = None
-
-    def open(self, seed: int) -> sources.Source:
-        told = {k: v for k, v in asdict(self).items() if k in Request.__dataclass_fields__}
-        request = Request(**told, option="dataset.{}=")
-        return sources.channel_files(Path(self.path).expanduser(), request)
+    domain: str | None = None
 
 
 DATASETS = {
@@ -131,11 +106,51 @@ class RankRule:
 
 
 @dataclass
+class Impairment:
+    """See docs/evaluation.md. The defaults change nothing, so any of them may be combined."""
+
+    name: str = "none"
+    early: float = 0.0
+    period: int = 1
+    group: int = 1
+    interferers: int = 0
+    interference_db: float = 10.0
+    noisy_antennas: int = 0
+    noisy_db: float = 30.0
+    dead_antennas: int = 0
+    gain_db: float = 0.0
+    phase_degrees: float = 0.0
+
+    def check(self) -> None:
+        for name, value in asdict(self).items():
+            if name != "name":
+                low = 0 if isinstance(value, int) else -200
+                _check(f"impairment.{name}", value, low <= value <= 1e4, f"from {low} to 10000")
+        _check("impairment.group", self.group, 1 <= self.group <= self.period, "from 1 to period")
+
+    def changes(self) -> dict[str, Any]:
+        """The settings that differ from their defaults."""
+        defaults = asdict(Impairment(self.name))
+        return {key: value for key, value in asdict(self).items() if value != defaults[key]}
+
+
+@dataclass
+class Mobility:
+    """With any speed, each link is sounded repeatedly, and judged one interval after the last."""
+
+    speeds_kmh: Any = field(default_factory=list)
+    soundings: int = 8
+    interval: float = 2.5e-3
+
+
+@dataclass
 class Config:
     experiment: str = "???"
     dataset: Dataset = "???"  # type: ignore[assignment]
     tensorization: TensorizationChoice = field(default_factory=TensorizationChoice)
     rank_rule: RankRule = field(default_factory=RankRule)
+    impairment: Impairment = field(default_factory=Impairment)
+    mobility: Mobility = field(default_factory=Mobility)
     snr_db: Any = "???"
     estimators: Any = "???"
     drawn_realizations: int = "???"  # type: ignore[assignment]
@@ -151,10 +166,14 @@ class Config:
     label: str = ""
     report_only: bool = False
 
+    @property
+    def moving(self) -> bool:
+        return self.mobility.speeds_kmh != []
+
     def check(self) -> None:
-        """Refuse a bad value, and bring the SNRs and the estimators to their one spelling."""
+        """Refuse a bad value, and bring the lists to their one spelling."""
         for name in ("drawn_realizations", "shard_size", "max_rank"):
-            check_count(getattr(self, name), name)
+            _check(name, getattr(self, name), getattr(self, name) >= 1, "at least 1")
         _check("seed", self.seed, self.seed >= 0, "at least 0")
         known = re.fullmatch(r"auto|cpu|cuda(:\d+)?", self.device) is not None
         _check("device", self.device, known, "auto, cpu or cuda")
@@ -162,20 +181,31 @@ class Config:
         _check("rank_rule.threshold", threshold, 0 < threshold <= 1, "between 0 and 1")
         _check("downlink_snr_db", self.downlink_snr_db, abs(self.downlink_snr_db) <= 200, "in dB")
         self.dataset.check()
-        self.options("mtcpd")
+        self.impairment.check()
+        if self.moving:
+            self._check_mobility()
 
-        snrs, names = (v if isinstance(v, list) else [v] for v in (self.snr_db, self.estimators))
-        numbers = all(type(snr) in (int, float) and abs(snr) <= 200 for snr in snrs)
-        _check("snr_db", self.snr_db, numbers and bool(snrs), "a list of numbers within +-200 dB")
+        self.snr_db = _numbers("snr_db", self.snr_db, -200, 200)
+        names = self.estimators if isinstance(self.estimators, list) else [self.estimators]
         _check("estimators", self.estimators, bool(names), "a list of at least one name")
-        self.snr_db = sorted({float(snr) + 0.0 for snr in snrs})
         self.estimators = list(dict.fromkeys(self._spell(str(name)) for name in names))
 
+    def _check_mobility(self) -> None:
+        mobility, drawn = self.mobility, isinstance(self.dataset, Tr38901Dataset)
+        mobility.speeds_kmh = _numbers("mobility.speeds_kmh", mobility.speeds_kmh, 0, 1000)
+        _check("mobility.soundings", mobility.soundings, mobility.soundings >= 1, "at least 1")
+        _check("mobility.interval", mobility.interval, 0 < mobility.interval <= 1, "in seconds")
+        _check("dataset", self.dataset.name, drawn, "uma for moving links")
+        _check("impairment", self.impairment.name, not self.impairment.changes(), "none for them")
+
     def _spell(self, name: str) -> str:
+        if self.moving:
+            choices = f"among {', '.join(MOVING_ESTIMATORS)} for moving links"
+            _check("estimators", name, name in MOVING_ESTIMATORS, choices)
+            return name
         if name in PAPER_METHODS:
-            name += (
-                f"-{self.rank_rule.rank if self.rank_rule.name == 'fixed' else self.rank_rule.name}"
-            )
+            choice = self.rank_rule
+            name += f"-{choice.rank if choice.name == 'fixed' else choice.name}"
         method, _, rule = name.partition("-")
         fixed = re.fullmatch("[1-9][0-9]*", rule) is not None and int(rule) <= self.max_rank
         if name not in PLAIN_ESTIMATORS and not (
@@ -187,27 +217,20 @@ class Config:
             )
         return name
 
-    def options(self, method: str) -> Options:
-        """The estimator's options for one method."""
-        tensorization = self.tensorization.sizes or self.tensorization.name
-        return Options(
-            self.dataset.array,
-            method,
-            backend=self.backend,
-            polarization=getattr(self.dataset, "polarization", None),
-            tensorization=tensorization if method == "mtcpd" else None,
-            max_iter=self.max_iter,
-            tol=self.tol,
-        )
-
     def identity(self) -> dict[str, Any]:
-        """The settings that stored results depend on. All others may change between runs."""
-        free = ("realizations", "path")
-        dataset = {f"dataset.{k}": v for k, v in asdict(self.dataset).items() if k not in free}
+        """The settings that stored results depend on. All others may change between runs.
+
+        A setting that format version 1 began without is left out while it has its default.
+        """
+        dataset = asdict(self.dataset)
+        free = ("realizations", "path") + ("domain",) * (dataset.get("domain") is None)
         shared = ("seed", "max_rank", "max_iter", "tol", "downlink_snr_db", "shard_size")
+        timing = ("soundings", "interval") if self.moving else ()
         return {
-            **dataset,
+            **{f"dataset.{key}": value for key, value in dataset.items() if key not in free},
             "tensorization": self.tensorization.sizes or self.tensorization.name,
             "rank_rule.threshold": self.rank_rule.threshold,
             **{name: getattr(self, name) for name in shared},
+            **{f"impairment.{key}": value for key, value in self.impairment.changes().items()},
+            **{f"mobility.{name}": getattr(self.mobility, name) for name in timing},
         }

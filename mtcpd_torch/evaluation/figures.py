@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ PLOTS = {
     "nmse": ("nmse_db", "NMSE (dB)"),
 }
 
+_ALONG = {"snr_db": "Uplink SNR (dB)", "speed_kmh": "Speed (km/h)"}
+
 _STYLES: dict[str, dict[str, Any]] = {
     "perfect": {"color": "0.3", "linestyle": "-."},
     "none": {"color": "black", "linestyle": ":"},
@@ -28,30 +31,38 @@ _STYLES: dict[str, dict[str, Any]] = {
     "mtcpd-pcm": {"color": "#56b4e9", "marker": "^"},
     "mtcpd-pcm-stop": {"color": "#cc79a7", "marker": "v"},
     "auto": {"color": "#009e73", "marker": "D", "linewidth": 2.2},
+    "single": {"color": "#d55e00", "marker": "s"},
+    "joint": {"color": "#0072b2", "marker": "o"},
+    "wiener": {"color": "#cc79a7", "marker": "v"},
+    "predict": {"color": "#009e73", "marker": "D", "linewidth": 2.2},
 }
 
 
 def _plot(rows: Sequence[dict[str, Any]], column: str, axis_label: str, title: str) -> Figure:
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
-    for estimator in dict.fromkeys(row["estimator"] for row in rows):
-        own = [row for row in rows if row["estimator"] == estimator and math.isfinite(row[column])]
-        if not own:
-            continue
-        snr_db = [row["snr_db"] for row in own]
+    along = "speed_kmh" if "speed_kmh" in rows[0] else "snr_db"
+    several = along != "snr_db" and len({row["snr_db"] for row in rows}) > 1
+    curves = defaultdict(list)
+    for row in (row for row in rows if math.isfinite(row[column])):
+        curves[f"{row['estimator']}, {row['snr_db']:g} dB" if several else row["estimator"]].append(
+            row
+        )
+    for estimator, own in curves.items():
+        places = [row[along] for row in own]
         style: dict[str, Any] = {"marker": "_" * (len(own) == 1)} | _STYLES.get(
             estimator, {"marker": "x", "ls": "--"}
         )
-        (line,) = axes.plot(snr_db, [row[column] for row in own], label=estimator, ms=4, **style)
+        (line,) = axes.plot(places, [row[column] for row in own], label=estimator, ms=4, **style)
         if f"{column}_low" in own[0]:
             low, high = ([row[f"{column}_{end}"] for row in own] for end in ("low", "high"))
-            axes.fill_between(snr_db, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
-            axes.vlines(snr_db, low, high, color=line.get_color(), linewidth=0.8)
+            axes.fill_between(places, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+            axes.vlines(places, low, high, color=line.get_color(), linewidth=0.8)
     if column == "error_median" and len(axes.lines) > 1:  # the noisy input would flatten the rest
         denoised = [row["error_median_high"] for row in rows if row["estimator"] != "none"]
         top = 1.1 * max(*denoised, min(row[column] for row in rows if row[column] > 0))
         axes.set_ylim(-0.04 * top, top)
-    axes.set(xlabel="Uplink SNR (dB)", ylabel=axis_label)
+    axes.set(xlabel=_ALONG[along], ylabel=axis_label)
     axes.set_title(title, parse_math=False, usetex=False)
     axes.grid(alpha=0.3)
     if axes.lines:

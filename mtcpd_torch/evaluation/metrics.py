@@ -9,6 +9,9 @@ from torch import Tensor
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.batching import in_pieces
 
+_AT_ONCE = 2**14
+"""cuSOLVER's batched eigensolver is reported to fail above about 32,000 matrices."""
+
 _NO_STREAM = 1e-6
 """A stream is not sent if the estimate gives it less than this share of the first one's gain."""
 
@@ -16,7 +19,10 @@ _NO_STREAM = 1e-6
 def _top_eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Up to two of the largest eigenvalues `[..., P]` and their vectors `[..., N, P]`."""
     if gram.shape[-1] != 2:
-        values, vectors = torch.linalg.eigh(gram)
+        pieces = map(torch.linalg.eigh, gram.flatten(0, -3).split(_AT_ONCE))
+        values, vectors = (
+            torch.cat(x).unflatten(0, gram.shape[:-2]) for x in zip(*pieces, strict=True)
+        )
         return values[..., -2:].flip(-1), vectors[..., -2:].flip(-1)
     # LAPACK, called once per subcarrier, would cost more than all other metrics together.
     a, d, b = gram[..., 0, 0].real, gram[..., 1, 1].real, gram[..., 0, 1]

@@ -79,7 +79,7 @@ def _summarise(values: dict[str, Any]) -> Row:
 
 def report(store: Store, sweep: Sweep) -> list[Row]:
     """Write `summary.csv`, `realizations.csv` and the plots, and return the summary."""
-    rows = []
+    rows, revisions = [], store.manifest().get("revisions", {})
     with _table(store.folder / "realizations.csv") as table:
         table.writerow(["estimator", "snr_db", "realization", *METRICS])
         for snr_db in sweep.snr_db:
@@ -90,7 +90,11 @@ def report(store: Store, sweep: Sweep) -> list[Row]:
                 for index, results in enumerate(zip(*values.values(), strict=True)):
                     table.writerow(map(_cell, [estimator, snr_db, index, *results]))
                 key = {"estimator": estimator, "snr_db": snr_db}
-                rows.append(key | _summarise(values) | {"label": sweep.label})
+                if "@" in estimator:
+                    method, _, speed = estimator.partition("@")
+                    key = {"estimator": method, "snr_db": snr_db, "speed_kmh": float(speed)}
+                about = {"label": sweep.label, "revision": revisions.get(estimator, 1)}
+                rows.append(key | _summarise(values) | about)
     with _table(store.folder / "summary.csv") as table:
         table.writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
     draw(rows, sweep.label, store.folder)

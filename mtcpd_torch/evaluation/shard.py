@@ -12,14 +12,15 @@ from torch import Tensor
 
 from mtcpd_torch.decomposition import Decomposition, decompose
 from mtcpd_torch.estimator import run
-from mtcpd_torch.evaluation import baselines, terms
+from mtcpd_torch.evaluation import baselines, impairments, terms
 from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.evaluation.metrics import measure
+from mtcpd_torch.evaluation.setup import options_for
 from mtcpd_torch.evaluation.sources import Links, Source, add_noise
 from mtcpd_torch.evaluation.store import Record, Store, shards
+from mtcpd_torch.names import PAPER_METHODS
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.precision import normalise
-from mtcpd_torch.options import PAPER_METHODS
 from mtcpd_torch.paper import slicewise
 
 T = TypeVar("T")
@@ -36,18 +37,31 @@ class Bench:
 
     def __init__(self, config: Config, source: Source, store: Store, device: torch.device) -> None:
         self.config, self.source, self.store, self.device = config, source, store, device
+        self.pilots = impairments.pilots(config.impairment, source.shape[2], device)
         self._warm: set[str] = set()
         self._errors: dict[tuple[float, str], Tensor] = {}
 
     def links(self, shard: range) -> Links:
-        """The links of a shard on the device, in complex64, scaled to unit norm."""
+        """The links of a shard on the device, in complex64, impaired and scaled to unit norm."""
         links = self.source.read(shard.start, shard.stop)
-        channel = normalise(links.channel)[0].to(self.device, torch.complex64)
+        links = links._replace(channel=normalise(links.channel)[0].to(self.device, torch.complex64))
+        links = impairments.on_channel(links, self.config.impairment, self.config.seed, shard)
+        channel = links.channel
         norms = energy(channel).sum((1, 2)).sqrt()
         if not (norms > 0).all():
             index = shard.start + int((norms > 0).byte().argmin())
-            raise ValueError(f"realization {index} is all zeros or not finite; remove it")
+            raise ValueError(f"realization {index} is not finite; remove it")
         return links._replace(channel=channel / norms[:, None, None, None])
+
+    def following(self, shard: range, distance: int) -> Tensor:
+        """The channels of the links `distance` after those of a shard, around the data set."""
+        length = self.source.length or shard.stop + distance
+        start = (shard.start + distance) % length
+        spans = (
+            range(start, min(start + len(shard), length)),
+            range(max(start + len(shard) - length, 0)),
+        )
+        return torch.cat([self.links(span).channel for span in spans if span])
 
     @cached_property
     def lmmse(self) -> list[baselines.Wiener]:
@@ -92,6 +106,20 @@ class Shard:
     def _perfect(self) -> Record:
         return self._score(self.links.channel, None, torch.zeros(len(self.indices)))
 
+    @cached_property
+    def _interferers(self) -> list[Tensor]:
+        count = self.bench.config.impairment.interferers
+        return [self.bench.following(self.indices, 1 + user) for user in range(count)]
+
+    def _received(self, snr_db: float) -> tuple[Tensor, float]:
+        """The noisy links, with straight lines between the pilots, and the thermal noise."""
+        config, channel = self.bench.config, self.links.channel
+        y, variance = add_noise(channel, config.seed, self.indices.start, snr_db)
+        if config.impairment.interferers or config.impairment.noisy_antennas:
+            faults = (self._interferers, config.impairment, config.seed, self.indices)
+            y = channel + impairments.on_noise(y - channel, variance, *faults)
+        return impairments.interpolated(y, self.bench.pilots), variance
+
     def _score(self, estimate: Tensor, ranks: Tensor | None, seconds: Tensor) -> Record:
         record = measure(self.links.channel, estimate, self.bench.config.downlink_snr_db)
         mean_rank = torch.full_like(seconds, torch.nan) if ranks is None else ranks.float().mean(1)
@@ -107,7 +135,7 @@ class Shard:
 
         @cache
         def noisy() -> tuple[Tensor, float]:
-            return add_noise(self.links.channel, config.seed, self.indices.start, snr_db)
+            return self._received(snr_db)
 
         @cache
         def record(method: str) -> Record:
@@ -121,7 +149,7 @@ class Shard:
 
         @cache
         def restored(method: str) -> Decomposition:
-            modes = config.options(method).modes(self.bench.source.shape[2])
+            modes = options_for(config, method).modes(self.bench.source.shape[2])
             return terms.restore(record(method), modes, self._slices(noisy()[0]))
 
         while waiting:
@@ -139,11 +167,11 @@ class Shard:
         return noisy.cache_info().currsize > 0
 
     def _slices(self, links: Tensor) -> Tensor:
-        return self.bench.config.options("cpd").to_slices(links)
+        return options_for(self.bench.config, "cpd").to_slices(links)
 
     def _decompose(self, method: str, y: Tensor) -> Record:
         config = self.bench.config
-        modes = config.options(method).modes(y.shape[-1])
+        modes = options_for(config, method).modes(y.shape[-1])
 
         def work(slices: Tensor) -> Decomposition:
             settings = (config.max_rank, config.max_iter, config.tol, config.backend)
@@ -156,7 +184,7 @@ class Shard:
     def _apply_rule(self, found: Decomposition, rule: str, y: Tensor) -> tuple[Tensor, Tensor]:
         """The estimate `[B, M, N, K]` and the ranks `[B, N]`."""
         config = self.bench.config
-        options, choice = config.options("cpd"), int(rule) if rule.isdigit() else rule
+        options, choice = options_for(config, "cpd"), int(rule) if rule.isdigit() else rule
         estimate, keep = slicewise.apply_rule(
             options.to_ports(y), found, choice, threshold=config.rank_rule.threshold
         )
@@ -169,7 +197,7 @@ class Shard:
             if name == "none":
                 return y, None
             if name == "dft":
-                return baselines.dft(y, noise_var, config.options("auto")), None
+                return baselines.dft(y, noise_var, options_for(config, "auto")), None
             if name == "lmmse":
                 out = torch.empty_like(y)
                 for parity, wiener in enumerate(self.bench.lmmse):
@@ -179,8 +207,10 @@ class Shard:
             if name == "genie" and self.links.paths is not None:
                 oracle = baselines.Wiener.genie(self.links.channel, self.links.paths)
                 return baselines.Wiener(*(p[: len(y)] for p in oracle)).filter(y, noise_var), None
-            result, _ = run(y, config.options(name))
-            return result.channel, result.rank
+            # A subcarrier that the file lacks is neither given nor scored.
+            present = self.links.channel[: len(y)].ne(0).flatten(1, 2).any(1)
+            result, _ = run(y, options_for(config, name), pilots=self.bench.pilots & present)
+            return result.channel * present[:, None, None], result.rank
 
         (estimate, ranks), seconds = self.bench.timed(name, work, y)
         return self._score(estimate, ranks, seconds)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +15,11 @@ from einops import einsum, rearrange
 from torch import Tensor
 
 from mtcpd_torch.evaluation.tr38901 import draw_links
-from mtcpd_torch.files.channels import Channels, Request
+from mtcpd_torch.files.axes import ranges
+from mtcpd_torch.files.channels import Channels
 from mtcpd_torch.files.multipath import Multipath, PathFile
 from mtcpd_torch.files.reading import list_variables
+from mtcpd_torch.files.request import Request, listing
 
 SAMPLE = Path(__file__).with_name("sample.npz")
 
@@ -40,37 +43,82 @@ class Source:
     length: int | None = None
     files: Sequence[Path] = ()
     has_paths: bool = True
+    blocked: int = 0
+    """The links that were left out because they are all zeros."""
 
 
 def _seed(*keys: int) -> int:
     return int(np.random.SeedSequence(keys).generate_state(1)[0])
 
 
-def _of_paths(
-    read: Callable[[int, int], Multipath], shape: tuple[int, int, int], **more: Any
-) -> Source:
+def _of_paths(read: Callable[[int, int], Multipath], shape: tuple[int, int, int]) -> Source:
     def links(start: int, stop: int) -> Links:
         paths = read(start, stop)
         return Links(paths.response(shape[2]), paths)
 
-    return Source(links, shape, **more)
+    return Source(links, shape)
 
 
 def path_file(path: Path, bandwidth: float, subcarriers: int) -> Source:
     """The links of a file in path form."""
-    file = PathFile(list_variables([path])[0], bandwidth / subcarriers, path)
-    shape = (file.antennas, file.ue_antennas, subcarriers)
-    return _of_paths(file.read, shape, length=file.links, files=[path])
+    variables = list_variables([path])[0]
+    files = PathFile.all_in(variables)
+    if not files or len({(file.coeff.shape[:2], file.common_delays) for file in files}) > 1:
+        raise ValueError(
+            f"{path} needs a complex 'coeff' [ue, bs, path, link] with a 'delay' [path, link] or "
+            f"of its shape, all for one array; it holds {listing(variables)}"
+        )
+    shape = (files[0].coeff.shape[1], files[0].coeff.shape[0], subcarriers)
+    sizes = [math.prod(file.batch_shape) for file in files]
+    has_paths = len(files) == 1 and files[0].common_delays
+
+    def read(start: int, stop: int) -> Links:
+        parts = [
+            file.read(box, bandwidth / subcarriers)
+            for file, size, end in zip(files, sizes, accumulate(sizes), strict=True)
+            for box in ranges(
+                file.batch_shape, max(start - end + size, 0), min(stop - end + size, size)
+            )
+        ]
+        paths = Multipath(*map(torch.cat, zip(*parts, strict=True))) if has_paths else None
+        return Links(torch.cat([part.response(subcarriers) for part in parts]), paths)
+
+    return Source(read, shape, sum(sizes), [path], has_paths)
 
 
 def channel_files(path: Path, request: Request) -> Source:
     """The frequency responses in a file, or in a folder of files."""
     channels = Channels([path], request)
+    if request.bandwidth is not None and not channels.from_paths:
+        raise request.unused("bandwidth", f"{path} holds no paths (coeff, delay)")
 
     def read(start: int, stop: int) -> Links:
         return Links(torch.from_numpy(channels.read(start, stop)))
 
     return Source(read, channels.layout.sample_shape, len(channels), channels.paths, False)
+
+
+def unblocked(source: Source) -> Source:
+    """A finite source without its all-zero links, such as a ray tracer's blocked users."""
+    assert source.length is not None
+    spans = (
+        (start, min(start + _BLOCK, source.length)) for start in range(0, source.length, _BLOCK)
+    )
+    live = torch.cat([source.read(*span).channel.flatten(1).ne(0).any(1) for span in spans])
+    kept = live.nonzero()[:, 0]
+    if len(kept) == 0:
+        raise ValueError(f"{source.files[0]} holds only zeros; check the export")
+
+    def read(start: int, stop: int) -> Links:
+        runs = kept[start:stop].tensor_split(
+            ((kept[start:stop].diff() > 1).nonzero()[:, 0] + 1).tolist()
+        )
+        parts = [source.read(int(run[0]), int(run[-1]) + 1) for run in runs]
+        paths = [part.paths for part in parts if part.paths is not None]
+        joined = Multipath(*map(torch.cat, zip(*paths, strict=True))) if paths else None
+        return Links(torch.cat([part.channel for part in parts]), joined)
+
+    return replace(source, read=read, length=len(kept), blocked=source.length - len(kept))
 
 
 def tr38901(seed: int, bandwidth: float, shape: tuple[int, int, int], **scenario: Any) -> Source:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,10 @@ from torch import Tensor
 from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
+
+_REVISIONS = {"auto": 2, "steering": 2}
+"""Raise an estimator's number whenever its results change. The others are at 1."""
+
 Record = dict[str, Tensor]
 
 
@@ -75,9 +80,14 @@ class Store:
             )
         return manifest
 
-    def claim(self, identity: dict[str, Any], sweep: dict[str, Any]) -> None:
-        """Start or resume a sweep, unless the folder holds results of other settings."""
+    def claim(self, identity: dict[str, Any], sweep: dict[str, Any]) -> list[str]:
+        """Start or resume a sweep, unless the folder holds results of other settings.
+
+        Returns a note on each estimator whose stored records are of another revision.
+        """
+        revisions = {}
         if any(self.folder.glob("shards/*/*/*.npz")):
+            revisions = self.manifest().get("revisions", {})
             stored = self.manifest()["identity"]
             differences = [
                 "the content of the input file has changed"
@@ -93,9 +103,30 @@ class Store:
                 )
         elif (self.folder / "summary.csv").exists() and not self._manifest.exists():
             raise ValueError(f"{self.folder} holds another summary.csv; choose another output_dir")
+        current = {name: _REVISIONS.get(name.partition("@")[0], 1) for name in sweep["estimators"]}
+        outdated = [name for name in current if revisions.get(name, 1) != current[name]]
+        notes = [self._retire(name, revisions.get(name, 1)) for name in outdated]
         manifest = {"format_version": FORMAT_VERSION, "identity": identity, "sweep": sweep}
         with atomic(self._manifest) as partial:
-            partial.write_text(json.dumps(manifest, indent=2) + "\n")
+            partial.write_text(
+                json.dumps(manifest | {"revisions": revisions | current}, indent=2) + "\n"
+            )
+        return [note for note in notes if note]
+
+    def _retire(self, name: str, revision: int) -> str:
+        """Move an estimator's records aside, with the tables that they made, and say so."""
+        folders = sorted(self.folder.glob(f"shards/*/{name}"))
+        if not folders:
+            return ""
+        kept, copy = self.folder / "outdated" / f"{name}-revision-{revision}", 1
+        while any((kept / folder.parent.name).exists() for folder in folders):
+            kept, copy = kept.with_name(f"{name}-revision-{revision}-{copy + 1}"), copy + 1
+        kept.mkdir(parents=True, exist_ok=True)
+        for table in self.folder.glob("*.csv"):
+            shutil.copyfile(table, kept / table.name)
+        for folder in folders:
+            folder.rename(kept / folder.parent.name)
+        return f"{name} has changed, and is computed anew; its old results are now in {kept}"
 
     def _path(self, snr_db: float, name: str, shard: range) -> Path:
         file = f"{shard.start:08d}-{shard.stop:08d}.npz"

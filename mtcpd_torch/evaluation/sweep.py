@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import platform
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -14,7 +15,9 @@ from omegaconf import OmegaConf
 
 from mtcpd_torch import __version__, kernels
 from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.evaluation.mobility import MovingShard, stored_name
 from mtcpd_torch.evaluation.report import Row, Sweep, report
+from mtcpd_torch.evaluation.setup import open_source, options_for
 from mtcpd_torch.evaluation.shard import Bench, Shard
 from mtcpd_torch.evaluation.sources import Source
 from mtcpd_torch.evaluation.store import Store, fingerprint
@@ -34,13 +37,25 @@ def _plan(config: Config, source: Source) -> Sweep:
     count = config.dataset.realizations or source.length or config.drawn_realizations
     if count > (source.length or count):
         raise ValueError(f"dataset.realizations is {count}, but there are only {source.length}")
-    config.options("auto").check_antennas(source.shape[0])
-    config.options("mtcpd").modes(source.shape[2])
+    options_for(config, "auto").check_antennas(source.shape[0])
+    options_for(config, "mtcpd").modes(source.shape[2])
     if "genie" in config.estimators and not source.has_paths:
         raise ValueError("estimator 'genie' needs path data; drop it, or use dataset=paths")
     if "lmmse" in config.estimators and source.length == 1:
         raise ValueError("estimator 'lmmse' learns from other links, and there is one; drop it")
-    return Sweep(count, config.shard_size, config.snr_db, config.estimators, config.label)
+    fault = config.impairment
+    if fault.interferers >= (source.length or math.inf):
+        raise ValueError(
+            f"impairment.interferers needs more links than the {source.length} there are"
+        )
+    if max(fault.dead_antennas, fault.noisy_antennas - 1) >= source.shape[0]:
+        raise ValueError(
+            f"the impairment has too many faulty antennas for an array of {source.shape[0]}"
+        )
+    names = config.estimators
+    if config.moving:
+        names = [stored_name(name, speed) for speed in config.mobility.speeds_kmh for name in names]
+    return Sweep(count, config.shard_size, config.snr_db, names, config.label)
 
 
 def _write_config(config: Config, folder: Path, device: torch.device) -> None:
@@ -53,8 +68,10 @@ def _write_config(config: Config, folder: Path, device: torch.device) -> None:
         partial.write_text(OmegaConf.to_yaml(resolved), encoding="utf-8")
 
 
-def evaluate(config: Config, folder: Path, team: Team, progress: Progress) -> list[Row]:
-    """Run or resume an evaluation in `folder`. The leader returns the summary."""
+def evaluate(
+    config: Config, folder: Path, team: Team, progress: Progress, say: Callable[[str], None]
+) -> list[Row]:
+    """Run or resume an evaluation in `folder`. The leader has its `say`, and the summary."""
     store = Store(folder)
     with ExitStack() as stack:
         if config.report_only:
@@ -64,16 +81,19 @@ def evaluate(config: Config, folder: Path, team: Team, progress: Progress) -> li
             stack.enter_context(store.lock())
             return report(store, sweep)
 
+        options_for(config, "mtcpd")
         device = choose_device(config.device)
         kernels.select(config.backend, device)
-        source = config.dataset.open(config.seed)
+        source = open_source(config.dataset, config.seed)
         sweep = _plan(config, source)
 
         def claim() -> None:
             stack.enter_context(store.lock())
-            store.claim(
-                config.identity() | {"input_sha256": fingerprint(source.files)}, asdict(sweep)
-            )
+            identity = config.identity() | {"input_sha256": fingerprint(source.files)}
+            for note in store.claim(identity, asdict(sweep)):
+                say(note)
+            if source.blocked:
+                say(f"skipping {source.blocked} blocked link(s), which are all zeros")
             _write_config(config, folder, device)
 
         team.restart_count()
@@ -83,7 +103,7 @@ def evaluate(config: Config, folder: Path, team: Team, progress: Progress) -> li
 
         def work(estimators: dict[float, list[str]], weight: int) -> None:
             for indices in sweep.shards[team.rank :: team.size]:
-                shard = Shard(bench, indices)
+                shard = MovingShard(bench, indices) if config.moving else Shard(bench, indices)
                 for snr_db, names in estimators.items():
                     computed = shard.complete(snr_db, names)
                     progress(team.count(weight * len(indices)) / total, computed)

@@ -6,7 +6,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-SCENARIOS = {"uma": "UMa", "umi": "UMi", "rma": "RMa"}
+from mtcpd_torch.evaluation.config import SCENARIOS
 
 
 def draw_links(
@@ -17,11 +17,15 @@ def draw_links(
     array: tuple[int, int] = (8, 8),
     ue_antennas: int = 2,
     carrier_frequency: float = 3.6e9,
+    speed: float | None = None,
+    steps: int = 1,
+    interval: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     """Uplinks of outdoor UEs in one sector: coefficients `[B, M, N, L]`, delays `[B, L]` in s.
 
     The base station has a single-polarised 38.901 panel, the UE co-polarised omni antennas.
-    `los=None` leaves line of sight to the scenario's probability.
+    `los=None` leaves line of sight to the scenario's probability. UEs that move at `speed` m/s are
+    drawn at `steps` times, `interval` s apart, which follow each other along M.
     """
     with torch.random.fork_rng(
         devices=range(torch.cuda.device_count())
@@ -54,7 +58,12 @@ def draw_links(
             **({} if scenario == "rma" else {"o2i_model": "low"}),
             **where,
         )
-        topology = gen_single_sector_topology(count, 1, scenario, indoor_probability=0, **where)
+        motion = {} if speed is None else {"min_ut_velocity": speed, "max_ut_velocity": speed}
+        topology = gen_single_sector_topology(
+            count, 1, scenario, indoor_probability=0, **motion, **where
+        )
         model.set_topology(*topology, los="random" if los is None else los)
-        coeff, delay = model(1, 1.0)
-    return rearrange(coeff, "b 1 m 1 n l 1 -> b m n l"), rearrange(delay, "b 1 1 l -> b l").double()
+        coeff, delay = model(steps, 1 / interval)
+    return rearrange(coeff, "b 1 m 1 n l t -> b (t m) n l"), rearrange(
+        delay, "b 1 1 l -> b l"
+    ).double()

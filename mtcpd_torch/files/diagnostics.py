@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import csv
 import math
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import torch
@@ -18,28 +19,46 @@ from mtcpd_torch.result import Estimate, Paths
 _PLOT_RANGE_DB = 50
 
 
+_NOISELESS_DB = 100
+"""Beyond this SNR, what was taken for noise is the rounding of the numbers."""
+
+
 class Tally:
     """Running totals over the estimates of many chunks."""
 
     def __init__(self) -> None:
         self._samples, self._rank, self._snr_db = 0, 0.0, list[Tensor]()
         self._structure: dict[str, float] = defaultdict(float)
+        self._causes = Counter[str]()
 
-    def add(self, result: Estimate) -> None:
+    def add(self, result: Estimate, causes: Counter[str]) -> None:
+        """Count the samples of one result, and the unreliable ones by cause."""
         self._samples += len(result.rank)
+        self._causes += causes
         self._rank += float(result.rank.double().mean(1).sum())
-        signal = power(result.channel.to(torch.complex128)).mean((1, 2, 3)) + result.error_var
-        self._snr_db.append(10 * (signal / result.noise_var).log10().cpu())
+        signal = power(result.channel.to(torch.complex128)).flatten(1).mean(1)
+        snr = (signal + result.error_var.reshape(len(signal), -1).mean(1)) / result.noise_var
+        seen = signal > 0 if result.reliable is None else (signal > 0) & result.reliable
+        self._snr_db.append(10 * snr[seen].log10().cpu())
         for name, shares in result.structure.items():
             self._structure[name] += float(shares.sum())
 
     def __str__(self) -> str:
         total = sum(self._structure.values()) or math.inf
         shares = ", ".join(f"{name} {part / total:.0%}" for name, part in self._structure.items())
-        return (
-            f"Estimated SNR {float(torch.cat(self._snr_db).nanmedian()):.1f} dB (median), "
-            f"mean rank {self._rank / self._samples:.1f}, structure: {shares}"
-        )
+        snr_db = float(torch.cat(self._snr_db).nanmedian())
+        snr = f"Estimated SNR {snr_db:.1f} dB (median)" if snr_db < _NOISELESS_DB else "SNR unknown"
+        lines = [f"{snr}, mean rank {self._rank / self._samples:.1f}, structure: {shares}"]
+        for cause, count in self._causes.items():
+            as_flags = re.sub(
+                r"noise_var|(?<=as )pilots|method(?= )",
+                lambda m: f"--{m[0].replace('_', '-')}",
+                cause,
+            )
+            lines.append(
+                f"{count} of {self._samples} sample(s) are unreliable and not denoised: {as_flags}"
+            )
+        return "\n".join(lines)
 
 
 def append_paths(file: Path, paths: Paths, start: int, spacing: float | None) -> None:
@@ -47,16 +66,20 @@ def append_paths(file: Path, paths: Paths, start: int, spacing: float | None) ->
     frequency, delay, gains = (
         t.tolist() for t in (paths.spatial_frequency, paths.delay, paths.gains)
     )
+    doppler = None if paths.doppler is None else paths.doppler.tolist()
     with file.open("a", newline="") as stream:
         table = csv.writer(stream)
         if start == 0:
             columns = "sample path port frequency_x frequency_y delay delay_s gain_real gain_imag"
-            table.writerow(columns.split())
+            table.writerow(columns.split() + ([] if doppler is None else ["doppler"]))
         numbers = (paths.valid.cumsum(1) - 1).tolist()
         for b, r in paths.valid.nonzero().tolist():
             where = [*frequency[b][r], delay[b][r], delay[b][r] / spacing if spacing else ""]
+            motion = [] if doppler is None else [doppler[b][r]]
             for port, gain in enumerate(gains[b][r]):
-                table.writerow([start + b, numbers[b][r], port, *where, gain.real, gain.imag])
+                table.writerow(
+                    [start + b, numbers[b][r], port, *where, gain.real, gain.imag, *motion]
+                )
 
 
 def angle_delay_map(before: Tensor, after: Tensor, options: Options) -> Figure:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from einops import rearrange
 from torch import Tensor
@@ -13,62 +15,89 @@ from torch import Tensor
 from mtcpd_torch.files.variables import Array, Box, Variable, complex_dtype
 
 
+def _tones(delay: Tensor, subcarriers: int, dtype: torch.dtype) -> Tensor:
+    angle = -2 * math.pi * delay[..., None] * delay.new_tensor(range(subcarriers))
+    return torch.polar(torch.ones_like(angle), angle).to(dtype)
+
+
 class Multipath(NamedTuple):
     """Links as sums of paths: `H[k] = sum(coeff * exp(-2j pi delay k))`."""
 
     coeff: Tensor  # [B, M, N, L], complex
-    delay: Tensor  # [B, L], float64, in units of 1 / subcarrier spacing
+    delay: Tensor  # [B, L], or like coeff; float64, in units of 1 / subcarrier spacing
 
     def tones(self, subcarriers: int) -> Tensor:
-        """Each path's frequency response `[B, L, K]`."""
-        angle = -2 * math.pi * self.delay[..., None] * self.delay.new_tensor(range(subcarriers))
-        return torch.polar(torch.ones_like(angle), angle).to(self.coeff.dtype)
+        """Each path's frequency response `[B, L, K]`, if all antennas share the delays."""
+        return _tones(self.delay, subcarriers, self.coeff.dtype)
 
     def response(self, subcarriers: int) -> Tensor:
         """The channels `[B, M, N, K]`."""
-        flat = self.coeff.flatten(1, 2) @ self.tones(subcarriers)
-        return rearrange(flat, "b (m n) k -> b m n k", m=self.coeff.shape[1])
+        if self.delay.ndim == 2:
+            flat = self.coeff.flatten(1, 2) @ self.tones(subcarriers)
+            return rearrange(flat, "b (m n) k -> b m n k", m=self.coeff.shape[1])
+        total = self.coeff.new_zeros(*self.coeff.shape[:3], subcarriers)
+        for coeff, delay in zip(self.coeff.unbind(3), self.delay.unbind(3), strict=True):
+            total += coeff[..., None] * _tones(delay, subcarriers, coeff.dtype)
+        return total
 
 
+@dataclass(frozen=True)
 class PathFile:
-    """Links in QuaDRiGa's path form: `coeff[ue, bs, path, link]` and `delay[path, link]` in s."""
+    """QuaDRiGa's `coeff[ue, bs, path, ...]`, with `delay` in s as `[path, ...]` or of its shape.
 
-    def __init__(self, variables: Sequence[Variable], spacing: float, where: object) -> None:
-        found = self.find(variables)
-        if found is None:
-            raise ValueError(
-                f"{where} has no complex 'coeff' [ue, bs, path, link] with a 'delay' [path, link]; "
-                f"it holds {', '.join(map(str, variables)) or 'no array'}"
-            )
-        self._coeff, self._delay = found
-        self._spacing = spacing
-        self.ue_antennas, self.antennas, _, self.links = (*self._coeff.shape, 1)[:4]
+    The further axes are snapshots or links. `owner` is the struct that holds both, if any.
+    """
 
-    @staticmethod
-    def find(variables: Sequence[Variable]) -> tuple[Variable, Variable] | None:
-        """The coefficients and the delays among a file's variables."""
-        by_name = {variable.name: variable for variable in variables}
-        coeff, delay = by_name.get("coeff"), by_name.get("delay")
-        if not coeff or not delay or not coeff.is_complex or delay.is_complex:
-            return None
-        one_link = len(coeff.shape) == 3 and math.prod(delay.shape) == coeff.shape[2]
-        return (coeff, delay) if one_link or delay.shape == coeff.shape[2:4] != () else None
+    coeff: Variable
+    delay: Variable
+    owner: str
 
-    def read(self, start: int, stop: int) -> Multipath:
-        if len(self._coeff.shape) == 3:
-            coeff, delay = self._coeff.whole()[..., None], self._delay.whole().reshape(-1, 1)
+    @classmethod
+    def all_in(cls, variables: Sequence[Variable]) -> list[PathFile]:
+        """Each pair of coefficients and delays among a file's variables."""
+        by_name, found = {variable.name: variable for variable in variables}, []
+        for coeff in variables:
+            stem = coeff.name.removesuffix("coeff")
+            delay = by_name.get(f"{stem}delay")
+            if stem == coeff.name or not coeff.is_complex or len(coeff.shape) < 3:
+                continue
+            if delay is None or delay.is_complex:
+                continue
+            one_link = len(coeff.shape) == 3 and math.prod(delay.shape) == coeff.shape[2]
+            if one_link or delay.shape in (coeff.shape, coeff.shape[2:]):
+                found.append(cls(coeff, delay, stem.rstrip("./_")))
+        return found
+
+    @property
+    def common_delays(self) -> bool:
+        return self.delay.shape != self.coeff.shape
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.coeff.shape[3:] or (1,)
+
+    def read(self, box: Box, spacing: float) -> Multipath:
+        """The links in a box of the further axes, counted with the last one fastest."""
+        box = (slice(None),) * 3 + box[: len(self.coeff.shape) - 3]
+        coeff = self.coeff.read(box)
+        coeff = rearrange(coeff.reshape(*coeff.shape[:3], -1), "n m l b -> b m n l")
+        if not self.common_delays:
+            delay = self.delay.read(box)
+            delay = rearrange(delay.reshape(*delay.shape[:3], -1), "n m l b -> b m n l")
         else:
-            box = (slice(None), slice(None), slice(None), slice(start, stop))
-            coeff, delay = self._coeff.read(box), self._delay.read(box[2:])
-        coeff = rearrange(coeff, "n m l b -> b m n l").astype(complex_dtype(coeff.dtype), "C")
-        return Multipath(torch.tensor(coeff), torch.tensor(delay.T.astype(float) * self._spacing))
+            delay = self.delay.read(box[2:]) if len(box) > 3 else self.delay.whole()
+            delay = delay.reshape(coeff.shape[3], -1).T
+        coeff = coeff.astype(complex_dtype(coeff.dtype), "C")
+        return Multipath(torch.tensor(coeff), torch.tensor(delay.astype(float, "C") * spacing))
 
-    def as_variable(self, subcarriers: int) -> Variable:
-        """The frequency response `[ue, bs, sc, link]`, computed on demand."""
+    def as_variable(self, spacing: float, subcarriers: int) -> Variable:
+        """The frequency response `[ue, bs, sc, ...]`, computed on demand."""
 
         def read(box: Box) -> Array:
-            links = self.read(*box[3].indices(self.links)[:2]).response(subcarriers)
-            return rearrange(links.numpy(), "b m n k -> n m k b")[box[:3]]
+            sizes = [len(range(n)[cut]) for n, cut in zip(self.batch_shape, box[3:], strict=True)]
+            links = self.read(box[3:], spacing).response(subcarriers).numpy()
+            links = rearrange(links, "b m n k -> n m k b")
+            return np.reshape(links, (*links.shape[:3], *sizes))[box[:3]]
 
-        shape = (self.ue_antennas, self.antennas, subcarriers, self.links)
-        return Variable("H", shape, complex_dtype(self._coeff.dtype), read)
+        shape = (*self.coeff.shape[:2], subcarriers, *self.batch_shape)
+        return Variable("H", shape, complex_dtype(self.coeff.dtype), read)

@@ -18,19 +18,9 @@ import numpy as np
 import scipy.io
 import torch
 
+from mtcpd_torch.files.formats import FORMATS, format_of, refuse_foreign
 from mtcpd_torch.files.matlab5 import check_structure
 from mtcpd_torch.files.variables import Array, Box, Variable, numeric, pairs
-
-FORMATS = {
-    ".npy": "npy",
-    ".npz": "npz",
-    ".mat": "mat",
-    ".h5": "hdf5",
-    ".hdf5": "hdf5",
-    ".hdf": "hdf5",
-    ".pt": "pt",
-    ".pth": "pt",
-}
 
 MAX_ENTRIES = 2**40
 MAX_ENTRIES_IN_MEMORY = 2**32
@@ -47,13 +37,6 @@ _DEEPEST = 16
 
 class Refusal(ValueError):
     """An error that already names the cause and the fix."""
-
-
-def format_of(path: Path) -> str:
-    """The format that a file's suffix names."""
-    if path.suffix.lower() not in FORMATS:
-        raise ValueError(f"{path} has no known suffix; use one of {', '.join(FORMATS)}")
-    return FORMATS[path.suffix.lower()]
 
 
 def _head(path: Path) -> bytes:
@@ -78,7 +61,7 @@ def _parsing(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (Refusal, PermissionError):
+    except (Refusal, PermissionError, MemoryError):
         raise
     except Exception as error:  # the libraries raise every kind for a damaged file
         raise _damaged(path, str(error).partition("\n")[0][:100] or type(error).__name__) from error
@@ -211,7 +194,7 @@ def _datasets(node: Any, name: str, matlab: bool, depth: int = 0) -> Iterator[tu
             for i, reference in enumerate(node[...].ravel(), 1):
                 child = f"{name}{{{i}}}" if cell else f"{stem}({i}).{field}"
                 children.append((child, node.file[reference]))
-        elif "MATLAB_empty" not in node.attrs:
+        else:
             yield name, node
     for child, item in children if depth < _DEEPEST else ():
         yield from _datasets(item, child, matlab, depth + 1)
@@ -229,13 +212,16 @@ def _hdf5(path: Path) -> Iterator[Variable]:
     with h5py.File(path, "r") as file:
         for name, dataset in _datasets(file, "", matlab):
             _check_size(path, dataset.shape, MAX_ENTRIES)
-            yield Variable(name, dataset.shape[::step], dataset.dtype, partial(read, dataset.name))
+            shape = (0, 0) if "MATLAB_empty" in dataset.attrs else dataset.shape[::step]
+            yield Variable(name, shape, dataset.dtype, partial(read, dataset.name))
 
 
 def _reader(path: Path) -> Callable[[Path], Iterator[Variable]]:
     if not path.is_file():
         raise ValueError(f"{path} does not exist or is no file; check the path")
-    kind, head = format_of(path), _head(path)
+    head = _head(path)
+    refuse_foreign(path, head)
+    kind = format_of(path)
     if not head:
         raise ValueError(f"{path} is empty; save or copy it again")
     for signature, kinds in _SIGNATURES.items():

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Box = tuple[slice, ...]
 
-_PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"))
+_PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q"))
 
 
 @dataclass(frozen=True)

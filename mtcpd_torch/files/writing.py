@@ -17,7 +17,8 @@ import torch
 
 from mtcpd_torch.files.atomic import atomic
 from mtcpd_torch.files.channels import Channels
-from mtcpd_torch.files.reading import MAX_ENTRIES_IN_MEMORY, format_of, is_matlab_hdf5
+from mtcpd_torch.files.formats import format_of
+from mtcpd_torch.files.reading import MAX_ENTRIES_IN_MEMORY, is_matlab_hdf5
 from mtcpd_torch.files.variables import Array, Box, complex_dtype
 
 Put = Callable[[str, Box, Array], None]

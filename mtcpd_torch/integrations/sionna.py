@@ -15,19 +15,21 @@ from mtcpd_torch.pursuit.check import warn_unreliable
 from mtcpd_torch.streams import Streams
 
 with torch.random.fork_rng(devices=range(torch.cuda.device_count())):  # Sionna reseeds torch
-    from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
+    from sionna.phy.ofdm import BaseChannelEstimator, PilotPattern, ResourceGrid
 
 __all__ = ["MTCPDChannelEstimator"]
 
 
-def _pilot_grid(resource_grid: ResourceGrid) -> Tensor:
+def _pilot_grid(pattern: PilotPattern, effective: Tensor, fft_size: int) -> Tensor:
     """The pilots `[streams, symbols, fft_size]`, on the grid where the subcarriers are uniform."""
-    pattern = resource_grid.pilot_pattern
     mask, pilots = pattern.mask.flatten(0, 1).bool(), pattern.pilots.flatten(0, 1)
-    grid = pilots.new_zeros(*mask.shape[:2], resource_grid.fft_size)
-    effective = torch.as_tensor(resource_grid.effective_subcarrier_ind, device=grid.device)
-    grid[..., effective] = pilots.new_zeros(mask.shape).masked_scatter(mask, pilots)
+    grid = pilots.new_zeros(*mask.shape[:2], fft_size)
+    grid[..., effective.to(grid.device)] = pilots.new_zeros(mask.shape).masked_scatter(mask, pilots)
     return grid
+
+
+class _Pilots:
+    """Named by the pickles of release 0.1."""
 
 
 class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
@@ -66,9 +68,19 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
         self._options = Options(array, method, backend=backend, polarization=polarization)
         if self._options.slicewise:
             raise ValueError(f"method {method!r} cannot fill in a comb; use 'auto' or 'steering'")
-        self._estimator = Streams(_pilot_grid(resource_grid), self._options)
         self._transmitters = resource_grid.num_tx
         self._effective = torch.as_tensor(resource_grid.effective_subcarrier_ind)
+        self._prepare(resource_grid.fft_size)
+
+    def _prepare(self, fft_size: int) -> None:
+        pilots = _pilot_grid(self._pilot_pattern, self._effective, fft_size)
+        self._estimator = Streams(pilots, self._options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        released = state.pop("_streams", None)
+        super().__setstate__(state)
+        if released is not None:
+            self._prepare(len(released[0][0].subcarriers))
 
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         return self.with_noise_cov(y, no)[:2]

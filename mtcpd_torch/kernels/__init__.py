@@ -12,8 +12,7 @@ import torch
 
 from mtcpd_torch.kernels.interface import Kernel
 from mtcpd_torch.kernels.parity import disagreement
-
-BACKENDS = ("auto", "torch", "numba", "triton")
+from mtcpd_torch.names import BACKENDS
 
 
 def check_backend(backend: str) -> None:

@@ -46,7 +46,7 @@ def inverse(gram: Tensor, ridge: Tensor) -> Tensor:
 
 
 def matrix_power(matrix: Tensor, exponent: float) -> Tensor:
-    """A power of Hermitian matrices `[..., n, n]`, with eigenvalues raised to the rounding level."""
+    """A power of Hermitian `[..., n, n]`, with eigenvalues raised to the rounding level."""
     values, vectors = torch.linalg.eigh(matrix)
     values = values.maximum(values[..., -1:] * torch.finfo(values.dtype).eps)
     return matmul(vectors * values.pow(exponent)[..., None, :], vectors.mH)

@@ -65,6 +65,6 @@ def _look(y: Tensor) -> Tensor:
 
 
 def glance(y: Tensor) -> tuple[Tensor, Tensor]:
-    """The noise level `[B]` of `y[B, T, N, A, observed]`, and whether the noise is plainly white."""
+    """The noise level `[B]` of `y[B, T, N, A, observed]`, and whether it is plainly white."""
     level, plain = in_pieces(_look, y).unbind(1)
     return level, plain > 0

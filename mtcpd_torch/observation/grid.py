@@ -11,8 +11,9 @@ from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import centred, kron, power, steering
 
-_ALIAS_LOBE = 0.55
-"""Two delays count as aliases if their tones have at least this squared correlation."""
+_ALIAS_LOBE, _TELLING_LOBE = 0.55, 0.8
+"""Two delays count as aliases if their tones have at least this squared correlation. Under the
+second, a strong path still shows which it is."""
 
 _FEWEST_PERIODS = 2.5
 """A pattern is periodic if it repeats this often. Fewer groups are separate sub-bands."""
@@ -157,6 +158,11 @@ class Grid:
         return float(beside.max()) if len(beside) else 0.0
 
     @property
+    def lobes_tell(self) -> bool:
+        """Whether a path's aliases are low enough for the data to tell them from the path."""
+        return 0 < self.alias[1] < _TELLING_LOBE
+
+    @property
     def folds(self) -> int:
         """The delay window of one stream is 1 / `folds` wide."""
         return math.lcm(self.alias[0], self.divisions)
@@ -169,7 +175,7 @@ class Grid:
     @property
     def bins(self) -> int:
         """The size of a DFT over the subcarriers on whose grid all aliases fall alike."""
-        fine = 2 if self.side_lobe > _HIGH_LOBE else 1
+        fine = 2 if self.side_lobe > _HIGH_LOBE or self.lobes_tell else 1
         return math.ceil(fine * self.subcarriers / self.folds) * self.folds
 
     @cached_property
@@ -205,7 +211,7 @@ class Grid:
         return kron(starts, run.mul_(math.sqrt(starts.shape[-1] * _RUN / self.count)))[..., :size]
 
     def stream_of(self, delay: Tensor, start: Tensor) -> Tensor:
-        """The stream `[B, n]` whose window is nearest to `delay[B, n]`; the first is at `start[B]`."""
+        """The stream `[B, n]` whose window is nearest to `delay[B, n]`, given `start[B]`."""
         middles = start[:, None, None] + (delay.new_tensor(self.copies) + 0.5) / self.folds
         return torch.cos(2 * math.pi * (delay[..., None] - middles)).argmax(-1)
 

@@ -85,7 +85,7 @@ def roughness(y: Tensor, turned: bool = False) -> Tensor:
 
 
 def smooth_run(y: Tensor, energies: Tensor) -> Tensor:
-    """Where `[B, T, observed]` three pilots in a row are too smooth for noise of these `energies`."""
+    """Where `[B, T, observed]` three pilots in a row are too smooth for noise of `energies`."""
     smooth = (roughness(y) < _SMOOTH * energies).to(energies)
     runs = -torch.nn.functional.max_pool1d(-smooth, 3, 1, 1)
     return torch.nn.functional.max_pool1d(runs, 3, 1, 1) > 0

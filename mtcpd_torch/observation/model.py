@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from einops import rearrange
@@ -56,8 +57,11 @@ class Observation:
 
     def select(self, rows: Tensor) -> Observation:
         """Some of the samples."""
-        parts = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return replace(self, **{k: v[rows] for k, v in parts.items() if isinstance(v, Tensor)})
+        chosen: dict[str, Any] = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            chosen[field.name] = value[rows] if isinstance(value, Tensor) else value
+        return Observation(**chosen)
 
     def detach(self) -> Observation:
         return replace(self, y=self.y.detach()) if self.y.requires_grad else self

@@ -21,7 +21,7 @@ from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.observation.survey import Noise, survey
 from mtcpd_torch.observation.window import EARLY, window_start
 
-FAINTEST = 1e-12
+FAINTEST, _FAINTEST_OVER_TIME = 1e-12, 1e-9
 """The noise counts as at least this share of the data's power."""
 
 _FEWEST_PILOTS = 10
@@ -66,6 +66,12 @@ class Observed(NamedTuple):
     floorless: Tensor  # [B], bool: no delays show a floor of white noise
     coloured: Tensor  # [B], bool: the level is that of a plateau
 
+    def select(self, rows: Tensor) -> Observed:
+        """Some of the samples."""
+        noise = None if self.noise is None else Noise(*(part[rows] for part in self.noise))
+        flags = self.glanced[rows], self.floorless[rows], self.coloured[rows]
+        return Observed(self.observation.select(rows), noise, *flags)
+
 
 def _white(level: Tensor, y: Tensor) -> Noise:
     shapes = torch.eye(y.shape[3], dtype=torch.complex128, device=y.device).repeat(len(y), 2, 1, 1)
@@ -77,7 +83,7 @@ def _white(level: Tensor, y: Tensor) -> Noise:
 def _measure(
     y: Tensor, grid: Grid, told: Told, least: Tensor
 ) -> tuple[Tensor, Noise | None, Tensor]:
-    """The level `[B]` of `y[B, T, N, A, observed]`, its `Noise` unless white, and who was surveyed."""
+    """The level `[B]` of `y[B, T, N, A, observed]`, any `Noise`, and who was surveyed."""
 
     def from_beams(rows: Tensor | slice) -> Tensor:
         filled = y.shape[-1] / grid.count
@@ -149,13 +155,17 @@ def _weigh(observation: Observation, noise: Noise, shaped: bool) -> Observation:
     )
 
 
-def observe(y: Tensor, grid: Grid, told: Told) -> Observed:
-    """Look at `y[B, T, N, A, observed]`, which is zero where a snapshot has no pilot."""
+def observe(y: Tensor, grid: Grid, told: Told) -> list[tuple[Tensor, Observed]]:
+    """Look at `y[B, T, N, A, observed]`, which is zero where a snapshot has no pilot.
+
+    Returns the samples in white noise and the others, each with their indices, if there are any.
+    """
     data = y.detach()
     if told.shape is not None:
         data = matmul(matrix_power(told.shape, -0.5).to(y.dtype)[:, None, None], data)
     energies = energy(data, 4)
-    least = (FAINTEST * energies / data[0].numel()).clamp_min(1e-24)
+    faintest = FAINTEST if grid.snapshots == 1 else _FAINTEST_OVER_TIME
+    least = (faintest * energies / data[0].numel()).clamp_min(1e-24)
     least = least if told.level is None else least.maximum(told.level)
     level, noise, surveyed = _measure(data, grid, told, least)
 
@@ -192,13 +202,31 @@ def observe(y: Tensor, grid: Grid, told: Told) -> Observed:
     start = torch.full_like(level, first, dtype=torch.float64)
     ports = y.flatten(2, 3).unflatten(2, (-1, grid.antennas))
     observation = Observation(ports, grid, level, least, thermal, start)
+    observed = Observed(observation, noise, ~surveyed, floorless, coloured)
+    white = torch.ones_like(surveyed)
+    if noise is not None and told.shape is None:
+        white = ~noise.shaped & ~noise.hit.flatten(1).any(1)
+    elif noise is not None:
+        white = ~white
+    parts = []
+    for rows, plain in ((white.nonzero()[:, 0], True), ((~white).nonzero()[:, 0], False)):
+        if len(rows):
+            some = observed if len(rows) == len(y) else observed.select(rows)
+            parts.append((rows, _completed(some._replace(noise=None) if plain else some, told)))
+    return parts
+
+
+def _completed(observed: Observed, told: Told) -> Observed:
+    """With the weights that its noise and pilots stand for, and with its delay window."""
+    observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
     if noise is not None:
-        identity = torch.eye(y.shape[3], device=y.device)
+        identity = torch.eye(noise.shapes.shape[-1], device=noise.shapes.device)
         observation = _weigh(
             observation, noise, bool((noise.shapes - identity).abs().amax() > 1e-6)
         )
     elif len(grid.pilots) > 1:
-        observation = _weigh(observation, _white(level, data), shaped=False)
+        weights = grid.pick(grid.pilots).to(observation.level).expand(len(observation.y), 1, -1, -1)
+        observation = replace(observation, weights=weights)
     if grid.folds > 1 and told.start is None:
         observation = replace(observation, start=window_start(observation.detach()))
-    return Observed(observation, noise, ~surveyed, floorless, coloured)
+    return observed._replace(observation=observation)

@@ -33,7 +33,7 @@ def informative(y: Tensor, pilots: Tensor) -> Tensor:
         straight = bends < _EXACT * powers[..., 1:-1]
         if straight.any() or (power(steps).sum(2) == 0).any():
             kept = kept & ~_interpolated(steps, bends, straight, kept, powers)
-    return torch.where(kept.any(-1, keepdim=True), kept, pilots)
+    return torch.where(kept.any((1, 2), keepdim=True), kept, pilots)
 
 
 def _interpolated(
@@ -65,7 +65,7 @@ def _interpolated(
 
 
 def _stray(on_line: Tensor) -> Tensor:
-    """Whether subcarrier 0 is off the comb that the first two kinks of `on_line[..., K - 2]` mark."""
+    """Whether subcarrier 0 is off the comb of the first two kinks in `on_line[..., K - 2]`."""
     kinks = (~on_line).cumsum(-1)
     first, second = ((kinks < n).sum(-1, keepdim=True) + 1 for n in (1, 2))
     return first != second - first

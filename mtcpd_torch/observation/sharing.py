@@ -65,7 +65,7 @@ def _refusal(streams: list[int], cause: str) -> ValueError:
 
 
 def _code(ratio: Tensor, used: Tensor) -> tuple[Fraction, Tensor] | None:
-    """Write `ratio[T, K]`, where `used`, as `cover[t] * exp(-2j pi shift k)`, if that can be done."""
+    """Write `ratio[T, K]`, where `used`, as `cover[t] * exp(-2j pi shift k)`, if possible."""
     shifts = torch.tensor([float(shift) for shift in _SHIFTS], dtype=torch.float64, device="cpu")
     positions = torch.arange(ratio.shape[1], device="cpu")
     covers = (

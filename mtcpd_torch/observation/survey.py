@@ -187,7 +187,7 @@ class _Survey:
         return fitted, ~grown & settled
 
     def hit_shape(self, state: _State) -> tuple[Tensor, Tensor]:
-        """The covariance `[B, A, A]` on the subcarriers that were hit, and their scales under it."""
+        """The covariance `[B, A, A]` on the pilots that were hit, and their scales under it."""
         hit, residual = state.scales > 1, state.residual
         if not hit.any() or residual.shape[3] == 1:
             return state.shape, state.scales

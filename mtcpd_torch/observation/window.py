@@ -83,11 +83,11 @@ def window_start(observation: Observation) -> Tensor:
     lead = ((1 - last - first) / 2).clamp(0, _LEAD).minimum((_LEAD + EARLY - first).clamp_min(0))
     start, first = starts[best] - lead, first + lead
     start = (start - torch.floor(start + first + 0.25) * (best > 0)) / grid.folds
-    if grid.alias[1] > 0.99 or len(grid.shifts) > 1:
+    if not grid.lobes_tell or len(grid.shifts) > 1:
         return start
     # Pairs and other groups leave the aliases lower than the path itself.
     others = start[:, None] + torch.arange(grid.folds, device=start.device) / grid.folds
     inside = (delays - others[..., None]) % 1 < 1 / grid.folds
-    claims = (arrivals[:, None] * inside).sum(2)
-    claims[:, 1:] = claims[:, 1:] * math.sqrt(grid.alias[1]) - 1
+    claims = (arrivals[:, None] * inside).amax(2)
+    claims[:, 1:] = claims[:, 1:] * grid.alias[1] ** 0.75 - 1
     return (others.gather(1, claims.argmax(1, keepdim=True))[:, 0] + 0.5) % 1 - 0.5

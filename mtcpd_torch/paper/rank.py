@@ -10,13 +10,11 @@ from torch import Tensor
 
 from mtcpd_torch.decomposition import Decomposition
 from mtcpd_torch.kernels.torch import extract
+from mtcpd_torch.names import PCM_THRESHOLD
 from mtcpd_torch.paper.tensorization import Modes
 
-RULES = ("pcm", "pcm-stop", "noise")
 STOPPING_RULES = ("pcm-stop", "noise")
 """The rules that keep nothing after the first term that fails, so that the work can end there."""
-
-PCM_THRESHOLD = 0.5
 
 FALSE_ALARM_RATE = 0.01
 """How often the rule `noise` keeps a term of a slice that is pure noise."""

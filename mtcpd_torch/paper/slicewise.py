@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mtcpd_torch import kernels
 from mtcpd_torch.decomposition import Decomposition, greedy
+from mtcpd_torch.names import PCM_THRESHOLD
 from mtcpd_torch.numerics.algebra import energy, kron
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.level import blind_noise
@@ -37,7 +38,7 @@ def apply_rule(
     terms: Decomposition,
     rule: int | str,
     noise_var: Tensor | None = None,
-    threshold: float = rank.PCM_THRESHOLD,
+    threshold: float = PCM_THRESHOLD,
 ) -> tuple[Tensor, Tensor]:
     """The estimate of `y[B, N * X * Y, K]` from the terms `[B * N, R]` of its slices.
 
@@ -84,7 +85,7 @@ def denoise(y: Tensor, noise_var: Tensor | None, options: Options) -> Estimate:
     rule = options.rule
 
     def passes(terms: Decomposition, rows: Tensor) -> Tensor:
-        return rank.passes(terms, str(rule), slice_noise[rows], rank.PCM_THRESHOLD)
+        return rank.passes(terms, str(rule), slice_noise[rows], PCM_THRESHOLD)
 
     found = greedy(
         slices.detach().unflatten(1, panel),

@@ -52,7 +52,7 @@ class Atoms:
         return matmul(arrays.conj(), arrays.mT)
 
     def gram(self) -> Tensor:
-        """`(a_i^H precision a_j) (t_i^H weights t_j)`, summed over the classes: `[B, G, J R, J R]`."""
+        """`(a_i^H precision a_j) (t_i^H weights t_j)`, summed over classes: `[B, G, n, n]`."""
         weights, precision = self._observation.weights, self._observation.precision
         arrays, probes = self.arrays.flatten(1, 2), self._probes
 
@@ -72,7 +72,7 @@ class Atoms:
         return sum(parts[1:], parts[0])
 
     def correlate(self, x: Tensor) -> Tensor:
-        """Each atom's inner product `[B, T, J R, N]` with each port of `x[B, T, N, M, observed]`."""
+        """Each atom's inner product `[B, T, J R, N]` with `x[B, T, N, M, observed]`."""
         batch, snapshots, ports, antennas, _ = x.shape
         beams = matmul(self._probes.conj(), x.flatten(1, 3).mT)
         beams = self._per_kind(beams, 1).view(batch, -1, snapshots * ports, antennas)

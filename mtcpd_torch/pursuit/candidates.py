@@ -34,10 +34,10 @@ def _without_aliases(best: Tensor, delays: Tensor, observation: Observation) -> 
     """
     grid = observation.grid
     inside = grid.inside(delays.expand_as(best), observation.start)
-    if len(grid.shifts) > 1 or grid.width:
+    if len(grid.shifts) > 1 or grid.width or not grid.lobes_tell:
         return best * inside
-    nearby = best.maximum(best.roll(1, 1)).maximum(best.roll(-1, 1))
-    claims = torch.where(inside, nearby, best * math.sqrt(grid.alias[1]) - tuned.OUTSIDE)
+    nearby = torch.stack([best.roll(step, 1) for step in range(-3, 4)]).amax(0)
+    claims = torch.where(inside, nearby, best * grid.alias[1] ** 0.75 - tuned.OUTSIDE)
     claims = claims.unflatten(1, (grid.folds, -1))
     return best * (claims == claims.amax(1, keepdim=True)).flatten(1)
 

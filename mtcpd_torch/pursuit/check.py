@@ -10,15 +10,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import energy, power, summed_power
+from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.interpolation import linear_weights
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.colour import FEWEST_ANTENNAS
 from mtcpd_torch.observation.glance import per_subcarrier
-from mtcpd_torch.observation.hits import raised, roughness, smooth_run
+from mtcpd_torch.observation.hits import raised
+from mtcpd_torch.observation.level import taper
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.observation.observe import FAINTEST, Observed
+from mtcpd_torch.pursuit.detection import base_threshold
 from mtcpd_torch.pursuit.filtered import Filtered
+from mtcpd_torch.pursuit.hardware import keep_misfits
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.result import with_rows
 
@@ -36,12 +39,11 @@ CAUSES = (
 _FEWEST_ENTRIES, _FEWEST_SUBCARRIERS, _MOST_KNOWN = 20, 3, 0.85
 """What a blind noise level needs: entries, subcarriers, and at most this share fitted."""
 
-_LOOSE, _OUTLYING = 0.4, 10.0
-"""A fit that takes this share of the entries is loose. So large a residual then counts as a hit."""
+_PARTS = 8
+"""The decay is measured between the last two of this many parts of the delay window."""
 
-_COHERENT, _FEW_TONES = 0.7, 16
-"""A residual with this share of its energy along the channel, on at most so many subcarriers, is the
-hardware's, and no noise."""
+_DOMINANT = 15.0
+"""If nothing is left beside interference this far above the noise, it may be the channel."""
 
 
 def count_causes(cause: Tensor) -> Counter[str]:
@@ -64,64 +66,21 @@ def _cause(x: Filtered, observed: Observed, level: Tensor, misfit: Tensor, blind
     share, total = x.known / entries, energy(observation.y.detach(), 4)
     cause = torch.zeros_like(x.rank)
     if blind:
-        noiseless = level < 100 * FAINTEST * total / entries
+        noiseless = level < 2000 * FAINTEST * total / entries
         if grid.antennas < FEWEST_ANTENNAS:
             cause[observed.floorless & (share > torch.where(noiseless, 0.2, 0.4))] = 2
         few = entries < _FEWEST_ENTRIES or grid.count < _FEWEST_SUBCARRIERS
         cause[((share > _MOST_KNOWN) & ~noiseless) | few] = 1
     cause[(misfit > entries / 4) & (misfit + x.known > entries)] = 3
     kept = observation.inner(x.fitted, x.fitted) / level
-    nothing = kept < x.known + 3 * observation.ports
-    interfered = observed.coloured & observed.floorless
+    nothing = kept < 2 * (x.known + base_threshold(observation))
+    interfered = observed.coloured
     if noise is not None:
-        interfered = noise.shaped & (
-            noise.shapes[:, 0].diagonal(dim1=1, dim2=2).real.median(1).values > 30
+        interfered = interfered | noise.shaped & (
+            noise.shapes[:, 0].diagonal(dim1=1, dim2=2).real.median(1).values > _DOMINANT
         )
     cause[nothing & interfered] = 4
     return cause * (total > 0)
-
-
-def _hardware(x: Filtered, observed: Observed) -> Tensor:
-    """The pilots `[B, T, observed]` that were taken as hit, but hold a step or an uneven tone."""
-    assert observed.noise is not None
-    hit, fitted = observed.noise.hit, x.fitted.detach().flatten(2, 3)
-    y = observed.observation.y.detach().flatten(2, 3)
-    signal, left = power(fitted).sum(2), power(y - fitted).sum(2)
-    hit = (
-        hit
-        | (left > _OUTLYING * left.median(2, keepdim=True).values)
-        & (x.known > _LOOSE * observed.observation.entries)[:, None, None]
-    )
-    mild = hit & (left < 4 * signal.mean(2, keepdim=True))
-    if fitted.shape[2] == 1:  # one row is always coherent, so the larger faults must decide
-        coherent = 4 * mild.sum((1, 2)) > 3 * hit.sum((1, 2))
-    else:
-        across = left - power((fitted.conj() * (y - fitted)).sum(2)) / signal.clamp_min(1e-30)
-        across = across.minimum(roughness(y, turned=True) / (1 - 1 / y.shape[2]))
-        coherent = (across * mild).sum((1, 2)) < (1 - _COHERENT) * (left * mild).sum((1, 2))
-    local = mild.sum(2, keepdim=True) <= _FEW_TONES
-    steps = (mild & coherent[:, None, None] & local).to(left)
-    steps = torch.nn.functional.max_pool1d(steps, 5, 1, 2) > 0  # the fit is bent beside them too
-    # A fit with this many parameters predicts worse than the data.
-    loose = mild & (x.known > _LOOSE * observed.observation.entries)[:, None, None]
-    nulls = hit & (4 * power(y).sum(2) < signal)
-    return (steps & (mild | ~hit) & (y != 0).any(2)) | loose | nulls | (hit & smooth_run(y, left))
-
-
-def _keep_input(
-    x: Filtered, observation: Observation, where: Tensor, noise_var: Tensor
-) -> Filtered:
-    """`x` with the data itself on the pilots `where[B, T, observed]`."""
-    grid = observation.grid
-    nearest, exact = grid.nearest
-    mask = (grid.spread_out(where)[:, nearest] & exact[:, None])[:, None]
-    data = grid.spread_out(observation.y)[:, None, nearest]
-    channel = torch.where(mask[:, :, :, None, None], data, x.channel)
-    # On one row it may as well have been a spike, and a null may be a lost subcarrier.
-    change, own = (power(z.detach()).mean((3, 4)) for z in (channel - x.channel, channel))
-    doubtful = (change > 3 * own) | (observation.rows == grid.snapshots)
-    error = noise_var.view(-1, 1, 1, 1) + doubtful * change / 2
-    return replace(x, channel=channel, error=torch.where(mask, error, x.error))
 
 
 def _interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
@@ -145,24 +104,16 @@ def _interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> F
 
 
 def _wrapped(x: Filtered, observation: Observation) -> Tensor:
-    """The power `[B, S]` that probably lies beyond the delay window, from the decay inside it."""
-    grid = observation.grid
-    turn = grid.tones(-observation.start, x.channel.dtype) * math.sqrt(grid.count)
-    first = (x.channel.detach()[:, :, 0] * turn[:, None, None, None]).flatten(0, 1).flatten(1, 2)
-    window = torch.hann_window(grid.subcarriers, dtype=x.error.dtype, device=first.device)
-    profile = summed_power(
-        torch.fft.ifft(
-            first * window, 8 * grid.folds * math.ceil(grid.bins / grid.folds / 8), norm="forward"
-        )
-    )
-    eighths = profile.unflatten(1, (grid.folds, 8, -1))[:, 0].sum(2)
-    eighths = (
-        eighths / profile.sum(1, keepdim=True).clamp_min(1e-30) * power(first).mean((1, 2))[:, None]
-    )
-    before, last = eighths[:, 4:6].sum(1), eighths[:, 6:].sum(1)
-    return (last.minimum(before) * (last / before.clamp_min(1e-30)).clamp_max(1)).view(
-        len(turn), -1
-    )
+    """The power `[B, S]` that probably lies beyond the delay window, from the decay at its end."""
+    grid, first = observation.grid, x.channel.detach()[:, :, 0].flatten(2, 3)
+    turn = grid.tones(-observation.start, first.dtype) * taper(grid.subcarriers, first)
+    size = _PARTS * grid.folds * math.ceil(grid.bins / (_PARTS * grid.folds))
+    profile = power(torch.fft.ifft(first * turn[:, None, None], size, norm="forward")).sum(2)
+    profile = profile / profile.sum(2, keepdim=True).clamp_min(1e-30)
+    parts = profile.unflatten(2, (grid.folds, _PARTS, -1))[:, :, 0].sum(3)
+    before, last = parts[..., -2], parts[..., -1]
+    decay = (last / before.clamp_min(1e-30)).clamp_max(1)
+    return last.minimum(before) * decay * power(first).mean((2, 3))
 
 
 def overlooked(observed: Observed, residual: Tensor, level: Tensor) -> Tensor:
@@ -205,8 +156,7 @@ def check(
     cause = _cause(x, observed, noise_var, misfit, blind)
     if len(grid.shifts) > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
-    if noise is not None:
-        x = _keep_input(x, observation, _hardware(x, observed), noise_var)
+    x = keep_misfits(x, observed, noise_var)
     rows = cause.nonzero()[:, 0]
     if len(rows):
         if noise is not None:

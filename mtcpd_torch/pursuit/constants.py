@@ -120,5 +120,8 @@ ADAPTED = 0.7
 """Over time, the error is this share of the posterior variance, which averages over spectra that
 the data has all but ruled out."""
 
+APART = 1.5
+"""The bias towards the snapshots' own estimates, as a joint fit of unlike ones hides its cost."""
+
 ALIKE = 0.65
 """Snapshots are also estimated one at a time if two spectra correlate less than this."""

@@ -48,21 +48,30 @@ def _excess(noise: Noise, grid: Grid, level: Tensor, noise_var: Tensor) -> Tenso
     )
 
 
+def _in_order(parts: list[tuple[Tensor, Outcome]]) -> Outcome:
+    """Join the outcomes of groups of samples, each given with its indices."""
+    if len(parts) == 1:
+        return parts[0][1]
+    order = torch.cat([rows for rows, _ in parts]).argsort()
+    return map_tensors(lambda *pieces: padded_cat(*pieces)[order], *(part for _, part in parts))
+
+
 def _denoise(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
     """Estimate from `y[B, T, N, M, observed]`, all on one grid."""
-    polarizations = y.shape[3] // grid.antennas
-    observed = observe(y, grid, told)
-    explanations = search(observed.observation, recipe, polarizations)
-    filtered = apply_filters(explanations, recipe, polarizations)
-    checked = check(filtered, observed, explanations.level, recipe, blind=told.level is None)
-    outcome = _outcome(y, *checked, observed, explanations.level, told)
+    polarizations, parts = y.shape[3] // grid.antennas, []
+    for rows, observed in observe(y, grid, told):
+        found = search(observed.observation, recipe, polarizations)
+        filtered = apply_filters(found, recipe, polarizations)
+        checked = check(filtered, observed, found.level, recipe, blind=told.level is None)
+        outcome = _outcome(y, *checked, observed, found.level, told.select(rows))
 
-    # A weak fault at the edge of the band shows only once the paths are out of the way.
-    rows = overlooked(observed, explanations.waves.residual, explanations.level).nonzero()[:, 0]
-    if len(rows) and not recipe.fixed:
-        again = _denoise(y[rows], grid, replace(told.select(rows), suspect=True), recipe)
-        outcome = with_rows(outcome, rows, again)
-    return outcome
+        # A weak fault at the edge of the band shows only once the paths are out of the way.
+        missed = overlooked(observed, found.waves.residual, found.level).nonzero()[:, 0]
+        if len(missed) and not recipe.fixed:
+            closely = replace(told.select(rows[missed]), suspect=True)
+            outcome = with_rows(outcome, missed, _denoise(y[rows[missed]], grid, closely, recipe))
+        parts.append((rows, outcome))
+    return _in_order(parts)
 
 
 def _outcome(
@@ -71,13 +80,13 @@ def _outcome(
     """The checked estimate in the layout and precision of `y`, with its noise."""
     real, level = y.dtype.to_real(), level.minimum(observed.observation.thermal)
     noise_var = level if told.level is None else told.level
-    excess = y.new_zeros(len(y), 0, y.shape[3])
+    excess = y.new_zeros(len(level), 0, y.shape[3])
     if observed.noise is not None:
         excess = _excess(observed.noise, observed.observation.grid, level, noise_var).to(y.dtype)
     return Outcome(
         channel=x.channel.to(y.dtype).reshape(*x.channel.shape[:3], *y.shape[2:4], -1),
         error=x.error.to(real),
-        profile=x.profile.to(real).reshape(len(y), *y.shape[2:4]),
+        profile=x.profile.to(real).reshape(len(level), *y.shape[2:4]),
         noise_var=noise_var.to(real),
         excess=excess,
         cause=cause,
@@ -93,6 +102,12 @@ def _window(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
     at = None if grid.at is None else (grid.at - grid.times[0]) / step
     pilots = grid.pilots[:1] if (grid.pilots == grid.pilots[:1]).all() else grid.pilots
     grid = replace(grid, pilots=pilots, times=(grid.times - grid.times[0]) / step, at=at)
+    period, lobe = grid.alias
+    if grid.width is not None and lobe > 0.999 and grid.width > 1 / period + 1e-9:
+        raise ValueError(
+            f"delay_range is {grid.width:g} wide, but pilots with a period of {period} tell "
+            f"at most {1 / period:g} apart; narrow it"
+        )
     y = grid.pick(y)
     if len(pilots) > 1:
         y = torch.where(grid.pick(pilots)[:, None, None], y, 0)
@@ -144,6 +159,6 @@ def denoise(y: Tensor, pilots: Tensor, grid: Grid, told: Told, recipe: Recipe) -
     parts = []
     for index, pattern in enumerate(patterns):
         rows = (which == index).nonzero()[:, 0]
-        parts.append(_sequence(y[rows], replace(grid, pilots=pattern), told.select(rows), recipe))
-    order = which.argsort(stable=True).argsort()
-    return map_tensors(lambda *pieces: padded_cat(*pieces)[order], *parts)
+        outcome = _sequence(y[rows], replace(grid, pilots=pattern), told.select(rows), recipe)
+        parts.append((rows, outcome))
+    return _in_order(parts)

@@ -90,11 +90,14 @@ def from_atoms(
     )
 
 
-def blend(first: Filtered, second: Filtered, observation: Observation, level: Tensor) -> Filtered:
+def blend(
+    first: Filtered, second: Filtered, observation: Observation, level: Tensor, bias: float = 1.0
+) -> Filtered:
     """The mixture `(1 - a) first + a second` of least estimated error.
 
     By Stein's estimate, that error is `|y - fitted|^2 + 2 known`. Half of the second term is
     replaced by the claimed error, which also counts what a search overfits and what is filled in.
+    The share a is then multiplied by `bias`.
     """
 
     def penalty(x: Filtered) -> Tensor:
@@ -103,15 +106,17 @@ def blend(first: Filtered, second: Filtered, observation: Observation, level: Te
     change = second.fitted - first.fitted
     distance = observation.inner(change, change) / level
     pull = observation.inner(observation.y - first.fitted, change) / level
-    share = ((pull - (penalty(second) - penalty(first)) / 2) / distance.clamp_min(1e-6)).clamp(0, 1)
+    share = (
+        bias * (pull - (penalty(second) - penalty(first)) / 2) / distance.clamp_min(1e-6)
+    ).clamp(0, 1)
 
     def mix(a: Tensor, b: Tensor) -> Tensor:
         return a + share.view(-1, *[1] * (a.ndim - 1)) * (b - a)
 
     names = ("channel", "fitted", "error", "profile", "known", "shares")
-    mixed = replace(
-        first, **{name: mix(getattr(first, name), getattr(second, name)) for name in names}
-    )
+    parts = (mix(getattr(first, name), getattr(second, name)) for name in names)
+    channel, fitted, error, profile, known, shares = parts
+    mixed = Filtered(channel, fitted, error, profile, known, shares, first.rank, first.paths)
     if not second.rank.any():  # it has no terms to put in the place of the first's
         return mixed
     rows = torch.arange(len(share), device=share.device) + len(share) * (

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.observation.model import Observation
+from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit import spatial
 from mtcpd_torch.pursuit.clusters import filter_clusters
 from mtcpd_torch.pursuit.diffuse import add_diffuse
@@ -149,8 +150,8 @@ def apply_filters(search: Explanations, recipe: Recipe, polarizations: int) -> F
     observation, level = search.waves.observation, search.level
     best = _waves(search.waves, level, recipe)
 
-    def improved(rows: Tensor, other: Filtered) -> Filtered:
-        mixed = blend(best.select(rows), other, observation.select(rows), level[rows])
+    def improved(rows: Tensor, other: Filtered, bias: float = 1.0) -> Filtered:
+        mixed = blend(best.select(rows), other, observation.select(rows), level[rows], bias)
         return with_rows(best, rows, mixed)
 
     if search.calibrated is not None:
@@ -165,5 +166,6 @@ def apply_filters(search: Explanations, recipe: Recipe, polarizations: int) -> F
     if search.apart is not None:
         rows, each = search.apart
         alone = apply_filters(each, recipe, polarizations)
-        best = improved(rows, _joined(alone, best.select(rows), observation.select(rows)))
+        joined = _joined(alone, best.select(rows), observation.select(rows))
+        best = improved(rows, joined, tuned.APART)
     return best

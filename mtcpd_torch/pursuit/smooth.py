@@ -26,7 +26,7 @@ _SPREADS = (0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.4, 5, 10, 20, 40)
 """In DFT bins."""
 
 _DECAYS = ((0.8, 1), (0.2, 3))
-"""A profile is a sum of exponentials, each with a share of the power and a multiple of the spread."""
+"""A profile is a sum of exponentials, each with a share of the power and of the spread."""
 
 _POWERS = (0.25, 0.5, 1, 2, 4)
 """As multiples of the power that the data shows."""
@@ -39,7 +39,7 @@ _MOST_TAPS, _UPDATES = 256, 2
 
 @lru_cache(maxsize=32)
 def _bases(columns: tuple[int, ...], spreads: tuple[float, ...]) -> tuple[Tensor, Tensor]:
-    """The eigenvalues `[W, L]` and vectors `[W, n, L]` of each profile's covariance on the pilots."""
+    """The eigenvalues `[W, L]` and vectors `[W, n, L]` of each profile's covariance."""
     places = torch.tensor(columns, dtype=torch.float64, device="cpu")
     lags = (places[:, None] - places) * places.new_tensor(spreads)[:, None, None]
     covariance = sum(share / (1 + 2j * math.pi * lags * scale) for share, scale in _DECAYS)
@@ -80,28 +80,21 @@ def _profile(y: Tensor, observation: Observation, delays: Tensor, step: float) -
         0.1 / grid.folds,
     )
     onsets, evidence = _onsets(y, observation, step)
-    seen = power(y).sum((1, 2, 3)) / observation.entries
+    seen = power(y).mean((1, 2, 3))
     shown = (seen - 1).clamp_min(1.5 / math.sqrt(observation.entries)).double()
     powers = shown[:, None] * shown.new_tensor(_POWERS)  # [B, P]
 
-    evidence = evidence[:, :, None, None]
-    pilots = grid.pick(grid.pilots)
-    for mask in pilots.unique(dim=0):
-        own = (pilots == mask).all(1).expand(y.shape[1])
-        columns, rows = grid.columns[mask], y[:, own][..., mask].flatten(1, 2)
-        values, vectors = (x.to(y.device) for x in _bases(tuple(columns.tolist()), spreads))
-        count = rows.shape[1]
-        if count > len(columns):
-            rows = torch.linalg.qr(rows, mode="r").R
-        turned = (
-            rows[:, None] * steering(onsets, columns, y.dtype)[:, :, None] * len(columns) ** 0.5
-        )
-        basis = vectors.conj().to(y.dtype).transpose(0, 1).flatten(1)
-        energies = power(matmul(turned, basis)).sum(2).unflatten(2, values.shape).double()
-        signal = powers[:, None, :, None] * values[:, None]  # [B, W, P, L]
-        # What the filter leaves, rather than what it keeps, has no large terms to cancel.
-        left = torch.einsum("bcwl,bwpl->bcwp", energies, 1 / (1 + signal))
-        evidence = evidence - left - count * signal.log1p().sum(3)[:, None]
+    columns, rows, count = grid.columns, y.flatten(1, 2), y.shape[1] * y.shape[2]
+    values, vectors = (x.to(y.device) for x in _bases(tuple(columns.tolist()), spreads))
+    if count > len(columns):
+        rows = torch.linalg.qr(rows, mode="r").R
+    turned = rows[:, None] * steering(onsets, columns, y.dtype)[:, :, None] * len(columns) ** 0.5
+    basis = vectors.conj().to(y.dtype).transpose(0, 1).flatten(1)
+    energies = power(matmul(turned, basis)).sum(2).unflatten(2, values.shape).double()
+    signal = powers[:, None, :, None] * values[:, None]  # [B, W, P, L]
+    # What the filter leaves, rather than what it keeps, has no large terms to cancel.
+    left = torch.einsum("bcwl,bwpl->bcwp", energies, 1 / (1 + signal))
+    evidence = evidence[:, :, None, None] - left - count * signal.log1p().sum(3)[:, None]
     weights = evidence.flatten(1).softmax(1).view_as(evidence)
 
     # Each hypothesis's gain per delay is averaged, as that is near to averaging the filters.
@@ -124,7 +117,7 @@ def smooth_suits(grid: Grid) -> bool:
     """Whether so few paths can be told apart that the smooth profile is worth its cost."""
     few_antennas = grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS
     most = tuned.SMOOTH_MOST_PILOTS if few_antennas else tuned.SMOOTH_FEW_PILOTS * len(grid.shifts)
-    return 1 < grid.count <= most
+    return grid.count > 1 and len(grid.columns) <= most
 
 
 def filter_smooth(observation: Observation, level: Tensor, streams: list[Tensor]) -> Filtered:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +20,8 @@ from mtcpd_torch.paper.tensorization import Modes
 __all__ = ["extract"]
 
 DEVICES = ("cpu",)
+
+_LOADING_SECONDS = 3
 
 
 def in_threads(work: Callable[[int], None], count: int) -> None:
@@ -42,6 +48,23 @@ def in_threads(work: Callable[[int], None], count: int) -> None:
             future.result()
 
 
+@contextmanager
+def _announced_if_slow(dtype: np.dtype[Any]) -> Iterator[None]:
+    """Say so on stderr if the first call in a precision has to compile, and cannot just load."""
+    message = "mtcpd-torch: compiling the CPU kernel, once; this takes up to a minute\n"
+    timer = threading.Timer(_LOADING_SECONDS, lambda: ready() or sys.stderr.write(message))
+
+    def ready() -> bool:
+        return any(str(types[0].dtype) == dtype.name for types in extract_slice.signatures)
+
+    if not ready():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
 def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> Components:
     """See `Kernel.extract`."""
     found = Components.blank(x, count)
@@ -55,5 +78,6 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
         results = (output[b] for output in outputs)
         extract_slice(slices[b], spectra[b], *sizes, *roots, max_iter, tol, *results)
 
-    in_threads(work, len(x))
+    with _announced_if_slow(slices.dtype):
+        in_threads(work, len(x))
     return found

@@ -1,0 +1,102 @@
+"""`auto` under each impairment beside the clean result, and how often it fails on random scenes."""
+
+import argparse
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scenes
+from scenes import Scene, db
+
+import mtcpd_torch as mt
+
+K = np.arange(512)
+CASES = {  # the pilots, and the fault
+    "clean": ("all", None),
+    "a comb of 4": ("comb 4", None),
+    "the same, 1.3 microseconds early": ("comb 4", partial(scenes.timing, early=0.04)),
+    "pairs in every 6": ("pairs", None),
+    "a random 40%": ("random", None),
+    "every second eighth of the band": ("sub-bands", None),
+    "two interferers at the noise's level": ("all", partial(scenes.interference, level_db=0)),
+    "the same, 10 dB above it": ("all", scenes.interference),
+    "one at 15 dB on a quarter of the band": ("all", scenes.partial_interference),
+    "an antenna with 30 dB more noise": ("all", scenes.noisy_antenna),
+    "a dead antenna": ("all", scenes.dead_antenna),
+    "20 dB more noise on 4% of the band": ("all", scenes.jammed_band),
+    "garbage on 12 subcarriers": ("all", scenes.garbage),
+    "gain errors of 10 degrees and 1 dB": ("all", scenes.gain_errors),
+    "a phase step of 90 degrees": ("all", scenes.phase_step),
+    "input interpolated from a comb of 2": ("all", scenes.linear_input),
+    "input zero-padded threefold": ("all", scenes.padded_input),
+}
+
+
+class Verdict(NamedTuple):
+    """Means over a scene's samples. Errors are in dB above those of the plain alternatives."""
+
+    reliable: bool
+    error_db: float
+    over_input_db: float  # on the pilots
+    over_lines_db: float  # against linear interpolation, everywhere
+    claim_db: float  # error_var above the true error
+
+
+def verdict(s):
+    with warnings.catch_warnings(action="ignore"):
+        e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    error = s.errors(e.channel).mean()
+    on_pilots, given = (np.mean(abs(x[..., s.pilots]) ** 2) for x in (e.channel - s.h, s.noise))
+    ratios = (
+        on_pilots / given,
+        error / s.errors(s.interpolated()).mean(),
+        e.error_var.mean() / error,
+    )
+    return Verdict(bool(e.reliable.all()), db(error), *map(db, ratios))
+
+
+def table(links):
+    print("| NMSE dB | the input | `auto` | `error_var` |\n| --- | --- | --- | --- |")
+    for name, (pattern, fault) in CASES.items():
+        random = np.random.default_rng(0)
+        h = scenes.uma(random, links, (8, 8), 2, K, longest=0.12)
+        s = Scene(random, h, (8, 8), 0, scenes.PATTERNS[pattern][1](K, random))
+        if fault:
+            fault(s)
+        v = verdict(s)
+        cells = (v.error_db - v.over_lines_db, v.error_db, v.error_db + v.claim_db)
+        flag = "" if v.reliable else " (some flagged)"
+        print(f"| {name}{flag} |", " | ".join(f"{cell:.1f}" for cell in cells), "|", flush=True)
+
+
+def census(seeds):
+    groups = {"under 16 antennas": [], "16 or more, impaired": [], "16 or more, no fault": []}
+    for seed in seeds:
+        s = scenes.draw(seed)
+        groups[list(groups)[0 if s.h.shape[1] < 16 else 1 + (len(s.label) == 1)]].append(verdict(s))
+    print("\n| scenes | count | flagged | 0.5 dB worse | `error_var` 5 dB low | 10 dB low |")
+    print("|" + " --- |" * 6)
+    for name, found in groups.items():
+        reliable, _, over_input, over_lines, claim = np.array(found).T
+        trusted = reliable > 0
+        events = (
+            ~trusted,
+            trusted & (np.maximum(over_input, over_lines) > 0.5),
+            trusted & (claim < -5),
+            trusted & (claim < -10),
+        )
+        print(f"| {name} | {len(found)} |", " | ".join(f"{x.mean():.1%}" for x in events), "|")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--links", type=int, default=12)
+    parser.add_argument("--scenes", type=int, default=600)
+    args = parser.parse_args()
+    table(args.links)
+    census(range(10_000, 10_000 + args.scenes))
+
+
+if __name__ == "__main__":
+    main()

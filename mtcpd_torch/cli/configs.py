@@ -1,0 +1,127 @@
+"""A user's config files and overrides, in the forms that Hydra takes."""
+
+from __future__ import annotations
+
+import argparse
+import codecs
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = next(p for p in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if p.is_dir())
+
+_OWN = "_own"
+"""The name that a user's main file gets, so that it can stand beside ours."""
+
+_LISTS = ("snr_db", "estimators", "dataset.array", "mobility.speeds_kmh")
+_RECORDED = ("versions", "hardware")
+"""What a run's saved config holds beside the settings."""
+
+
+def _text(path: Path) -> str:
+    """A YAML file's text, with no mark ahead of the comment that names its package."""
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    elif b"\0" in data[:2]:
+        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            raise ValueError(f"{path} is not UTF-8 or UTF-16; save it as UTF-8") from None
+    text = re.sub(r"\r\n?", "\n", text)
+    return re.sub(
+        r"\A((?:[ \t]*(?:#.*)?\n)*)(?:%YAML.*\n)?---[ \t]*(?=\n|#)\n?", r"\1", text
+    ).lstrip("\n")
+
+
+def _as_main(text: str, folder: Path, chosen: set[str]) -> str:
+    """A user's main file on top of ours. The groups `chosen` by overrides replace its own."""
+    settings = yaml.safe_load(text) or {}
+    if not isinstance(settings, dict):
+        raise ValueError("the config file must hold keys and values, such as 'snr_db: [0, 10]'")
+    defaults: list[Any] = settings.pop("defaults", None) or []
+    if "schema" in defaults:  # a whole copy of ours
+        return text
+    groups: dict[str, Any] = {}
+    for entry in (entry for entry in defaults if isinstance(entry, dict)):
+        groups |= {key.removeprefix("override ").lstrip("/"): name for key, name in entry.items()}
+    for group in (path.name for path in folder.iterdir() if path.is_dir()):
+        value = settings.get(group)
+        name = value.get("name") if isinstance(value, dict) else value
+        known = (folder / group / f"{name}.yaml").exists()
+        if known or (isinstance(value, str) and group != "experiment"):
+            groups.setdefault(group, name)
+        if group in chosen or (isinstance(value, str) and group in groups):
+            settings.pop(group, None)
+    others = [
+        e for e in defaults if isinstance(e, str) and e.lstrip("/") not in ("config", "_self_")
+    ]
+    overrides = [{f"override /{group}": name} for group, name in groups.items()]
+    settings = {key: value for key, value in settings.items() if key not in _RECORDED}
+    return yaml.safe_dump(
+        {"defaults": ["config", *others, "_self_", *overrides], **settings}, sort_keys=False
+    )
+
+
+def _bracketed(word: str, sweeping: bool) -> str:
+    """`snr_db=0,10` and `dataset.array=8x8` as the lists that they mean."""
+    key, _, value = word.partition("=")
+    if key == "dataset.array" and re.fullmatch(
+        r"\d+(?:[xX\u00d7]\d+)?(?:,\d+[xX\u00d7]\d+)*", value
+    ):
+        return f"{key}=" + ",".join(
+            f"[{re.sub(r'[^0-9]', ',', size)}]" for size in value.split(",")
+        )
+    if key in _LISTS and "," in value and not sweeping and not set(value) & set("[(\"'"):
+        return f"{key}=[{value}]"
+    return word
+
+
+def prepare(words: list[str], folder: Path) -> list[str]:
+    """Fill `folder` with our config files and the user's, and return Hydra's arguments."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", type=Path)
+    parser.add_argument("--config-name", "-cn")
+    try:
+        given, words = parser.parse_known_args(words)
+    except argparse.ArgumentError as error:
+        raise ValueError(f"{error}; see --help") from None
+    sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
+    words = [_bracketed(word, sweeping) for word in words]
+    shutil.copytree(CONF, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    if given.config_dir is None and given.config_name in (None, "config"):
+        return words
+
+    source = (given.config_dir or Path()).expanduser()
+    if not source.is_dir():
+        raise ValueError(f"the config folder {source} does not exist; check --config-dir")
+    groups = [path.name for path in CONF.iterdir() if path.is_dir()]
+    for path in (p for group in (*groups, "hydra/*") for p in source.glob(f"{group}/*.y*ml")):
+        target = folder / path.relative_to(source).with_suffix(".yaml")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_text(_text(path), encoding="utf-8")
+
+    name = given.config_name or "config"
+    files = [source / f"{name}{suffix}" for suffix in ("", ".yaml", ".yml")]
+    main = next((path for path in files if path.is_file()), None)
+    if main is None:
+        if name != "config":
+            raise ValueError(f"{files[1]} does not exist; check --config-dir and --config-name")
+        return words
+    text = _text(main)
+    for path in main.parent.glob("*.yaml"):  # the files that it may build on
+        if (
+            path.stem != "config"
+            and path != main
+            and re.search(rf"-\s*{re.escape(path.stem)}\b", text)
+        ):
+            (folder / path.name).write_text(_text(path), encoding="utf-8")
+    chosen = {word.partition("=")[0] for word in words}
+    (folder / f"{_OWN}.yaml").write_text(_as_main(text, folder, chosen), encoding="utf-8")
+    return [*words, "--config-name", _OWN]

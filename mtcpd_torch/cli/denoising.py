@@ -1,0 +1,136 @@
+"""What `mtcpd-denoise` does with its flags."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from mtcpd_torch import kernels
+from mtcpd_torch.estimator import run
+from mtcpd_torch.files import diagnostics
+from mtcpd_torch.files.atomic import atomic
+from mtcpd_torch.files.channels import Channels
+from mtcpd_torch.files.request import Request
+from mtcpd_torch.files.writing import channel_writer
+from mtcpd_torch.numerics.device import choose_device
+from mtcpd_torch.options import Options
+
+_GPU_CHUNKS = 32
+
+_MOST_TERMS = 1024
+"""The cost of `auto` and `steering` grows as the cube of the rank."""
+
+
+def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise ValueError("two outputs have the same name; give each its own")
+    for path in outputs:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder; name a file, such as {path / 'denoised.npy'}")
+        if path.exists() and any(map(path.samefile, inputs)):
+            raise ValueError(f"{path} is also an input, and would be lost; choose another name")
+        if path.exists() and not force:
+            raise ValueError(f"{path} exists; add --force to replace it")
+
+
+def _check_flags(
+    args: argparse.Namespace, options: Options, plot: Path | None, paths: Path | None
+) -> None:
+    for flag in ("paths", "pilots", "time_axis") if options.slicewise else ():
+        if getattr(args, flag):
+            raise ValueError(
+                f"--method {args.method} finds no paths and takes each sample whole; "
+                f"use auto or steering with --{flag.replace('_', '-')}"
+            )
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot {plot} must end in .png, .pdf or .svg")
+    if paths and paths.suffix.lower() != ".csv":
+        raise ValueError(f"--paths {paths} must end in .csv")
+    if args.subcarriers is not None and args.subcarriers < 1:
+        raise ValueError(f"--subcarriers must be at least 1, not {args.subcarriers}")
+
+
+def _check_rank(options: Options, channels: Channels) -> None:
+    antennas, _, subcarriers = channels.layout.sample_shape
+    most = antennas * subcarriers if options.slicewise else min(antennas * subcarriers, _MOST_TERMS)
+    if isinstance(options.rank, int) and options.rank > most:
+        raise ValueError(
+            f"--rank {options.rank} is too high for this data; give at most {most}, or drop it"
+        )
+
+
+def _missing(channels: Channels) -> str | None:
+    """A line on the subcarriers that samples miss. This pass also finds NaN before any work."""
+    counts = torch.cat(
+        [~torch.from_numpy(samples.any((1, 2))) for _, samples in channels.chunks()]
+    ).sum(1)
+    subcarriers = channels.layout.sample_shape[2]
+    counts = counts[counts < subcarriers]
+    if len(counts) == 0:
+        raise ValueError(
+            f"{channels.paths[0]}: {channels.variable} is all zeros or NaN; check the export"
+        )
+    if not counts.any():
+        return None
+    some = f"{counts.min()} to {counts.max()}" if counts.min() < counts.max() else f"{counts[0]}"
+    return (
+        f"{some} of {subcarriers} subcarriers are zero everywhere in a sample, NaN or outside "
+        "--pilots: they count as missing pilots, and are filled in"
+    )
+
+
+def denoise_files(args: argparse.Namespace) -> None:
+    options = Options(args.array, args.method, args.rank, args.backend, args.polarization)
+    device = choose_device(args.device)
+    plot = args.output.with_suffix(".png") if args.plot is True else args.plot
+    paths = args.output.with_suffix(".csv") if args.paths is True else args.paths
+    _check_flags(args, options, plot, paths)
+    request = Request(**{k: v for k, v in vars(args).items() if k in Request.__dataclass_fields__})
+    channels = Channels(args.inputs, request)
+    if args.bandwidth and not (paths or channels.from_paths):
+        raise request.unused("bandwidth", "the file holds no paths and --paths is not given")
+    _check_rank(options, channels)
+    outputs = [path for path in (args.output, plot, paths) if path]
+    _check_outputs(outputs, channels.paths, args.force)
+
+    with ExitStack() as stack:
+        plot_file, paths_file = (
+            stack.enter_context(atomic(p)) if p else None for p in (plot, paths)
+        )
+        write = stack.enter_context(channel_writer(args.output, channels))
+        missing = _missing(channels)
+        if options.slicewise and missing:
+            raise ValueError("some subcarriers are zero or NaN; use --method auto or steering")
+        if options.slicewise or args.backend != "auto":
+            kernels.select(args.backend, device)
+        print(channels.describe(inferred_variable=not args.variable, inferred_axes=not args.axes))
+        if missing:
+            print(missing)
+
+        tally, snapshots = diagnostics.Tally(), channels.layout.size(args.time_axis or "")
+        times = list(range(snapshots)) if args.time_axis else None
+        bar = stack.enter_context(tqdm(total=len(channels), unit="sample", delay=0.5))
+        for start, samples in channels.chunks(_GPU_CHUNKS if device.type == "cuda" else 1):
+            y = torch.from_numpy(samples).to(device)
+            result, causes = run(
+                y.unflatten(0, (-1, snapshots)) if times else y,
+                options,
+                args.noise_var,
+                times=times,
+            )
+            channel = result.channel.reshape(y.shape)
+            write(start, channel.numpy(force=True))
+            tally.add(result, causes)
+            if paths_file and result.paths:
+                spacing = args.bandwidth / y.shape[-1] if args.bandwidth else None
+                diagnostics.append_paths(paths_file, result.paths, start // snapshots, spacing)
+            if plot and plot_file and start == 0:
+                figure = diagnostics.angle_delay_map(y[0], channel[0], options)
+                figure.savefig(plot_file, format=plot.suffix[1:].lower(), dpi=130)
+            bar.update(len(samples))
+    print(f"{tally}\nWrote {', '.join(map(str, outputs))}")

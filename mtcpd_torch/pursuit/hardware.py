@@ -1,0 +1,67 @@
+"""Pilots that no path explains, and that are channel all the same: a step, an uneven tone, a null.
+
+The fit gives them little weight, as it does noise. The estimate keeps the data there.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.observation.hits import roughness
+from mtcpd_torch.observation.observe import Observed
+from mtcpd_torch.pursuit.filtered import Filtered
+
+_LOOSE, _OUTLYING = 0.4, 10.0
+"""A fit that takes this share of the entries predicts worse than the data. A residual that many
+times its median then counts as a hit."""
+
+_COHERENT, _FEW_TONES = 0.7, 16
+"""A residual with this share of its energy along the channel, on at most so many subcarriers, is
+the hardware's."""
+
+_APART = 4.0
+"""A fault this many times the signal's power is garbage, and data this far under it is a null."""
+
+
+def _misfits(y: Tensor, fitted: Tensor, hit: Tensor, loose: Tensor) -> Tensor:
+    """The pilots `[B, T, observed]` of `y[B, T, rows, observed]` to keep."""
+    signal, left, rows = power(fitted).sum(2), power(y - fitted).sum(2), y.shape[2]
+    hit = hit | loose & (left > _OUTLYING * left.median(2, keepdim=True).values)
+    mild = hit & (left < _APART * signal.mean(2, keepdim=True))
+    if rows == 1:  # one row is always coherent, so the larger faults must decide
+        coherent = mild.sum((1, 2)) > _COHERENT * hit.sum((1, 2))
+    else:
+        across = left - power((fitted.conj() * (y - fitted)).sum(2)) / signal.clamp_min(1e-30)
+        across = across.minimum(roughness(y, turned=True) / (1 - 1 / rows))
+        coherent = (across * mild).sum((1, 2)) < (1 - _COHERENT) * (left * mild).sum((1, 2))
+    steps = mild & coherent[:, None, None] & (mild.sum(2, keepdim=True) <= _FEW_TONES)
+    steps = torch.nn.functional.max_pool1d(steps.to(left), 5, 1, 2) > 0  # the fit bends beside them
+    nulls = hit & (_APART * power(y).sum(2) < signal)
+    return ((steps & (mild | ~hit)) | (mild & loose) | nulls) & (y != 0).any(2)
+
+
+def keep_misfits(x: Filtered, observed: Observed, noise_var: Tensor) -> Filtered:
+    """`x` with the data itself on such pilots."""
+    observation, grid = observed.observation, observed.observation.grid
+    loose = (x.known > _LOOSE * observation.entries)[:, None, None]
+    hit = torch.zeros_like(loose) if observed.noise is None else observed.noise.hit
+    if grid.count < 4 or not (hit | loose).any():
+        return x
+    where = _misfits(
+        observation.y.detach().flatten(2, 3), x.fitted.detach().flatten(2, 3), hit, loose
+    )
+    nearest, exact = grid.nearest
+    mask = (grid.spread_out(where)[:, nearest] & exact[:, None])[:, None]
+    channel = torch.where(
+        mask[:, :, :, None, None], grid.spread_out(observation.y)[:, None, nearest], x.channel
+    )
+
+    # On one row it may as well have been a spike, and a null may be a lost subcarrier.
+    change, own = (power(z.detach()).mean((3, 4)) for z in (channel - x.channel, channel))
+    doubtful = (change > (_APART - 1) * own) | (observation.rows == grid.snapshots)
+    error = noise_var.view(-1, 1, 1, 1) + doubtful * change / 2
+    return replace(x, channel=channel, error=torch.where(mask, error, x.error))
