@@ -245,6 +245,7 @@ def test_a_config_file_that_cannot_be_read(refusal, data, words):
 def test_a_saved_config_reruns_its_run(run, released):
     if released:
         shutil.unpack_archive(ROOT / "tests/stored/format-1.zip", "out")
+        shutil.copy(ROOT / "tests/stored/config-0.1.yaml", "out/config.yaml")
     else:
         run("impairment=pilots", "rank_rule=noise", "estimators=[mtcpd,none]")
     run("--config-dir", "out", base=[])

@@ -1,4 +1,4 @@
-"""What a program written against release 0.1 calls and stored. tests/stored was made by it."""
+"""What a program written against release 0.1 calls and stored. It made the pickles."""
 
 import subprocess
 import sys

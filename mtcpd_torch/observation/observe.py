@@ -28,6 +28,10 @@ _FEWEST_PILOTS = 10
 """With fewer, no delay is free to show the noise."""
 
 _CLOSE = 1.3
+"""Two noise levels within this factor are a close call."""
+
+_EDGE = 1 / 16
+"""The share of the band at either end that counts as its edge."""
 
 _SINGLE_PRECISION = 1e6
 """A sample with more energy than this many noise variances is worked on in complex128."""
@@ -80,6 +84,20 @@ def _white(level: Tensor, y: Tensor) -> Noise:
     return Noise(level.double(), shapes, scales, scales > 1, never, never.clone())
 
 
+def _spare_edges(noise: Noise, y: Tensor) -> Noise:
+    """`noise` without the hits at the band's edges that are weaker than the channel.
+
+    A receiver's filters bend the channel there. Streams that share pilots cannot fall back on the
+    data, so the fit has to follow it.
+    """
+    size = y.shape[-1]
+    index = torch.arange(size, device=y.device)
+    edge = _EDGE * size > index.minimum(size - 1 - index)
+    weak = noise.scales * noise.level[:, None, None] < (energy(y, 4) / y[0].numel())[:, None, None]
+    scales = torch.where(edge & weak, 1, noise.scales)
+    return noise._replace(scales=scales, hit=scales > 1)
+
+
 def _measure(
     y: Tensor, grid: Grid, told: Told, least: Tensor
 ) -> tuple[Tensor, Noise | None, Tensor]:
@@ -99,6 +117,8 @@ def _measure(
     if len(rows) == 0:
         return level, None, ~plain
     found = survey(y[rows], grid, least[rows], learn_shape=not told.complete)
+    if len(grid.shifts) > 1:
+        found = _spare_edges(found, y[rows])
     level[rows] = found.level.to(level)
     white = ~found.shaped & ~found.hit.flatten(1).any(1)
     crowded = rows[found.crowded & white]

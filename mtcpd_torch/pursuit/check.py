@@ -119,8 +119,8 @@ def _wrapped(x: Filtered, observation: Observation) -> Tensor:
 def overlooked(observed: Observed, residual: Tensor, level: Tensor) -> Tensor:
     """The samples `[B]` whose `residual` shows a fault that a glance at the noise missed."""
     observation = observed.observation
-    if not observed.glanced.any():
-        return observed.glanced
+    if not observed.glanced.any() or len(observation.grid.shifts) > 1:  # they fit the edges
+        return torch.zeros_like(observed.glanced)
     white = (
         (residual.conj() * observation.weigh(residual)).real.mean((2, 3))
         if observation.weights is not None
