@@ -58,7 +58,8 @@ def against(revision, repeats):
     print(f"| ms per link | {revision} | this tree | speed-up |\n| --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", revision], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         with worker(folder) as old, worker(ROOT) as new:
             for case in CASES:
                 runs = np.array([[ask(old, case), ask(new, case)] for _ in range(repeats)])

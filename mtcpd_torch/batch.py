@@ -13,7 +13,7 @@ from mtcpd_torch import inputs
 from mtcpd_torch.numerics.batching import CPU_CHUNK_BYTES, in_chunks
 from mtcpd_torch.numerics.precision import full_precision, normalise
 from mtcpd_torch.observation.grid import Grid
-from mtcpd_torch.observation.observe import Told
+from mtcpd_torch.observation.told import Told
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import slicewise
 from mtcpd_torch.pursuit import denoise as pursuit

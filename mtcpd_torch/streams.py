@@ -14,8 +14,8 @@ from mtcpd_torch.batch import Batch, pursue_chunk
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_chunks
 from mtcpd_torch.numerics.precision import full_precision
-from mtcpd_torch.observation.observe import Told
 from mtcpd_torch.observation.sharing import Bundle, bundles
+from mtcpd_torch.observation.told import Told
 from mtcpd_torch.options import Options
 from mtcpd_torch.pursuit.check import count_causes
 from mtcpd_torch.pursuit.denoise import CPU_CHUNK_BYTES, Outcome

@@ -24,6 +24,9 @@ _BLOCK = 128
 _SPREAD = 1.35
 """A block is noise if its median, over its lowest decile, is at most this multiple of noise's."""
 
+_DECILE = noise_quantile(1, 0.1) / -math.log(0.9)
+"""Corrects `noise_quantile`, which is coarse for a single term."""
+
 _ROUNDING = 1e-11
 """A floor under this share of the power is no noise, but the rounding of the numbers."""
 
@@ -53,7 +56,7 @@ def plateau(y: Tensor, panel: tuple[int, int]) -> Tensor:
 
     def floors(values: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """The level of exponential `values`, by their median and by their lowest decile."""
-        return masked_level(values, mask, 1, 0.5), masked_level(values, mask, 1, 0.1) * 0.934
+        return masked_level(values, mask, 1, 0.5), masked_level(values, mask, 1, 0.1) * _DECILE
 
     level, low = floors(blocks, torch.ones_like(blocks, dtype=torch.bool))
     noise = level < _SPREAD * low

@@ -218,7 +218,10 @@ class Grid:
     def inside(self, delay: Tensor, start: Tensor) -> Tensor:
         """Which of `delay[B, n]` lie in some stream's window; the first starts at `start[B]`."""
         starts = start[:, None, None] + delay.new_tensor(self.copies) / self.folds
-        return ((delay[..., None] - starts + 1e-9) % 1 < (self.width or 1 / self.folds)).any(-1)
+        width = self.width or 1 / self.folds
+        # A narrow window reaches to the DFT bins beside it.
+        margin = max(min(0.5 / self.span, (1 / self.folds - width) / 2), 0)
+        return ((delay[..., None] - starts + margin + 1e-9) % 1 < width + 2 * margin).any(-1)
 
     def codes(self, dtype: torch.dtype) -> Tensor:
         """The factor `[S, K]` that each stream's shift puts on its channel."""

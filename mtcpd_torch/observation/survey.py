@@ -55,6 +55,20 @@ class Noise(NamedTuple):
     shaped: Tensor  # [B], bool: whether shapes[0] differs from the identity
     crowded: Tensor  # [B], bool: whether the channel left little room to see it
 
+    @property
+    def white(self) -> Tensor:
+        """Bool `[B]`."""
+        return ~self.shaped & ~self.hit.flatten(1).any(1)
+
+    @property
+    def variances(self) -> Tensor:
+        """Each antenna's variance `[B, A]` on the quiet pilots, over the level."""
+        return self.shapes[:, 0].diagonal(dim1=1, dim2=2).real
+
+    def with_rows(self, rows: Tensor, part: Noise) -> Noise:
+        """The same with the samples `rows` replaced."""
+        return Noise(*(old.index_copy(0, rows, new) for old, new in zip(self, part, strict=True)))
+
 
 class _State(NamedTuple):
     variance: Tensor  # [B, D]: of each tap, in noise variances

@@ -73,6 +73,22 @@ def _lost_aperture(observation: Observation) -> Tensor | float:
     return (-logarithm).exp().clamp(1, tuned.MOST_LOST).view(-1, 1, 1, 1)
 
 
+def _whole_error(
+    x: Filtered, frequencies: Tensor, missed: Tensor, wide: Tensor, observation: Observation
+) -> Tensor:
+    """`x.error` with the noise that `frequencies[B]` parameters take in, and the power `missed[B]`.
+
+    Away from the pilots both grow as the gains' error does. They grow faster where the clusters
+    are `wide[B]`, the share of their derivatives in use.
+    """
+    grid, shape = observation.grid, (-1, 1, 1, 1)
+    error = x.error * (1 + frequencies / x.known.clamp_min(1)).view(shape)
+    missed = missed.view(shape) / len(grid.shifts)
+    growth = (error + missed) / (grid.pick(error).mean((1, 2, 3), keepdim=True) + missed)
+    beyond = growth.pow(tuned.OUTGROWTH * wide.view(shape)).clamp(1, tuned.MOST_OUTGROWTH)
+    return (error + missed * growth) * beyond * _lost_aperture(observation)
+
+
 def filter_clusters(
     observation: Observation, terms: Terms, level: Tensor, recipe: Recipe, structure: str
 ) -> Filtered:
@@ -97,18 +113,11 @@ def filter_clusters(
         posterior = wiener.loosened(posterior, loose.flatten(1))
     result = from_atoms(atoms, posterior, observation, level, structure)
 
-    # The frequencies take in noise too, and paths just under the threshold are missed.
     frequencies = present.sum(1) * sum(spread > 0 for spread in grid.spreads) / 2
-    error = result.error * (1 + frequencies / result.known.clamp_min(1)).view(-1, 1, 1, 1)
     missed = _missed(detector, threshold, norms, recipe) * level / observation.entries
-    missed = missed.view(-1, 1, 1, 1) / len(grid.shifts)
-    # Away from the pilots both grow as the gains' error does, and faster where clusters are wide.
-    growth = (error + missed) / (grid.pick(error).mean((1, 2, 3), keepdim=True) + missed)
     per_term = result.known / (observation.ports * present.sum(1).clamp_min(1))
-    wide = (per_term - 1).clamp_min(0).view(-1, 1, 1, 1) / max(len(atoms.modes), 1)
-    error = error + missed * growth
-    error = error * growth.pow(tuned.OUTGROWTH * wide).clamp(1, tuned.MOST_OUTGROWTH)
-    error = error * _lost_aperture(observation)
+    wide = (per_term - 1).clamp_min(0) / max(len(atoms.modes), 1)
+    error = _whole_error(result, frequencies, missed, wide, observation)
     result = replace(result, error=error, known=result.known + frequencies, rank=present.sum(1))
     if structure == "steering":
         result = replace(result, paths=_paths(terms, posterior, observation))

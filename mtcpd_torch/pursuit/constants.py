@@ -1,6 +1,6 @@
 """The tuned numbers of `auto`, each with its reason.
 
-All were set on Sionna and synthetic links, with the scenes of the benchmark that each group names.
+They were set on Sionna and synthetic links. The benchmark that each group names shows their effect.
 Energies are in noise variances.
 """
 
@@ -111,7 +111,7 @@ SMOOTH_FEW_PILOTS = 40
 SMOOTH_POOLING = 2.0
 """The observations that a delay's own evidence needs to outweigh the profile's."""
 
-# Time: benchmarks/impairments.py
+# Time: mtcpd-eval experiment=mobility, and benchmarks/pusch.py
 
 WINDOW, HOP = 16, 10
 """A long sequence is estimated in windows of this many snapshots, this far apart."""

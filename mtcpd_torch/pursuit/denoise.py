@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.observation.grid import Grid
-from mtcpd_torch.observation.observe import Observed, Told, observe
+from mtcpd_torch.observation.observe import Observed, observe
 from mtcpd_torch.observation.pilots import informative
 from mtcpd_torch.observation.survey import Noise
+from mtcpd_torch.observation.told import Told
 from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit.check import check, overlooked
 from mtcpd_torch.pursuit.filtered import Filtered
