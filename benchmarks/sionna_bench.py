@@ -158,7 +158,7 @@ def plot(curve, drops, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--drops", type=int, default=64, help=f"a multiple of {BATCH}")
-    parser.add_argument("--decode", type=int, nargs="*", default=[-5, 0], metavar="EBNO_DB")
+    parser.add_argument("--decode", type=int, nargs="*", default=[0, 5], metavar="EBNO_DB")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, default=Path("outputs/benchmark/sionna_bench.png"))
     args = parser.parse_args()

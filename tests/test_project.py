@@ -13,7 +13,7 @@ from helpers import ROOT
 
 from mtcpd_torch.cli import denoise
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     ["names"],
     ["numerics", "result", "inputs"],

@@ -59,6 +59,10 @@ LEVEL_DOUBT = 1.2
 DIRECTED = 0.3
 """Gain errors are sought only if the strongest term has this share of the energy at its delay."""
 
+CROWDING = 10.0
+"""On uneven pilots, terms may sit at the wrong delays. Their error then counts this much more,
+times the share of the entries that they take."""
+
 PROMISING = 0.5
 """The array is set aside too if the paths' error exceeds this share of that of a delay filter."""
 

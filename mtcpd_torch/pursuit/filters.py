@@ -22,7 +22,7 @@ from mtcpd_torch.pursuit.search import Explanations
 from mtcpd_torch.pursuit.smooth import filter_smooth, smooth_suits
 from mtcpd_torch.result import map_tensors, padded_cat, with_rows
 
-_GROUP_ENTRIES = {"cpu": 2**18, "cuda": 2**27}
+_GROUP_ENTRIES, _CPU_GROUP_ENTRIES = 2**27, 2**18
 """The filters cost the cube of the highest rank in a batch, so they take groups of similar rank,
 with about this many entries in their Gram matrices."""
 
@@ -45,7 +45,7 @@ def _terms(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filte
     """`filter_clusters`, in groups of similar rank."""
     ranks, order = (found.terms.energy > 0).sum(1).sort(descending=True, stable=True)
     observation, sizes, first = found.observation, ranks.tolist(), 0
-    budget = _GROUP_ENTRIES.get(level.device.type, 2**20)
+    budget = _CPU_GROUP_ENTRIES if level.device.type == "cpu" else _GROUP_ENTRIES
     groups = 1 if observation.weights is None else observation.weights.shape[2]
     parts = []
     while first < len(order):

@@ -50,7 +50,11 @@ def _directed(found: Found) -> Tensor:
 
 
 def _array_is_little_help(found: Found) -> Tensor:
-    """Whether `[B]` a filter in delay alone might come near the error of the plane waves."""
+    """Whether `[B]` a filter in delay alone might come near the error of the plane waves.
+
+    Its error is one noise variance per row and loud delay. Theirs is one per parameter, and the
+    energy of the loud delays that they leave.
+    """
     observation, level = found.observation.detach(), found.level
     grid, rows = observation.grid, observation.rows
     if smooth_suits(grid) or grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS:
@@ -61,11 +65,10 @@ def _array_is_little_help(found: Found) -> Tensor:
     loud = (rest / usual.clamp(1e-9, 1) - noise_quantile(rows, 1 - 0.05 / grid.count)).clamp_min(0)
     strength = found.terms.energy / level[:, None]
     delay_only = (rows * strength / (rows + _delay_profile(found) / level[:, None])).sum(1)
-    waves = (strength > 0).sum(1) * (observation.ports + 1.5) + rows * loud.sum(
-        1
-    ) * grid.count / grid.subcarriers
-    if grid.side_lobe:  # many terms on few pilots may sit at the wrong delays
-        waves = waves * (1 + 10 * waves / observation.entries)
+    unexplained = rows * loud.sum(1) * grid.count / grid.subcarriers
+    waves = (strength > 0).sum(1) * (observation.ports + 1.5) + unexplained
+    if grid.side_lobe:
+        waves = waves * (1 + tuned.CROWDING * waves / observation.entries)
     return waves > tuned.PROMISING * delay_only
 
 
