@@ -89,7 +89,9 @@ def search(observation: Observation, recipe: Recipe, polarizations: int) -> Expl
     """Explain an observation whose ports are `polarizations` for each UE antenna."""
     grid, waves = observation.grid, pursue(observation, recipe)
     result = Explanations(waves.level.clone(), waves)
-    adaptive, wasteful = not recipe.fixed, _array_is_little_help(waves)
+    adaptive, wasteful = not recipe.fixed, torch.zeros_like(waves.level, dtype=torch.bool)
+    if recipe.gains or recipe.free or recipe.smooth:
+        wasteful = _array_is_little_help(waves)
 
     if recipe.gains and adaptive and grid.antennas >= calibration.FEWEST_ANTENNAS:
         doubt = calibration.suspect(waves, polarizations)
