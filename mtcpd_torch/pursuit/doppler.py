@@ -8,6 +8,7 @@ of the sample set together. So a weak term has the sample's spectrum.
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -40,9 +41,19 @@ class Spectra(NamedTuple):
     centre: Tensor  # [B, R], in cycles per step
 
 
-def _shapes(lags: Tensor, duration: float) -> Tensor:
+def _table(grid: Grid) -> list[tuple[float, float]]:
+    """Each shape's width and rough share.
+
+    Two snapshots cannot tell roughness from width, so they get finer widths in its place.
+    """
+    if grid.snapshots > 2:
+        return [(width, 0) for width in _WIDTHS] + list(_ROUGH)
+    between = [(a + b) / 2 for a, b in pairwise(_WIDTHS)]
+    return [(width, 0) for width in (*_WIDTHS, *between)]
+
+
+def _shapes(lags: Tensor, duration: float, table: Tensor) -> Tensor:
     """The correlation `[W, ...]` of each shape over `lags[...]`."""
-    table = lags.new_tensor([(width, 0) for width in _WIDTHS] + list(_ROUGH))
     widths, rough = (column.view(-1, *[1] * lags.ndim) for column in table.T)
     smooth = torch.exp(-2 * (math.pi * widths * lags).square() / math.sqrt(duration))
     return (1 - rough) * smooth + rough * (lags.abs() < 1e-9)
@@ -76,7 +87,7 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
         grid: the times.
     """
     times, duration = grid.times, max(float(grid.times[-1] - grid.times[0]), 1.0)
-    lags = times[:, None] - times
+    lags, table = times[:, None] - times, times.new_tensor(_table(grid))
     size = min(max(2 * round(_OVERSAMPLING * duration / 2), _FEWEST_CENTRES), _MOST_CENTRES)
     centres = (torch.arange(size, dtype=times.dtype, device=times.device) - size // 2) / size
 
@@ -89,7 +100,7 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
     origin = common + (own - (own * size).round() / size)
 
     # With shape = U diag(m) U^T, log p(x) = x^H U diag(s m / (1 + s m)) U^T x - sum log(1 + s m).
-    values, vectors = torch.linalg.eigh(_shapes(lags, duration))
+    values, vectors = torch.linalg.eigh(_shapes(lags, duration, table))
     signal = snr[..., None, None] * values.clamp_min(0) * (values > 1e-13)  # [B, J, R, W, T]
     filters = torch.einsum("bjrwl,wsl,wtl->bjrwst", signal / (1 + signal), vectors, vectors)
     turned = scatter * _turns(-origin, lags)[:, None]
@@ -104,8 +115,7 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
     near = near / near.sum(0)
     broad = 1 / (0.05 + centres.abs())
     broad = broad / broad.sum()
-    likely = torch.ones_like(values[:, :1])
-    likely[len(_WIDTHS) :] = _ROUGH_ODDS
+    likely = 1 + (_ROUGH_ODDS - 1) * (table[:, 1:] > 0).to(table)
     likely = likely / likely.sum()
     prior = likely * broad
     for _ in range(_PRIOR_UPDATES):
@@ -123,7 +133,7 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
 
     reach = torch.cat([times, grid.wanted])[:, None] - times
     mixed = posterior.to(scatter.dtype) @ _turns(centres, reach).flatten(1)
-    correlation = (mixed.unflatten(3, reach.shape) * _shapes(reach, duration)).sum(2)
+    correlation = (mixed.unflatten(3, reach.shape) * _shapes(reach, duration, table)).sum(2)
     mean = posterior.sum(2).to(scatter.dtype) @ _turns(centres, times.new_ones(()))
     centre = origin + mean.angle() / (2 * math.pi) * (power(mean) > 1e-12)
     return Spectra(correlation * _turns(origin, reach), centre)
