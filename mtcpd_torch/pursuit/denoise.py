@@ -20,7 +20,7 @@ from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import search
 from mtcpd_torch.result import Paths, map_tensors, padded_cat, with_rows
 
-CPU_CHUNK_BYTES = 8 * 2**20
+CPU_CHUNK_BYTES = 12 * 2**20
 """Less than for ALS: there are more temporaries, and larger ones are paged in anew each time."""
 
 
