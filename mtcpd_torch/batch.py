@@ -10,9 +10,9 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import inputs
-from mtcpd_torch.numerics.batching import CPU_CHUNK_BYTES, in_chunks
+from mtcpd_torch.numerics.batching import in_chunks, in_light_chunks
 from mtcpd_torch.numerics.precision import full_precision, normalise
-from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.observation.layout import Layout
 from mtcpd_torch.observation.told import Told
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import slicewise
@@ -28,8 +28,8 @@ class Batch:
     """Checked samples. Antennas are in the caller's order, and `told` is in the caller's scale."""
 
     y: Tensor  # [B, T, M, N, K]
-    pilots: Tensor  # [B, T, K]
-    grid: Grid  # all but the pilots
+    pilots: Tensor  # [B, T, K], on the host
+    layout: Layout
     told: Told
     shape: torch.Size  # the caller's batch axes
     timed: bool  # whether the caller gave times
@@ -59,10 +59,11 @@ class Batch:
                     f"method {options.method!r} cannot use {name}; use 'auto' or 'steering'"
                 )
 
-        instants = torch.zeros(1, dtype=torch.float64, device=device)
+        layout = Layout(options.panel)
         if times is not None:
             instants = inputs.instants(times, "times")
             inputs.check_times(instants, tensor)
+            layout = replace(layout, times=tuple(instants.tolist()))
         sequences = tensor.unsqueeze(-4) if times is None else tensor
         shape, masks = (
             sequences.shape[:-4],
@@ -74,7 +75,7 @@ class Batch:
                 f"method {options.method!r} needs every subcarrier; use 'auto' or 'steering'"
             )
 
-        told, width = Told(), None
+        told = Told()
         if noise_var is not None:
             told = Told(inputs.noise_variances(noise_var, shape).to(device))
         if noise_cov is not None:
@@ -85,12 +86,12 @@ class Batch:
             told = Told(level, covariance / level[:, None, None], complete=True)
         if delay_range is not None:
             first, last = inputs.delay_window(delay_range)
-            told, width = replace(told, start=first), last - first
-        wanted = None if at is None else inputs.instants(at, "at").to(device)
+            told, layout = replace(told, start=first), replace(layout, width=last - first)
+        if at is not None:
+            layout = replace(layout, at=tuple(inputs.instants(at, "at").tolist()))
         samples = rearrange(sequences, "... t m n k -> (...) t m n k")
         masks = masks.reshape(len(samples), *masks.shape[-2:])
-        grid = Grid(options.panel, masks[:0], instants.to(device), wanted, width=width)
-        return cls(samples, masks, grid, told, shape, times is not None)
+        return cls(samples, masks, layout, told, shape, times is not None)
 
 
 def _scaled(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
@@ -111,24 +112,25 @@ def pursue_chunk(
 ) -> pursuit.Outcome:
     """`auto` or `steering` on some samples, with the channel as `[B, S, A, M, N, K]`."""
     y, pilots, told = batch.y[rows], batch.pilots[rows], batch.told.select(rows)
-    order = options.antenna_order(y.device)
-    back = order.argsort() if options.polarization == "interleaved" else slice(None)
-    if not pilots.all():
-        y = torch.where(pilots[:, :, None, None], y, 0)
+    order: Tensor | slice = slice(None)
+    back = order
     if options.polarization == "interleaved":
-        y = y[:, :, order]
-    y, level, scale = _scaled(y.transpose(2, 3), told.level)
+        order = options.antenna_order(y.device)
+        back = order.argsort()
+    if not pilots.all():
+        y = torch.where(pilots.to(y.device)[:, :, None, None], y, 0)
+    y, level, scale = _scaled(y[:, :, order].transpose(2, 3), told.level)
     shape = None if told.shape is None else told.shape[:, order][:, :, order]
     recipe = replace(
         recipe or RECIPES[options.method],
-        max_rank=options.terms(MAX_RANK * len(batch.grid.shifts)),
+        max_rank=options.terms(MAX_RANK * len(batch.layout.shifts)),
         fixed=options.rule != "noise",
     )
-    x = pursuit.denoise(y, pilots, batch.grid, replace(told, level=level, shape=shape), recipe)
+    x = pursuit.denoise(y, pilots, batch.layout, replace(told, level=level, shape=shape), recipe)
     excess = x.excess[:, back][:, :, back] if x.excess.shape[1] else x.excess
     return replace(
         x,
-        channel=_times(x.channel[..., back, :].transpose(3, 4), scale),
+        channel=_times(x.channel[..., back, :], scale).transpose(3, 4),
         error=x.error * scale.view(-1, 1, 1, 1) * scale.view(-1, 1, 1, 1),
         profile=x.profile[..., back].mT,
         noise_var=x.noise_var * scale * scale,
@@ -182,11 +184,11 @@ def estimate_batch(
             return _by_slices(batch, rows, options)
         return _by_pursuit(batch, rows, options, recipe)
 
-    times = (len(batch.grid.wanted),) if batch.timed else ()
+    times = (len(batch.layout.wanted),) if batch.timed else ()
     channel, chunks, causes = batch.y.new_empty(len(batch.y), *times, *batch.y.shape[2:]), [], []
-    budget = CPU_CHUNK_BYTES if options.slicewise else pursuit.CPU_CHUNK_BYTES
+    chunked = in_chunks if options.slicewise else in_light_chunks
     with full_precision(channel.device):
-        for rows, (chunk, cause) in in_chunks(work, batch.y, budget):
+        for rows, (chunk, cause) in chunked(work, batch.y):
             channel[rows] = chunk.channel
             chunks.append(replace(chunk, channel=chunk.channel.new_empty(0)))
             causes.append(cause)

@@ -161,7 +161,7 @@ def decompose(
     modes = resolve_modes(tensorization, x.shape[-3:])
     check_count(max_rank, "max_rank")
     check_stopping(max_iter, tol)
-    kernel = kernels.select(backend, x.device, x.shape[-3:])
+    kernel = kernels.select(backend, x.device)
     check_finite(x, "x")
     slices = rearrange(x, "... x y k -> (...) x y k")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from numbers import Integral, Real
 from typing import Any
@@ -46,9 +47,11 @@ def complex_tensor(value: Any, name: str, axes: str) -> Tensor:
 
 def check_finite(tensor: Tensor, name: str, observed: Tensor | None = None) -> None:
     """Refuse NaN and infinity, except outside the mask `observed`."""
-    if tensor.detach().sum().isfinite():  # one cheap pass settles nearly every call
+    if cmath.isfinite(tensor.detach().sum().item()):  # one cheap pass settles nearly every call
         return
-    bad = ~tensor.isfinite() if observed is None else ~tensor.isfinite() & observed
+    bad = (
+        ~tensor.isfinite() if observed is None else ~tensor.isfinite() & observed.to(tensor.device)
+    )
     if bad.any():
         first = int(bad.flatten().byte().argmax())
         index = [int(i) for i in np.unravel_index(first, tensor.shape)]
@@ -78,12 +81,12 @@ def _per_sample(given: Tensor, shape: tuple[int, ...], name: str, expected: str)
 def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> Tensor:
     """The checked masks `[..., T, K]` of the observed subcarriers of `y[..., T, M, N, K]`.
 
-    Unless `timed`, the caller knows of no axis T, and its size is 1.
+    Unless `timed`, the caller knows of no axis T, and its size is 1. They are on the host.
     """
     batch, snapshots, subcarriers = y.shape[:-4], y.shape[-4], y.shape[-1]
     shape = (*batch, snapshots, subcarriers)
     if pilots is None:
-        return torch.ones((), dtype=torch.bool, device=y.device).expand(shape)
+        return torch.ones((), dtype=torch.bool, device="cpu").expand(shape)
     mask = to_tensor(pilots, "pilots")
     if mask.dtype != torch.bool or mask.shape[-1:] != (subcarriers,):
         raise ValueError(
@@ -101,7 +104,7 @@ def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> Tensor:
         )
     if per_sample:
         mask = _per_sample(mask, (*batch, subcarriers), "pilots", expected).unsqueeze(-2)
-    mask = _per_sample(mask.to(y.device), shape, "pilots", expected)
+    mask = _per_sample(mask.cpu(), shape, "pilots", expected)
     if not mask.flatten(-2).any(-1).all():
         raise ValueError("pilots marks no subcarrier of a sample as observed; set one to True")
     return mask

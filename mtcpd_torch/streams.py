@@ -12,13 +12,13 @@ from torch import Tensor
 
 from mtcpd_torch.batch import Batch, pursue_chunk
 from mtcpd_torch.numerics.algebra import power
-from mtcpd_torch.numerics.batching import in_chunks
+from mtcpd_torch.numerics.batching import in_light_chunks
 from mtcpd_torch.numerics.precision import full_precision
 from mtcpd_torch.observation.sharing import Bundle, bundles
 from mtcpd_torch.observation.told import Told
 from mtcpd_torch.options import Options
 from mtcpd_torch.pursuit.check import count_causes
-from mtcpd_torch.pursuit.denoise import CPU_CHUNK_BYTES, Outcome
+from mtcpd_torch.pursuit.denoise import Outcome
 from mtcpd_torch.result import map_tensors, padded_cat
 
 _LEAK = 0.25
@@ -83,12 +83,10 @@ class Streams:
         told = Told(level, shape.to(device, torch.complex128) if uneven else None)
         shifts = tuple(int(shift * first.divisions) for shift in first.shifts)
         batch = replace(
-            batch, told=told, grid=replace(batch.grid, shifts=shifts, divisions=first.divisions)
+            batch, told=told, layout=replace(batch.layout, shifts=shifts, divisions=first.divisions)
         )
         with full_precision(device):
-            chunks = in_chunks(
-                lambda rows: pursue_chunk(batch, rows, self._options), batch.y, CPU_CHUNK_BYTES
-            )
+            chunks = in_light_chunks(lambda rows: pursue_chunk(batch, rows, self._options), batch.y)
             return map_tensors(padded_cat, *(outcome for _, outcome in chunks))
 
     def _estimate(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor) -> Slot:

@@ -9,6 +9,7 @@ import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
+from itertools import product
 from types import SimpleNamespace
 
 import numba
@@ -49,13 +50,20 @@ each_target = pytest.mark.parametrize(
         ((4, 8, 128), "none", torch.complex128, -160),
         ((8, 1, 32), ((2, 4), (1,), (4, 1, 8)), torch.complex128, -160),
         ((4, 2, 8), "prime", torch.complex64, -70),
+        ((3, 5, 52), "prime", torch.complex128, -160),
+        ((2, 3, 612), ((2,), (3,), (3, 204)), torch.complex128, -160),
+        ((11, 1, 131), "none", torch.complex128, -160),
+        ((6, 3, 3), "none", torch.complex128, -160),
+        ((1, 1, 35), "prime", torch.complex64, -70),
     ],
 )
 def test_extract_matches_the_reference(backend, device, shape, tensorization, dtype, limit):
     x = noisy(waves(shape).to(dtype), 30).reshape(shape)
     x = torch.stack([x, 0 * x])
-    expected = mt.decompose(x, tensorization, 2, backend="torch")
-    found = mt.decompose(x.to(device), tensorization, 2, backend=backend)
+    # Triton's interpreter is slow, so there only the first shape runs until it converges.
+    max_iter = 3 if (backend, device) == ("triton", "cpu") and shape != (2, 4, 16) else 1000
+    expected = mt.decompose(x, tensorization, 2, max_iter, backend="torch")
+    found = mt.decompose(x.to(device), tensorization, 2, max_iter, backend=backend)
     assert nmse_db(found.reconstruct(), expected.reconstruct()) < limit
     assert dtype == torch.complex64 or found.sweeps.cpu().equal(expected.sweeps)
 
@@ -80,7 +88,7 @@ def test_triton_compiles_within_the_limits_of_the_device():
     with ThreadPoolExecutor() as pool:
         reports = pool.map(compile_for, shared_limits)
     for report, shared_limit in zip(reports, shared_limits.values(), strict=True):
-        assert set(report) == {"mtcpd", "cpd"}
+        assert len(report) == 6
         for used in report.values():
             assert used["spill_bytes"] == 0
             assert used["registers"] * used["threads"] <= 65536
@@ -88,10 +96,19 @@ def test_triton_compiles_within_the_limits_of_the_device():
 
 
 @needs_triton
-def test_triton_by_name_refuses_other_sizes():
-    with pytest.raises(ValueError, match="powers of two, not 12"):
-        mt.decompose(randn(2, 2, 12), backend="triton")
-    assert kernels.select("auto", torch.device("cuda"), (2, 2, 12)) is reference
+def test_no_shape_changes_what_triton_compiles(monkeypatch):
+    """So the binaries above are those of 52 to 3276 subcarriers and 16 to 256 antennas."""
+    module, launches = kernels.select("triton", torch.device(TRITON_DEVICE)), set()
+
+    def launch(kernel, *arguments, **constants):
+        assert all(a.is_contiguous() for a in arguments if torch.is_tensor(a))
+        types = tuple(a.dtype if torch.is_tensor(a) else type(a) for a in arguments)
+        launches.add((kernel, types, *constants.items()))
+
+    monkeypatch.setattr(module, "_launch", launch)
+    for shape, name in product(product((4, 16), (4, 16), (52, 612, 3276)), ("prime", "none")):
+        module.extract(randn(1, *shape), resolve_modes(name, shape), 1, 10, 1e-6)
+    assert len(launches) == 3
 
 
 def test_the_first_use_check_notices_a_wrong_kernel():
@@ -126,9 +143,29 @@ def test_auto_warns_once_and_falls_back_but_a_named_backend_raises(monkeypatch):
 @pytest.mark.parametrize("problem", [None, "the result differs"])
 def test_auto_takes_triton_only_after_the_check(monkeypatch, recwarn, problem):
     monkeypatch.setattr(kernels, "disagreement", lambda *_: problem)
-    chosen = kernels.select("auto", torch.device("cuda"), (2, 2, 8))
-    assert chosen.__name__.endswith("torch" if problem else "triton")
+    chosen = kernels.select("auto", torch.device("cuda"))
+    assert (chosen is reference) == bool(problem)
     assert [problem in str(warning.message) for warning in recwarn] == [True] * bool(problem)
+
+
+@pytest.mark.usefixtures("fresh_choice")
+def test_auto_falls_back_for_just_the_shape_that_fails(monkeypatch):
+    fused, sizes = kernels.select("numba", CPU), []
+
+    def extract(x, *rest, working=fused.extract):
+        sizes.append(x.shape[-1])
+        if x.shape[-1] == 12:
+            raise RuntimeError("out of resources")
+        return working(x, *rest)
+
+    monkeypatch.setattr(fused, "extract", extract)
+    with pytest.warns(UserWarning, match="on 2 x 2 x 12, RuntimeError: out of") as caught:
+        found = [mt.decompose(randn(2, 2, size), max_rank=2) for size in (12, 8, 12, 8)]
+    assert (len(caught), sizes) == (1, [12, 8, 8])
+    expected = mt.decompose(randn(2, 2, 12), max_rank=2, backend="torch")
+    assert found[0].weights.equal(expected.weights)
+    with pytest.raises(RuntimeError, match="out of resources"):
+        mt.decompose(randn(2, 2, 12), backend="numba")
 
 
 class Calls(TorchDispatchMode):

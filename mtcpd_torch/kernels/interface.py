@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple, Protocol
 
 import torch
@@ -11,6 +12,11 @@ from mtcpd_torch.paper.tensorization import Modes
 
 NEGLIGIBLE = 1e-24
 """A residual with less energy is exhausted. Inputs are scaled to a largest entry near 1."""
+
+
+def sweeps_on_gram(modes: Modes) -> bool:
+    """Whether the frequency factor is free, and the Gram matrix over the antennas the less work."""
+    return len(modes[2]) == 1 and math.prod(modes[0] + modes[1]) < 2 * modes[2][0]
 
 
 class Components(NamedTuple):

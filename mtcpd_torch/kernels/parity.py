@@ -9,7 +9,7 @@ from mtcpd_torch.kernels.interface import Kernel
 from mtcpd_torch.numerics.algebra import kron, steering
 from mtcpd_torch.paper.tensorization import resolve_modes
 
-_SHAPE = (2, 4, 32)
+_SHAPE = (3, 4, 150)
 _TOLERANCE = 1e-3
 
 

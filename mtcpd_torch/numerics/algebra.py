@@ -15,18 +15,27 @@ def power(x: Tensor) -> Tensor:
 
 def energy(x: Tensor, axes: int = 1) -> Tensor:
     """The squared norm over the last `axes` axes."""
-    planes = torch.view_as_real(x.resolve_conj()).flatten(-axes - 1)
-    return torch.linalg.vector_norm(planes, dim=-1).square()
+    return torch.linalg.vector_norm(planes(x).flatten(-axes), dim=-1).square()
+
+
+def planes(x: Tensor) -> Tensor:
+    """Complex `[..., n]` as real `[..., 2 n]`, with each real part before its imaginary one."""
+    return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+
+
+def from_planes(x: Tensor) -> Tensor:
+    """Undo `planes`."""
+    return torch.view_as_complex(x.contiguous().unflatten(-1, (-1, 2)))
 
 
 def summed_power(x: Tensor) -> Tensor:
     """The power of `x[B, n, ...]`, summed over `n`."""
-    planes = torch.view_as_real(x)
+    pairs = torch.view_as_real(x)
     if x.shape[1] > 4:
-        total = planes.square().sum(1)
+        total = pairs.square().sum(1)
     else:  # a reduction over a short axis is slow
-        total = planes[:, 0].square()
-        for part in planes.unbind(1)[1:]:
+        total = pairs[:, 0].square()
+        for part in pairs.unbind(1)[1:]:
             total.addcmul_(part, part)
     return total[..., 0] + total[..., 1]
 

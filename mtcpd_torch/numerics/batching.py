@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+from mtcpd_torch.numerics.threads import side_by_side, worker_count
 
 T = TypeVar("T")
 
 CPU_CHUNK_BYTES = 64 * 2**20
 """Input per chunk on a CPU: enough to spread the cost of each PyTorch call."""
+
+_LIGHT_CHUNK_BYTES = 4 * 2**20
+"""The same where there are many temporaries, which should fit in what the allocator keeps."""
 
 _PIECE_BYTES = 2**20
 """Input per thread for a chain of light operations: about what a core's cache holds."""
@@ -52,6 +61,34 @@ def in_chunks(
         start = rows.stop
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system from twice the largest block it has seen on.
+
+    Paging it in again takes a fifth of the time. It heeds blocks of up to 32 MB, even unused.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+def in_light_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple[slice, T]]:
+    """`in_chunks` for work of many small operators.
+
+    Unless `batch` carries a gradient, autograd keeps no books, so the caller must copy what it
+    hands out. On a CPU, each thread then takes chunks of its own.
+    """
+    _keep_freed_memory()
+    tracked = batch.requires_grad and torch.is_grad_enabled()
+    if tracked or forward_ad.unpack_dual(batch).tangent is not None:
+        return in_chunks(work, batch, _LIGHT_CHUNK_BYTES)
+    work, size = torch.inference_mode()(work), batch.numel() * batch.element_size()
+    workers = min(worker_count(), len(batch), size // _PIECE_BYTES) if batch.is_cpu else 1
+    if workers <= 1:
+        return in_chunks(work, batch, _LIGHT_CHUNK_BYTES)
+    count = min(workers * math.ceil(size / (workers * _LIGHT_CHUNK_BYTES)), len(batch))
+    chunks = [slice(i * len(batch) // count, (i + 1) * len(batch) // count) for i in range(count)]
+    return side_by_side(lambda rows: (rows, work(rows)), chunks, workers)
+
+
 def in_pieces(function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -> Tensor:
     """`function(batch, *others)`; on a CPU a few rows at a time, to stay in the cache."""
     if batch.device.type != "cpu":
@@ -59,6 +96,12 @@ def in_pieces(function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -
     rows = max(_PIECE_BYTES // (batch[0].numel() * batch.element_size()), 1)
     pieces = (tensor.split(rows * torch.get_num_threads()) for tensor in (batch, *others))
     return torch.cat(list(map(function, *pieces)))
+
+
+def marked(*masks: Tensor) -> list[Tensor]:
+    """The indices where each of `masks[B]` holds, for one wait on the device."""
+    found = (np.flatnonzero(mask) for mask in torch.stack(masks).cpu().numpy())
+    return [torch.from_numpy(rows).to(masks[0].device, non_blocking=True) for rows in found]
 
 
 def drop_rows(large: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:

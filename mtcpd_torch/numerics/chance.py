@@ -39,13 +39,18 @@ def quiet_level(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
 
     Each bin is a mean power of `terms` entries.
     """
-    count = math.ceil(_START * bins.shape[1])
-    lowest = bins.topk(count, 1, largest=False, sorted=False).values.amax(1)
-    level = lowest / noise_quantile(terms, _START)
-    for _ in range(5):
-        quiet = bins <= (level * noise_quantile(terms, _CUT))[:, None]
-        level = (bins * quiet).sum(1) / quiet.sum(1).clamp_min(1) / _censored_mean(terms)
-    return level, quiet.sum(1) / bins.shape[1]
+    ordered, size = bins.sort(1).values, bins.shape[1]
+    cut, counts = noise_quantile(terms, _CUT), torch.arange(1, size + 1, device=bins.device)
+    # If the lowest i + 1 bins are the quiet ones, the level is levels[i], and its cut leaves the
+    # lowest following[i] + 1. That step is repeated from a cautious start.
+    levels = ordered.cumsum(1) / (counts * bins.new_full((), _censored_mean(terms)))
+    start = ordered[:, math.ceil(_START * size) - 1, None] / noise_quantile(terms, _START)
+    limits = torch.cat([levels, start], 1).mul_(cut)
+    following = torch.searchsorted(ordered.contiguous(), limits, right=True).sub_(1).clamp_min_(0)
+    last = following[:, size:]
+    for _ in range(4):
+        last = following.gather(1, last)
+    return levels.gather(1, last)[:, 0], (last[:, 0] + 1) / size
 
 
 def masked_level(bins: Tensor, mask: Tensor, terms: float, share: float = 0.5) -> Tensor:

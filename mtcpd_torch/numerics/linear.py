@@ -3,11 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.precision import matmul
+
+_SMALL = 2**14
+"""With no more entries than this, factorising twice costs less than asking the device."""
+
+
+@cache
+def _floors(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The least ridges, over the diagonal: the usual one, and one for many nearly equal atoms."""
+    eps = torch.finfo(dtype).eps
+    with torch.inference_mode(False):
+        return torch.tensor([eps**0.6, eps**0.25], dtype=dtype, device=device)
 
 
 def factorise(gram: Tensor, ridge: Tensor) -> Tensor:
@@ -15,22 +27,33 @@ def factorise(gram: Tensor, ridge: Tensor) -> Tensor:
 
     The ridge is at least one that rounding cannot undo.
     """
-    diagonal, eps = gram.diagonal(dim1=-2, dim2=-1).real, torch.finfo(gram.dtype).eps
+    diagonal = gram.diagonal(dim1=-2, dim2=-1).real
+    floors = _floors(diagonal.dtype, gram.device).view(2, *[1] * diagonal.ndim)
+    ridges = ridge.maximum(floors * diagonal)
 
-    def attempt(least: float) -> tuple[Tensor, Tensor]:
-        loaded = gram.clone()
-        loaded.diagonal(dim1=-2, dim2=-1).add_(ridge.maximum(least * diagonal))
-        return torch.linalg.cholesky_ex(loaded)
+    def attempt(ridge: Tensor) -> tuple[Tensor, Tensor]:
+        loaded = gram.expand(*ridge.shape, -1).clone(memory_format=torch.contiguous_format)
+        loaded.diagonal(dim1=-2, dim2=-1).add_(ridge)
+        return torch.linalg.cholesky_ex(loaded.mT, upper=True)
 
-    lower, failed = attempt(eps**0.6)
-    if failed.any():  # many nearly equal atoms
-        lower = torch.where(failed[..., None, None] != 0, attempt(eps**0.25)[0], lower)
-    return lower
+    if gram.numel() <= _SMALL:
+        (upper, safe), (failed, _) = attempt(ridges)
+    else:
+        upper, failed = attempt(ridges[0])
+        if not failed.any():
+            return upper.mT
+        safe = attempt(ridges[1])[0]
+    return torch.where(failed.bool()[..., None, None], safe, upper).mT
 
 
 def solve_lower(lower: Tensor, right: Tensor) -> Tensor:
     """`lower^-1 right`."""
     return torch.linalg.solve_triangular(lower, right, upper=False)
+
+
+def solve_adjoint(lower: Tensor, right: Tensor) -> Tensor:
+    """`lower^-H right`."""
+    return torch.linalg.solve_triangular(lower.mH, right, upper=True)
 
 
 def inverse_root(gram: Tensor, ridge: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from mtcpd_torch.numerics.algebra import from_planes, planes
+
 
 def full_precision(device: torch.device) -> torch.autocast:
     """A context that suspends autocast for the calling thread."""
@@ -20,8 +22,11 @@ def _rounds_to_tf32(x: Tensor) -> bool:
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` at full precision, whatever the program's TF32 settings, which it leaves alone.
 
-    TF32 keeps three digits, and the stopping rule compares residuals to six.
+    TF32 keeps three digits, and the stopping rule compares residuals to six. `a` may be real
+    where `b` is complex.
     """
+    if b.is_complex() and not a.is_complex():
+        return from_planes(matmul(a, planes(b)))
     if not _rounds_to_tf32(a):
         return torch.bmm(a, b) if a.ndim == b.ndim == 3 else a @ b
     if a.shape[-2] == 1:
@@ -35,10 +40,12 @@ def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
 
     The scale is a power of two, so no digit is lost.
     """
-    planes = torch.view_as_real(x.resolve_conj().resolve_neg().contiguous())
-    flat = planes.detach().flatten(1)
+    pairs = torch.view_as_real(
+        x.resolve_neg().resolve_conj().clone(memory_format=torch.contiguous_format)
+    )
+    flat = pairs.detach().flatten(1)
     peak = torch.maximum(flat.amax(1), -flat.amin(1))
     limits = torch.finfo(peak.dtype)
     scale = peak.clamp(limits.tiny, limits.max / 4).log2().floor().add(1).exp2()
-    scaled = planes * scale.reciprocal().view(-1, *[1] * x.ndim)
+    scaled = pairs.div_(scale.view(-1, *[1] * x.ndim))
     return torch.view_as_complex(scaled), scale

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -20,9 +20,6 @@ _FEWEST_PERIODS = 2.5
 
 _HIGH_LOBE = 0.15
 """Beside such a side lobe, a path between two DFT bins could be the lower of the two."""
-
-_RUN = 32
-"""A tone is built from runs of this length, each a turned copy of the first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,17 +105,24 @@ class Grid:
         return x, y, sum(within) / len(within)
 
     @cached_property
-    def offsets(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each antenna's X and Y, and each subcarrier, in standard deviations from the middle."""
+    def positions(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each antenna's X and Y `[M]`, and each subcarrier `[K]`, counted from the middle."""
         x, y = (centred(size, self.pilots.device) for size in self.panel)
         k = torch.arange(self.subcarriers, dtype=torch.float64, device=x.device)
         k = k - (k * self.pilots).sum() / (self.count * len(self.pilots))
-        positions = kron(x, torch.ones_like(y)), kron(torch.ones_like(x), y), k
-        along_x, along_y, along_k = (
-            p * (spread**-0.5 if spread else 0)
-            for p, spread in zip(positions, self.spreads, strict=True)
-        )
-        return along_x, along_y, along_k
+        return kron(x, torch.ones_like(y)), kron(torch.ones_like(x), y), k
+
+    @cached_property
+    def one_antenna(self) -> Grid:
+        return replace(self, panel=(1, 1))
+
+    @cached_property
+    def one_snapshot(self) -> Grid:
+        return replace(self, times=self.times[:1], at=None)
+
+    @cached_property
+    def one_stream(self) -> Grid:
+        return replace(self, shifts=(0,))
 
     @cached_property
     def alias(self) -> tuple[int, float]:
@@ -172,7 +176,7 @@ class Grid:
         """Where each stream's window starts, in window widths."""
         return [shift * self.folds // self.divisions for shift in self.shifts]
 
-    @property
+    @cached_property
     def bins(self) -> int:
         """The size of a DFT over the subcarriers on whose grid all aliases fall alike."""
         fine = 2 if self.side_lobe > _HIGH_LOBE or self.lobes_tell else 1
@@ -194,21 +198,10 @@ class Grid:
             return x
         return x.new_zeros(*x.shape[:-1], self.subcarriers).index_copy(-1, self.columns, x)
 
-    def array_response(self, frequencies: Tensor, dtype: torch.dtype) -> Tensor:
-        """Unit vectors `[..., X * Y]` for `frequencies[..., 2 or more]`, with phase 0 at (0, 0)."""
-        x, y = (torch.arange(size, device=frequencies.device) for size in self.panel)
-        along_x = steering(frequencies[..., 0], x, dtype)
-        return along_x if len(y) == 1 else kron(along_x, steering(frequencies[..., 1], y, dtype))
-
     def tones(self, delay: Tensor, dtype: torch.dtype) -> Tensor:
-        """`exp(-2j pi delay k)` as `[..., K]`, scaled to unit norm on one snapshot's pilots."""
-        size, device = self.subcarriers, delay.device
-        if size <= 2 * _RUN:
-            whole = steering(-delay, torch.arange(size, device=device), dtype)
-            return whole.mul_(math.sqrt(size / self.count))
-        starts = steering(-delay, torch.arange(0, size, _RUN, device=device), dtype)
-        run = steering(-delay, torch.arange(_RUN, device=device), dtype)
-        return kron(starts, run.mul_(math.sqrt(starts.shape[-1] * _RUN / self.count)))[..., :size]
+        """`exp(-2j pi delay[...] k)` as `[..., K]`."""
+        k = torch.arange(self.subcarriers, device=delay.device)
+        return steering(-delay, k, dtype).mul_(math.sqrt(self.subcarriers))
 
     def stream_of(self, delay: Tensor, start: Tensor) -> Tensor:
         """The stream `[B, n]` whose window is nearest to `delay[B, n]`, given `start[B]`."""
@@ -226,4 +219,4 @@ class Grid:
     def codes(self, dtype: torch.dtype) -> Tensor:
         """The factor `[S, K]` that each stream's shift puts on its channel."""
         shifts = torch.tensor(self.shifts, dtype=torch.float64, device=self.pilots.device)
-        return self.tones(shifts / self.divisions, dtype) * math.sqrt(self.count)
+        return self.tones(shifts / self.divisions, dtype)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -33,27 +35,36 @@ def _smoothed(x: Tensor) -> Tensor:
     return torch.nn.functional.avg_pool1d(x, _NEIGHBOURS, 1, pad)
 
 
-def raised(powers: Tensor, pilots: Tensor, terms: int) -> Tensor:
-    """The noise `[B, T, observed]` where it clearly exceeds 1, and exactly 1 elsewhere.
+def _pools(powers: Tensor, terms: int) -> Iterator[tuple[Tensor, float]]:
+    """`powers` alone, then with their neighbours in the band and with the other snapshots.
 
-    Each of `powers` is the mean of `terms` entries. They are tested alone, then together with
-    their neighbours in the band and with the other snapshots. `pilots` is `[G, observed]`.
+    Each comes with the limit that chance sets it.
     """
     tests, snapshots = powers[0].numel(), powers.shape[1]
     limit = chance_limit(terms, tests)
-    powers = torch.where(pilots, powers, 1)
-    result = torch.where(powers > limit, powers, 1)
+    yield powers, limit
     # A spike must not drag its neighbours along.
     excess = (powers.clamp_max(limit) - 1) * (powers < _SPIKE * limit)
-    pools = [(_smoothed(excess), _NEIGHBOURS)]
+    along_band = _smoothed(excess)
+    yield along_band + 1, chance_limit(terms * _NEIGHBOURS, tests)
     if snapshots > 1:
-        pools += [(excess.mean(1, keepdim=True), snapshots)]
-        pools += [(pools[0][0].mean(1, keepdim=True), snapshots * _NEIGHBOURS)]
-    for pooled, size in pools:
-        result = result.maximum(
-            torch.where(pooled + 1 > chance_limit(terms * size, tests), pooled + 1, 1)
-        )
+        for pooled, size in ((excess, snapshots), (along_band, snapshots * _NEIGHBOURS)):
+            yield pooled.mean(1, keepdim=True) + 1, chance_limit(terms * size, tests)
+
+
+def raised(powers: Tensor, pilots: Tensor, terms: int) -> Tensor:
+    """The noise `[B, T, observed]` where it clearly exceeds 1, and exactly 1 elsewhere.
+
+    Each of `powers` is the mean of `terms` entries. `pilots` is `[G, observed]`.
+    """
+    pools = _pools(torch.where(pilots, powers, 1), terms)
+    result = reduce(torch.maximum, (torch.where(x > limit, x, 1) for x, limit in pools))
     return torch.where(pilots, result, 1)
+
+
+def any_raised(powers: Tensor, terms: int) -> Tensor:
+    """Whether `[B]` any is `raised`, where all are pilots."""
+    return reduce(torch.logical_or, (x.amax((1, 2)) > limit for x, limit in _pools(powers, terms)))
 
 
 def levelled(scales: Tensor) -> Tensor:

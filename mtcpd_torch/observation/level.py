@@ -14,9 +14,8 @@ from mtcpd_torch.numerics.chance import quiet_level
 
 def taper(size: int, like: Tensor) -> Tensor:
     """A Hann window with no zero entry, scaled to keep the power of white noise."""
-    place = torch.arange(1, size + 1, dtype=like.dtype.to_real(), device=like.device) / (size + 1)
-    window = torch.sin(math.pi * place).square()
-    return window / window.square().mean().sqrt()
+    window = torch.hann_window(size + 1, dtype=like.dtype.to_real(), device=like.device)[1:]
+    return window * (math.sqrt(size) / torch.linalg.vector_norm(window))
 
 
 def blind_noise(y: Tensor, panel: tuple[int, int]) -> Tensor:

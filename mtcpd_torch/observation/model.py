@@ -60,7 +60,7 @@ class Observation:
         chosen: dict[str, Any] = {}
         for field in fields(self):
             value = getattr(self, field.name)
-            chosen[field.name] = value[rows] if isinstance(value, Tensor) else value
+            chosen[field.name] = value.index_select(0, rows) if isinstance(value, Tensor) else value
         return Observation(**chosen)
 
     def detach(self) -> Observation:
@@ -83,7 +83,7 @@ class Observation:
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         """The real inner product `[B]` of two tensors like `y`, weighted by the noise."""
         if a is b and self.weights is None:
-            return energy(a.detach(), 2).sum((1, 2))
+            return energy(a.detach()).sum((1, 2, 3))
         a, b = (torch.view_as_real(x.detach()).flatten(-3) for x in (a, self.weigh(b.detach())))
         return torch.linalg.vecdot(a, b).sum((1, 2), dtype=torch.float64).to(a.dtype)
 
@@ -137,7 +137,7 @@ class Observation:
         flat = replace(
             self,
             y=rearrange(y, "b t n m k -> b t (n m) 1 k"),
-            grid=replace(self.grid, panel=(1, 1)),
+            grid=self.grid.one_antenna,
             weights=None if weights is None else weights.sum(1, keepdim=True),
             precision=None,
         )
@@ -152,5 +152,5 @@ class Observation:
         weights = self.weights
         if weights is not None:
             weights = rearrange(weights.expand(-1, -1, snapshots, -1), "b c t k -> (b t) c 1 k")
-        grid = replace(self.grid, times=self.grid.times[:1], at=None)
+        grid = self.grid.one_snapshot
         return replace(each, y=self.y.flatten(0, 1)[:, None], grid=grid, weights=weights)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.batching import marked
 from mtcpd_torch.observation import colour
 from mtcpd_torch.observation.glance import glance
 from mtcpd_torch.observation.grid import Grid
@@ -41,7 +42,9 @@ def _white(level: Tensor, y: Tensor) -> Noise:
     shapes = torch.eye(antennas, dtype=torch.complex128, device=y.device).expand(batch, 2, -1, -1)
     scales = torch.ones((), dtype=torch.float64, device=y.device).expand(batch, snapshots, size)
     never = torch.zeros_like(level, dtype=torch.bool)
-    return Noise(level.double(), shapes, scales, scales > 1, never, never)
+    return Noise(
+        level.double(), shapes, scales, never[:, None, None].expand_as(scales), never, never
+    )
 
 
 def _spare_edges(noise: Noise, y: Tensor) -> Noise:
@@ -94,7 +97,7 @@ def measure_noise(y: Tensor, grid: Grid, told: Told, least: Tensor) -> Measured:
     level = least
     if grid.regular and not told.suspect:
         level, glanced = glance(y)
-    noise, rows = _white(level, y), (~glanced).nonzero()[:, 0]
+    noise, rows = _white(level, y), marked(~glanced)[0]
     if len(rows) == 0:
         return Measured(noise, glanced, floorless, coloured)
 

@@ -10,6 +10,7 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.batching import marked
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.linear import matrix_power
 from mtcpd_torch.numerics.precision import matmul
@@ -106,7 +107,8 @@ def observe(y: Tensor, grid: Grid, told: Told) -> list[tuple[Tensor, Observed]]:
         root, white = matrix_power(told.shape, 0.5)[:, None], torch.zeros_like(white)
         noise = noise._replace(shapes=matmul(matmul(root, noise.shapes), root))
     levels = _levels(measured, told, least, data[0, ..., 0].numel() * grid.count)
-    if (energies > _SINGLE_PRECISION * levels[0]).any():
+    precise, *groups = marked(energies > _SINGLE_PRECISION * levels[0], white, ~white)
+    if len(precise):
         y = y.to(torch.complex128)
     level, least, thermal = (x.to(y.dtype.to_real()) for x in levels)
     first = -EARLY / grid.folds if told.start is None else told.start
@@ -115,10 +117,9 @@ def observe(y: Tensor, grid: Grid, told: Told) -> list[tuple[Tensor, Observed]]:
     observation = Observation(ports, grid, level, least, thermal, start)
 
     parts = []
-    for chosen, own in ((white, None), (~white, noise)):
-        observed, rows = Observed(observation, own, *measured[1:]), chosen.nonzero()[:, 0]
+    for rows, own in zip(groups, (None, noise), strict=True):
+        observed = Observed(observation, own, *measured[1:])
         if len(rows):
-            parts.append(
-                (rows, _completed(observed if chosen.all() else observed.select(rows), told))
-            )
+            some = observed if len(rows) == len(y) else observed.select(rows)
+            parts.append((rows, _completed(some, told)))
     return parts

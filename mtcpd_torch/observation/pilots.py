@@ -19,14 +19,13 @@ def informative(y: Tensor, pilots: Tensor) -> Tensor:
     """The `pilots[B, T, K]` of a normalised `y[B, T, rows, K]`, less those that tell nothing.
 
     A subcarrier that is exactly zero was not measured. One that repeats its neighbour, or lies on
-    the line between its two, was interpolated.
+    the line between its two, was interpolated. The masks are on the host.
     """
-    some = y[:, :, :: max(y.shape[2] // _ROWS, 1)]
-    some = torch.where(pilots[:, :, None], some, 0)
+    some = y[:, :, :: max(y.shape[2] // _ROWS, 1)].cpu()
     powers = power(some).sum(2)
     kept = pilots
     if ((powers == 0) & pilots).any():
-        kept = pilots & (y != 0).any(2)
+        kept = pilots & (y != 0).any(2).cpu()
     if y.shape[-1] >= 8:
         steps = some.diff(dim=-1)
         bends = power(steps.diff(dim=-1)).sum(2)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache, reduce
 
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import summed_power
-from mtcpd_torch.numerics.batching import in_pieces
+from mtcpd_torch.numerics.algebra import steering, summed_power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.observation.model import Observation
@@ -16,42 +16,59 @@ from mtcpd_torch.observation.model import Observation
 Shift = tuple[int, int, int]
 """How far a DFT grid is moved along X, Y and the delay, in half bins."""
 
-
-def beam_places(grid: Grid, shift: Shift = (0, 0, 0)) -> tuple[Tensor, Tensor, Tensor]:
-    """The float64 frequencies `[X]` and `[Y]`, and the delays `[D]`, of a DFT grid."""
-    sizes, device = (*grid.panel, grid.bins), grid.pilots.device
-    x, y, delays = (
-        (torch.arange(size, dtype=torch.float64, device=device) + half / 2 * (spread > 0)) / size
-        for size, half, spread in zip(sizes, shift, grid.spreads, strict=True)
-    )
-    return x, y, delays
+_DENSE = 32
+"""Up to this many antennas, one product forms the beams sooner than one per axis."""
 
 
-def beams(grid: Grid, dtype: torch.dtype, shift: Shift = (0, 0, 0)) -> Tensor:
-    """The unit array responses `[X * Y, M]` of a DFT grid."""
-    x, y, _ = beam_places(grid, shift)
-    return grid.array_response(torch.cartesian_prod(x, y), dtype)
+class Lattice:
+    """A DFT grid over the panel and the delays.
 
-
-def spectrum(weighed: Tensor, observation: Observation, shift: Shift = (0, 0, 0)) -> Tensor:
-    """The energy `[B, X * Y, D]` that one plane wave would take from the data at each DFT bin.
-
-    `weighed[B, T, N, M, observed]` is the data after `Observation.weigh`.
+    Attributes:
+        directions: float64 `[X * Y, 2]`, the beams' frequencies along X and Y.
+        delays: float64 `[D]`.
+        beams: `[X * Y, M]`, their unit array responses.
     """
-    grid, dtype = observation.grid, weighed.dtype
-    arrays = beams(grid, dtype, shift)
-    probes = arrays.conj_physical() / math.sqrt(grid.count)
-    turn = grid.tones(-beam_places(grid, shift)[2][0], dtype) * math.sqrt(grid.count)
 
-    def transform(x: Tensor, scales: Tensor | None = None) -> Tensor:
-        x = matmul(probes, x)
-        if scales is not None:
-            x = x * scales[:, :, None, :, None]
-        x = grid.spread_out(x)
-        taps = torch.fft.ifft(x.mul_(turn) if shift[2] else x, grid.bins, norm="forward")
-        return summed_power(taps.flatten(1, 2))
+    def __init__(self, grid: Grid, dtype: torch.dtype, shift: Shift = (0, 0, 0)) -> None:
+        self._grid, device = grid, grid.pilots.device
+        indices = [torch.arange(size, device=device) for size in (*grid.panel, grid.bins)]
+        x, y, self.delays = (
+            (index.double() + half / 2 * (spread > 0)) / len(index)
+            for index, half, spread in zip(indices, shift, grid.spreads, strict=True)
+        )
+        self.directions = torch.cartesian_prod(x, y)
+        axes = [steering(x, indices[0], dtype), steering(y, indices[1], dtype)]
+        self.beams = reduce(torch.kron, axes)
+        whole = grid.antennas <= _DENSE or 1 in grid.panel
+        self._probes = [beams.conj_physical() for beams in ([self.beams] if whole else axes)]
+        self._probes[0] = self._probes[0] * grid.count**-0.5
+        turn = steering(self.delays[0], grid.columns, dtype) * math.sqrt(len(grid.columns))
+        self._turn = turn if shift[2] else None
 
-    if observation.weights is None:
-        return in_pieces(transform, weighed)
-    norms = observation.norms(arrays.expand(len(weighed), -1, -1))
-    return in_pieces(transform, weighed, norms.clamp_min(1e-12).rsqrt())
+    def transform(self, weighed: Tensor) -> Tensor:
+        """The inner products `[B, T, N, X * Y, D]` of its waves with `[B, T, N, M, observed]`."""
+        x, faster = weighed, weighed.shape[3] * weighed.shape[4]
+        for probes in self._probes:
+            faster //= len(probes)
+            x = x.reshape(-1, len(probes), faster)
+            x = matmul(probes.expand(len(x), -1, -1), x)
+        x = x.view(weighed.shape)
+        x = self._grid.spread_out(x if self._turn is None else x.mul_(self._turn))
+        return torch.fft.ifft(x, self._grid.bins, norm="forward")
+
+    def heights(self, bins: Tensor, observation: Observation) -> Tensor:
+        """The energy `[B, X * Y, D]` that each wave would take from the data, given `transform`."""
+        if observation.weights is None:
+            return summed_power(bins.flatten(1, 2))
+        norms = observation.norms(self.beams.expand(len(bins), -1, -1)).clamp_min(1e-12)
+        groups = summed_power(bins.reshape(len(bins) * norms.shape[1], -1, *bins.shape[3:]))
+        return groups.unflatten(0, norms.shape[:2]).div_(norms[..., None]).sum(1)
+
+
+lattice = lru_cache(maxsize=64)(Lattice)
+
+
+def spectrum(weighed: Tensor, observation: Observation) -> Tensor:
+    """`Lattice.heights` of the data `weighed[B, T, N, M, observed]`, after `Observation.weigh`."""
+    unshifted = lattice(observation.grid, weighed.dtype)
+    return unshifted.heights(unshifted.transform(weighed), observation)

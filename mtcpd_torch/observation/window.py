@@ -11,7 +11,7 @@ from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.observation.level import taper
 from mtcpd_torch.observation.model import Observation
-from mtcpd_torch.observation.spectrum import beam_places, spectrum
+from mtcpd_torch.observation.spectrum import lattice, spectrum
 
 EARLY = 1 / 16
 """The share of the window that lies before zero, unless the data shows otherwise."""
@@ -66,7 +66,7 @@ def window_start(observation: Observation) -> Tensor:
     """
     grid, arrivals = observation.grid, _arrivals(observation).double()
     folded = arrivals.unflatten(1, (grid.folds, -1)).amax(1)
-    delays = beam_places(grid)[2]
+    delays = lattice(grid, observation.y.dtype).delays
     starts = torch.arange(_STARTS, dtype=delays.dtype, device=delays.device) / _STARTS - EARLY
     after = (delays[: folded.shape[1], None] * grid.folds - starts) % 1
     closeness = torch.exp(-after.minimum(1 - after) / _CLEARANCE)

@@ -2,42 +2,43 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import energy, kron, power
+from mtcpd_torch.numerics.algebra import energy, kron, planes, power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.model import Observation
+from mtcpd_torch.observation.waves import waves
+
+
+def _real_gram(vectors: Tensor) -> Tensor:
+    """The inner products `[B, n, n]` of `vectors[B, n, size]`, which are known to be real."""
+    flat = planes(vectors)
+    return matmul(flat, flat.mT)
 
 
 class Atoms:
     """The plane waves `a(u, v) (x) t(delay)` at `places[B, R, 3]`, in J kinds.
 
-    The first kind is the wave itself. With `derivatives`, one more follows for each mode that has
-    an extent: the wave times its `Grid.offsets`. Atom j R + r is kind j of term r.
+    The first kind is the wave itself. With `derivatives`, one more follows for each of
+    `Waves.modes`. Atom j R + r is kind j of term r.
     The atoms of a term that is not `present[B, R]` are zero.
     """
 
     def __init__(
         self, places: Tensor, present: Tensor, observation: Observation, derivatives: bool
     ) -> None:
-        self._observation, grid, dtype = observation, observation.grid, observation.y.dtype
-        self.places = places
-        self.modes = [mode for mode in range(3) if derivatives and grid.spreads[mode] > 0]
+        self._observation, self.places = observation, places
+        self.waves = waves(observation.grid, observation.y.dtype)
+        self.modes = self.waves.modes if derivatives else []
         self.kinds, self.rank = 1 + len(self.modes), places.shape[1]
-        array, tone = grid.array_response(places, dtype), grid.tones(places[..., 2], dtype)
-        array *= present[..., None]
-        arrays, tones = [array], [tone]
-        for mode in self.modes:
-            offsets = grid.offsets[mode].to(dtype)
-            arrays.append(array if mode == 2 else array * offsets)
-            tones += [tone * offsets] if mode == 2 else []
-        self.arrays = torch.stack(arrays, 1)  # [B, J, R, M]
-        self.tones = torch.cat(tones, 1)  # [B, R or 2 R, K]: the last kind may have its own
-        self._probes = grid.pick(self.tones)
-        self._plain = self.kinds + 1 - len(tones)  # the kinds on the first R tones
+        self._plain = self.kinds - (2 in self.modes)  # the kinds on the first R tones
+        array, tone = self.waves.phasors(places[:, None])
+        array = array * present[:, None, :, None]
+        self.arrays = array * self.waves.arrays[: self.kinds]  # [B, J, R, M]
+        tones = self.waves.tones[: 1 + self.kinds - self._plain]
+        self.tones = (tone * tones).flatten(1, 2)  # [B, R or 2 R, K]: the delay's kind has its own
+        self._probes = observation.grid.pick(self.tones)
 
     def _per_kind(self, x: Tensor, axis: int) -> Tensor:
         """Repeat an axis that runs over the tones so that it runs over the atoms."""
@@ -45,26 +46,26 @@ class Atoms:
             return x
         return torch.cat([x.narrow(axis, 0, self.rank)] * (self._plain - 1) + [x], axis)
 
-    @cached_property
-    def overlaps(self) -> Tensor:
-        """`a_i^H a_j` as `[B, J R, J R]`."""
-        arrays = self.arrays.flatten(1, 2)
-        return matmul(arrays.conj(), arrays.mT)
-
     def gram(self) -> Tensor:
-        """`(a_i^H precision a_j) (t_i^H weights t_j)`, summed over classes: `[B, G, n, n]`."""
+        """`(a_i^H precision a_j) (t_i^H weights t_j)`, summed over classes: `[B, G, n, n]`.
+
+        On even pilots in white noise it is real.
+        """
         weights, precision = self._observation.weights, self._observation.precision
         arrays, probes = self.arrays.flatten(1, 2), self._probes
 
         def along_band(weights: Tensor | None) -> Tensor:
-            if weights is None:
-                products = matmul(probes.conj(), probes.mT)[:, None]
-            else:
+            if weights is not None:
                 products = matmul(probes.conj()[:, None] * weights[:, :, None], probes.mT[:, None])
+            elif self._observation.grid.regular:
+                products = _real_gram(probes)[:, None]
+            else:
+                products = matmul(probes, probes.mH).mT[:, None]
             return self._per_kind(self._per_kind(products, 2), 3)
 
         if precision is None or weights is None:
-            return along_band(None if weights is None else weights.sum(1)) * self.overlaps[:, None]
+            band = along_band(None if weights is None else weights.sum(1))
+            return band.mul_(_real_gram(arrays)[:, None])
         parts = [
             along_band(w) * matmul(matmul(arrays.conj(), p), arrays.mT)[:, None]
             for p, w in zip(precision.unbind(1), weights.unbind(1), strict=True)
@@ -76,7 +77,7 @@ class Atoms:
         batch, snapshots, ports, antennas, _ = x.shape
         beams = matmul(self._probes.conj(), x.flatten(1, 3).mT)
         beams = self._per_kind(beams, 1).view(batch, -1, snapshots * ports, antennas)
-        products = (beams * self.arrays.flatten(1, 2).conj()[:, :, None]).sum(-1)
+        products = torch.linalg.vecdot(self.arrays.flatten(1, 2)[:, :, None], beams)
         return products.view(batch, -1, snapshots, ports).transpose(1, 2)
 
     def synthesise(self, gains: Tensor, everywhere: bool = False) -> Tensor:
@@ -98,7 +99,7 @@ class Atoms:
 
     def variance(self, covariance: Tensor) -> Tensor:
         """The energy `[B, K]` over the antennas that gains of `covariance[B, J R, J R]` give."""
-        weights, shape = covariance * self.overlaps.conj(), (self.kinds, self.rank)
+        weights, shape = covariance * _real_gram(self.arrays.flatten(1, 2)), (self.kinds, self.rank)
         for _ in range(2):
             weights = self._per_tone(weights.unflatten(1, shape)).mT
         return (matmul(weights, self.tones.conj()) * self.tones).sum(1).real.clamp_min(0)

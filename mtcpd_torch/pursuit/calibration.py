@@ -25,7 +25,6 @@ def _deviations(found: Found, polarizations: int) -> tuple[Tensor, Tensor]:
     """Each antenna's least-squares `gain - 1` `[B, polarisations, M]`, and its inverse variance."""
     observation = found.observation.detach()
     fitted = observation.y - found.residual
-    match = torch.linalg.vecdot(fitted, observation.weigh(found.residual)).sum(1)
     if observation.weights is None:
         seen = energy(fitted).sum(1)
     else:
@@ -34,6 +33,7 @@ def _deviations(found: Found, polarizations: int) -> tuple[Tensor, Tensor]:
             own = observation.precision.diagonal(dim1=2, dim2=3).real
             weights = weights * own[:, :, None, :, None]
         seen = (power(fitted) * weights.sum(1)[:, :, None]).sum((1, 4))
+    match = fitted.conj_physical_().mul_(observation.weigh(found.residual)).sum((1, 4))
     match, seen = (x.unflatten(1, (-1, polarizations)).sum(1) for x in (match, seen))
     return match / seen.clamp_min(1e-30), seen / found.level[:, None, None]
 

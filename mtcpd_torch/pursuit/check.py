@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.batching import marked
 from mtcpd_torch.observation.colour import FEWEST_ANTENNAS
 from mtcpd_torch.observation.glance import per_subcarrier
-from mtcpd_torch.observation.hits import raised
+from mtcpd_torch.observation.hits import any_raised
 from mtcpd_torch.observation.observe import FAINTEST, Observed
 from mtcpd_torch.pursuit.detection import base_threshold
 from mtcpd_torch.pursuit.filtered import Filtered
 from mtcpd_torch.pursuit.gaps import faded, interpolated, wrapped
-from mtcpd_torch.pursuit.hardware import keep_misfits
+from mtcpd_torch.pursuit.hardware import keep_misfits, may_misfit
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.result import with_rows
 
@@ -69,32 +70,32 @@ def _cause(x: Filtered, observed: Observed, level: Tensor, misfit: Tensor, blind
         noiseless = level < _NOISELESS * total / entries
         if grid.antennas < FEWEST_ANTENNAS:
             dense = share > torch.where(noiseless, _DENSE_IF_NOISELESS, _DENSE)
-            cause[observed.floorless & dense] = _COLOURED
+            cause.masked_fill_(observed.floorless & dense, _COLOURED)
         few = entries < _FEWEST_ENTRIES or grid.count < _FEWEST_SUBCARRIERS
-        cause[((share > _MOST_KNOWN) & ~noiseless) | few] = _TOO_FEW
+        cause.masked_fill_((share > _MOST_KNOWN) & ~noiseless | few, _TOO_FEW)
     # The estimate's error is about misfit + known, and that of the input is entries.
-    cause[(misfit > entries / 4) & (misfit + x.known > entries)] = _MISFIT
+    cause.masked_fill_(misfit > (entries - x.known).clamp_min(entries / 4), _MISFIT)
 
     interfered = observed.coloured
     if noise is not None:
         interfered = interfered | noise.shaped & (noise.variances.median(1).values > _DOMINANT)
     kept = observation.inner(x.fitted, x.fitted) / level
-    cause[interfered & (kept < 2 * (x.known + base_threshold(observation)))] = _NOTHING_LEFT
+    emptied = interfered & (kept < 2 * (x.known + base_threshold(observation)))
+    cause.masked_fill_(emptied, _NOTHING_LEFT)
     return cause * (total > 0)
 
 
 def overlooked(observed: Observed, residual: Tensor, level: Tensor) -> Tensor:
     """The samples `[B]` whose `residual` shows a fault that a glance at the noise missed."""
     observation, grid = observed.observation, observed.observation.grid
-    if not observed.glanced.any() or len(grid.shifts) > 1:  # shared pilots fit their edges
+    if not grid.regular or len(grid.shifts) > 1:  # shared pilots fit their edges
         return torch.zeros_like(observed.glanced)
     if observation.weights is None:
         powers = per_subcarrier(residual)
     else:
         powers = (residual.conj() * observation.weigh(residual)).real.mean((2, 3))
     usual = powers.median(2, keepdim=True).values.maximum(level[:, None, None])
-    rise = raised(powers / usual, grid.pick(grid.pilots), residual.shape[2] * residual.shape[3])
-    return observed.glanced & (rise > 1).flatten(1).any(1)
+    return observed.glanced & any_raised(powers / usual, residual.shape[2] * residual.shape[3])
 
 
 def check(
@@ -119,8 +120,9 @@ def check(
     cause = _cause(x, observed, noise_var, misfit, blind)
     if len(grid.shifts) > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
-    x = keep_misfits(x, observed, noise_var)
-    rows = cause.nonzero()[:, 0]
+    rows, mendable = marked(cause > 0, may_misfit(x, observed))
+    if len(mendable):
+        x = keep_misfits(x, observed, noise_var)
     if len(rows) == 0:
         return x, cause
     if noise is not None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import torch
@@ -34,17 +33,15 @@ def _prior(detector: Detector, threshold: Tensor, kinds: int, shrink: bool) -> T
     return torch.stack([main] + [derivative] * (kinds - 1), 1).clamp_min(1e-4)
 
 
-def _paths(terms: Terms, posterior: Posterior, observation: Observation) -> Paths:
+def _paths(terms: Terms, atoms: Atoms, posterior: Posterior, observation: Observation) -> Paths:
     """The terms at the first wanted time, with phase 0 at the first antenna and subcarrier."""
     grid, valid, start = observation.grid, terms.energy > 0, observation.start[:, None]
-    gains = posterior.wanted.detach()[:, 0, : valid.shape[1]] / math.sqrt(
-        grid.antennas * grid.count
-    )
+    first = atoms.arrays[:, 0, :, :1] * atoms.tones[:, : atoms.rank, :1]
     earliest = start - (1 - 1 / grid.folds) / 4  # a term may have slid just out of the window
     return Paths(
         spatial_frequency=((terms.places[..., :2] + 0.5) % 1 - 0.5) * valid[..., None],
         delay=((terms.places[..., 2] - earliest) % 1 + earliest) * valid,
-        gains=gains * valid[..., None],
+        gains=posterior.wanted.detach()[:, 0, : atoms.rank] * first,
         valid=valid,
         doppler=posterior.doppler.double() * valid,
     )
@@ -120,5 +117,5 @@ def filter_clusters(
     error = _whole_error(result, frequencies, missed, wide, observation)
     result = replace(result, error=error, known=result.known + frequencies, rank=present.sum(1))
     if structure == "steering":
-        result = replace(result, paths=_paths(terms, posterior, observation))
+        result = replace(result, paths=_paths(terms, atoms, posterior, observation))
     return result

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from mtcpd_torch.numerics.batching import marked
 from mtcpd_torch.observation.grid import Grid
+from mtcpd_torch.observation.layout import Layout, Masks
 from mtcpd_torch.observation.observe import Observed, observe
 from mtcpd_torch.observation.pilots import informative
 from mtcpd_torch.observation.survey import Noise
@@ -19,9 +22,6 @@ from mtcpd_torch.pursuit.filters import apply_filters
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import search
 from mtcpd_torch.result import Paths, map_tensors, padded_cat, with_rows
-
-CPU_CHUNK_BYTES = 12 * 2**20
-"""Less than for ALS: there are more temporaries, and larger ones are paged in anew each time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def _denoise(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
         outcome = _outcome(y, *checked, observed, found.level, told.select(rows))
 
         # A weak fault at the edge of the band shows only once the paths are out of the way.
-        missed = overlooked(observed, found.waves.residual, found.level).nonzero()[:, 0]
+        (missed,) = marked(overlooked(observed, found.waves.residual, found.level))
         if len(missed) and not recipe.fixed:
             closely = replace(told.select(rows[missed]), suspect=True)
             outcome = with_rows(outcome, missed, _denoise(y[rows[missed]], grid, closely, recipe))
@@ -97,12 +97,9 @@ def _outcome(
     )
 
 
-def _window(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
-    """Estimate from `y[B, T, N, M, K]` on a grid with its pilots `[T, K]` and times in any unit."""
-    step = grid.times.diff().median() if grid.snapshots > 1 else grid.times.new_ones(())
-    at = None if grid.at is None else (grid.at - grid.times[0]) / step
-    pilots = grid.pilots[:1] if (grid.pilots == grid.pilots[:1]).all() else grid.pilots
-    grid = replace(grid, pilots=pilots, times=(grid.times - grid.times[0]) / step, at=at)
+def _window(y: Tensor, pilots: Masks, layout: Layout, told: Told, recipe: Recipe) -> Outcome:
+    """Estimate from `y[B, T, N, M, K]`, all with the same `pilots[T, K]`."""
+    grid = layout.grid(pilots, y.device)
     period, lobe = grid.alias
     if grid.width is not None and lobe > 0.999 and grid.width > 1 / period + 1e-9:
         raise ValueError(
@@ -110,32 +107,30 @@ def _window(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
             f"at most {1 / period:g} apart; narrow it"
         )
     y = grid.pick(y)
-    if len(pilots) > 1:
-        y = torch.where(grid.pick(pilots)[:, None, None], y, 0)
+    if len(grid.pilots) > 1:
+        y = torch.where(grid.pick(grid.pilots)[:, None, None], y, 0)
     outcome = _denoise(y, grid, told, recipe)
     assert outcome.paths.doppler is not None
-    return replace(outcome, paths=replace(outcome.paths, doppler=outcome.paths.doppler / step))
+    doppler = outcome.paths.doppler / layout.step
+    return replace(outcome, paths=replace(outcome.paths, doppler=doppler))
 
 
-def _sequence(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
+def _sequence(y: Tensor, pilots: Masks, layout: Layout, told: Told, recipe: Recipe) -> Outcome:
     """As `_window`, for any length. Each wanted time is served by the window around it."""
-    seen = grid.pilots.any(1)
-    if not seen.all():
-        grid = replace(grid, pilots=grid.pilots[seen], times=grid.times[seen], at=grid.wanted)
-        y = y[:, seen]
-    if grid.snapshots <= tuned.WINDOW:
-        return _window(y, grid, told, recipe)
+    seen = np.flatnonzero(pilots.any(1)).tolist()
+    if len(seen) < len(pilots):
+        layout = replace(layout, times=tuple(layout.times[t] for t in seen), at=layout.wanted)
+        y, pilots = y[:, seen], pilots[seen]
+    if len(seen) <= tuned.WINDOW:
+        return _window(y, pilots, layout, told, recipe)
 
-    place = torch.searchsorted(grid.times, grid.wanted)
-    starts = (place - (tuned.WINDOW - tuned.HOP) // 2).clamp_min(0) // tuned.HOP * tuned.HOP
-    starts = starts.clamp_max(grid.snapshots - tuned.WINDOW)
+    place = np.searchsorted(layout.times, layout.wanted) - (tuned.WINDOW - tuned.HOP) // 2
+    starts = (place // tuned.HOP * tuned.HOP).clip(0, len(seen) - tuned.WINDOW)
     first: Outcome | None = None
     for start in dict.fromkeys(starts.tolist()):
-        span, served = slice(start, start + tuned.WINDOW), starts == start
-        part = replace(
-            grid, pilots=grid.pilots[span], times=grid.times[span], at=grid.wanted[served]
-        )
-        outcome = _window(y[:, span], part, told, recipe)
+        span, served = slice(start, start + tuned.WINDOW), np.flatnonzero(starts == start).tolist()
+        part = replace(layout, times=layout.times[span], at=tuple(layout.wanted[a] for a in served))
+        outcome = _window(y[:, span], pilots[span], part, told, recipe)
         if first is None:
             channel, error = (
                 x.new_empty(*x.shape[:2], len(starts), *x.shape[3:])
@@ -148,18 +143,17 @@ def _sequence(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
     return first
 
 
-def denoise(y: Tensor, pilots: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
-    """Estimate from the normalised `y[B, T, N, M, K]`, with its own `pilots[B, T, K]`.
+def denoise(y: Tensor, pilots: Tensor, layout: Layout, told: Told, recipe: Recipe) -> Outcome:
+    """Estimate from the normalised `y[B, T, N, M, K]`, which is zero off its `pilots[B, T, K]`.
 
-    Samples with the same pilots go through together, on `grid` with those pilots.
+    Those are on the host. Samples with the same pilots go through together.
     """
-    pilots = informative(y.detach().flatten(2, 3), pilots)
-    if (pilots == pilots[:1]).all():
-        return _sequence(y, replace(grid, pilots=pilots[0]), told, recipe)
-    patterns, which = pilots.unique(dim=0, return_inverse=True)
+    masks = informative(y.detach().flatten(2, 3), pilots).numpy()
+    if (masks == masks[:1]).all():
+        return _sequence(y, masks[0], layout, told, recipe)
+    patterns, which = np.unique(masks, axis=0, return_inverse=True)
     parts = []
     for index, pattern in enumerate(patterns):
-        rows = (which == index).nonzero()[:, 0]
-        outcome = _sequence(y[rows], replace(grid, pilots=pattern), told.select(rows), recipe)
-        parts.append((rows, outcome))
+        rows = torch.from_numpy(np.flatnonzero(which == index)).to(y.device)
+        parts.append((rows, _sequence(y[rows], pattern, layout, told.select(rows), recipe)))
     return _in_order(parts)

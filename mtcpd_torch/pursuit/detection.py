@@ -8,12 +8,14 @@ is lower by the logarithm of a density estimate.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.chance import detection_threshold
+from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.pursuit import constants as tuned
 
@@ -26,14 +28,14 @@ class Terms(NamedTuple):
 
     def select(self, rows: Tensor) -> Terms:
         """Some of the samples, without the places that are empty in all of them."""
-        return Terms(self.places[rows], self.energy[rows]).in_order()
+        places, energy = self.places[rows], self.energy[rows]
+        rank = max(int(energy.count_nonzero(1).max()), 1)
+        return Terms(places[:, :rank], energy[:, :rank])
 
-    def in_order(self) -> Terms:
-        """Strongest first, with at least one place and no other that is empty in every sample."""
-        energy, order = self.energy.sort(dim=1, descending=True, stable=True)
-        rank = max(int((energy > 0).sum(1).max()), 1)
-        places = self.places.gather(1, order[:, :rank, None].expand(-1, -1, 3))
-        return Terms(places, energy[:, :rank])
+    def take(self, order: Tensor) -> Terms:
+        """The terms `order[B, n]` of each sample."""
+        places = self.places.gather(1, order[..., None].expand(-1, -1, 3))
+        return Terms(places, self.energy.gather(1, order))
 
 
 def base_threshold(observation: Observation) -> float:
@@ -44,10 +46,19 @@ def base_threshold(observation: Observation) -> float:
     return detection_threshold(observation.ports, spreads, tuned.FALSE_ALARMS)
 
 
-def _bump(cosine: Tensor, width: Tensor) -> Tensor:
-    """A von Mises density of mean 1, given the cosine of the distance, and a width in cycles."""
-    sharpness = (2 * math.pi * width) ** -2
-    return (sharpness * (cosine - 1)).clamp_min_(-30).exp_().div_(torch.special.i0e(sharpness))
+@lru_cache(maxsize=32)
+def _bumps(grid: Grid, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """Four von Mises bumps lie around each path: along X, along Y, and two in delay.
+
+    Returns their radians per unit of place `[3, 4]`, their widths `[4]` in radians, and how those
+    grow `[4]` with the delay spread. A delay's circle is its window.
+    """
+    x, y, k = ((12 * spread + 1) ** -0.5 if spread else math.inf for spread in grid.spreads)
+    k *= grid.folds
+    widths = [tuned.ANGLE_BINS * x, tuned.ANGLE_BINS * y, tuned.DELAY_BINS * k, 4 * k]
+    rates = [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, grid.folds, grid.folds]]
+    table = 2 * math.pi * grid.times.new_tensor([*rates, widths, [0, 0, 0, tuned.DELAY_SPREADS]])
+    return table[:3], table[3].to(dtype), table[4].to(dtype)
 
 
 class Detector:
@@ -61,48 +72,63 @@ class Detector:
         self.strength = terms.energy / level[:, None]
         # Noise gives a term one unit per gain. Energies count from those of two gains.
         self.offset = max(observation.ports - 2, 0)
-        trusted = tuned.TRUSTED * (self.base - self.offset)
-        self._trust = ((self.strength - self.offset) / trusted).clamp(0, 1).square() * use_prior
         # With many gains, the chance of a peak falls more slowly than exp(-energy).
         self.slope = self.base / (self.base - self.offset)
+        self._informed = use_prior and terms.energy.shape[1] > 0
+        if not self._informed:
+            return
+        trusted = tuned.TRUSTED * (self.base - self.offset)
+        self._trust = (self.strength - self.offset).div_(trusted).clamp_(0, 1).square_()
+        self._rates, widths, growth = _bumps(observation.grid, level.dtype)
+        self._centres = (terms.places @ self._rates).to(level).mT[:, :, None]  # [B, 4, 1, R]
+        self._sharpness = widths.addcmul(growth, self._delay_spread()).pow_(-2)[..., None]
+        self._means = torch.special.i0e(self._sharpness)
 
-    def relief(self, at: Tensor, mode: int, counted: Tensor | float = 1.0) -> Tensor:
-        """What the frequencies `at[B, n]` along one mode take off the threshold.
+    def _delay_spread(self) -> Tensor:
+        """The terms' RMS delay spread `[B, 1]`, in window widths."""
+        shares = self._trust / self._trust.sum(1, keepdim=True).clamp_min_(1e-6)
+        delays = self.terms.places[..., 2] - self.observation.start[:, None]
+        delays = delays.to(shares).mul_(self.observation.grid.folds).remainder_(1)
+        delays -= (shares * delays).sum(1, keepdim=True)
+        return torch.linalg.vector_norm(delays.mul_(shares.sqrt_()), dim=1, keepdim=True)
+
+    def _density(self, at: Tensor, bumps: slice, weights: Tensor) -> Tensor:
+        """The weighted sum `[B, 2, n]` of two of the bumps, each of mean 1, at angles `at`."""
+        exponents = (at[..., None] - self._centres[:, bumps]).cos_().sub_(1)
+        heights = exponents.mul_(self._sharpness[:, bumps, None]).clamp_min_(-30).exp_()
+        return heights.mul_(weights[:, None]).sum(3).div_(self._means[:, bumps])
+
+    def direction_relief(self, directions: Tensor, counted: Tensor | None = None) -> Tensor:
+        """What `directions[..., n, 2]` take off the threshold, as `[B, n]`.
 
         `counted[n, R]` says which terms count for each of them.
         """
-        grid, found = self.observation.grid, self.terms.places[..., mode]
-        weights = self._trust[:, None] * counted
-        if grid.spreads[mode] == 0:
-            return weights.new_zeros(at.shape)
-        folds = grid.folds if mode == 2 else 1  # a density over the window
-        distance = at.to(weights)[..., None] - found.to(weights)[:, None]
-        cosine = distance.mul_(2 * math.pi * folds).cos_()
-        one_bin = weights.new_full((), folds * (12 * grid.spreads[mode] + 1) ** -0.5)
-        if mode < 2:
-            bumps = _bump(cosine, tuned.ANGLE_BINS * one_bin)
-        else:
-            wide = _bump(cosine, tuned.DELAY_SPREADS * self._delay_spread() + 4 * one_bin)
-            bumps = wide.lerp_(_bump(cosine, tuned.DELAY_BINS * one_bin), 0.5)
-        count = weights.sum(-1)
-        relief = ((tuned.UNIFORM + bumps.mul_(weights).sum(-1)) / (tuned.UNIFORM + count)).log()
-        return self.slope * (relief + tuned.RICHNESS * count.log1p() if mode == 2 else relief)
+        if not self._informed:
+            return self.level.new_zeros(()).expand(len(self.level), directions.shape[-2])
+        weights = self._trust[:, None] if counted is None else self._trust[:, None] * counted
+        density = self._density(2 * math.pi * directions.mT.to(weights), slice(2), weights)
+        count = weights.sum(2).add_(tuned.UNIFORM)
+        return density.add_(tuned.UNIFORM).div_(count[:, None]).log_().sum(1).mul_(self.slope)
 
-    def _delay_spread(self) -> Tensor:
-        """The terms' RMS delay spread `[B, 1, 1]`, in window widths."""
-        shares = self._trust / self._trust.sum(1, keepdim=True).clamp_min(1e-6)
-        delays = self.terms.places[..., 2] - self.observation.start[:, None]
-        delays = (delays * self.observation.grid.folds % 1).to(shares)
-        deviations = delays - (shares * delays).sum(1, keepdim=True)
-        return (shares * deviations.square()).sum(1).sqrt()[:, None, None]
+    def delay_relief(self, delays: Tensor, counted: Tensor | None = None) -> Tensor:
+        """The same for `delays[B, n]`."""
+        grid = self.observation.grid
+        if not self._informed or grid.spreads[2] == 0:
+            return self.level.new_zeros(()).expand_as(delays)
+        weights = self._trust[:, None] if counted is None else self._trust[:, None] * counted
+        at = (2 * math.pi * grid.folds * delays[:, None]).to(weights)
+        density, count = self._density(at, slice(2, 4), weights).mean(1), weights.sum(2)
+        relief = density.add_(tuned.UNIFORM).div_(count + tuned.UNIFORM).log_()
+        return relief.add_(count.log1p_(), alpha=tuned.RICHNESS).mul_(self.slope)
 
     def threshold(self, relief: Tensor) -> Tensor:
-        """The thresholds `[B, n]` of terms, from their relief summed over the modes."""
+        """The thresholds `[B, n]` of terms, from the sum of both reliefs."""
         ports = self.observation.ports
-        return (self.base - relief).clamp_min(ports + math.sqrt(2 * max(ports, 2)))
+        return (self.base - relief).clamp_min_(ports + math.sqrt(2 * max(ports, 2)))
 
     def own_thresholds(self) -> Tensor:
         """Each term's threshold `[B, R]`, judging by the other terms."""
-        others = 1 - torch.eye(self.strength.shape[1], device=self.level.device).to(self.level)
-        x, y, k = (self.relief(self.terms.places[..., m], m, others) for m in range(3))
-        return self.threshold(x + y + k)
+        places = self.terms.places
+        others = ~torch.eye(places.shape[1], dtype=torch.bool, device=places.device)
+        relief = self.direction_relief(places[..., :2], others)
+        return self.threshold(relief + self.delay_relief(places[..., 2], others))

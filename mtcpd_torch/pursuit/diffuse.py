@@ -19,7 +19,7 @@ from mtcpd_torch.numerics.linear import conjugate_gradients
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.observation.model import Observation
-from mtcpd_torch.observation.spectrum import beam_places, beams, spectrum
+from mtcpd_torch.observation.spectrum import lattice, spectrum
 from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit import doppler
 from mtcpd_torch.pursuit.filtered import STRUCTURES, Filtered
@@ -50,7 +50,7 @@ def _snr(rest: Tensor, observation: Observation, noise_var: Tensor) -> Tensor:
     for axis in wide:
         bins = (bins + bins.roll(1, axis) + bins.roll(-1, axis)) / 3
     level = _refine(level, bins, ports * math.pow(3, len(wide))).flatten(1, 2)
-    inside = grid.inside(beam_places(grid)[2].expand(len(rest), -1), observation.start)
+    inside = grid.inside(lattice(grid, rest.dtype).delays.expand(len(rest), -1), observation.start)
     return (level - 1).clamp_min(0) * inside[:, None]
 
 
@@ -84,7 +84,7 @@ def _coverage(variance: Tensor, grid: Grid) -> Tensor:
 def add_diffuse(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
     """`x` plus the filtered rest of the data, in noise of `noise_var[B]`."""
     grid, rest, snapshots = observation.grid, observation.y - x.fitted, observation.grid.snapshots
-    arrays, snr = beams(grid, rest.dtype), _snr(rest.detach(), observation, noise_var)
+    arrays, snr = lattice(grid, rest.dtype).beams, _snr(rest.detach(), observation, noise_var)
     norms = observation.norms(arrays.expand(len(rest), -1, -1)).mean(1)[..., None]
     precision = norms * grid.count / grid.bins
     variance = snr / precision
@@ -118,7 +118,9 @@ def add_diffuse(x: Filtered, observation: Observation, noise_var: Tensor) -> Fil
 
     # A mode of power m in a bin of SNR s is known to the share s m / (1 + s m).
     shares = signal / (1 + signal)
-    owner = grid.stream_of(beam_places(grid)[2].expand(len(rest), -1), observation.start)
+    owner = grid.stream_of(
+        lattice(grid, rest.dtype).delays.expand(len(rest), -1), observation.start
+    )
     channels, errors = [], []
     for stream, code in enumerate(grid.codes(rest.dtype)):
         own = variance * (owner == stream)[:, None]

@@ -10,6 +10,7 @@ from einops import rearrange, reduce
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.batching import marked
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.pursuit import constants as tuned
 from mtcpd_torch.pursuit import spatial
@@ -31,11 +32,12 @@ def _with_rest(x: Filtered, observation: Observation, level: Tensor, recipe: Rec
     """`x` with the diffuse filter's output, where it leaves more than noise."""
     noise_var, entries = level.minimum(observation.thermal), observation.entries
     x = replace(x, error=x.error * (noise_var / level).view(-1, 1, 1, 1))
-    rest = observation.y - x.fitted
-    rich = observation.inner(rest, rest) > noise_var * (entries + 2 * math.sqrt(entries))
-    if not recipe.diffuse or not rich.any():
+    if not recipe.diffuse:
         return x
-    rows = rich.nonzero()[:, 0]
+    rest = observation.y - x.fitted
+    (rows,) = marked(observation.inner(rest, rest) > noise_var * (entries + 2 * math.sqrt(entries)))
+    if len(rows) == 0:
+        return x
     return with_rows(
         x, rows, add_diffuse(x.select(rows), observation.select(rows), noise_var[rows])
     )
@@ -43,18 +45,22 @@ def _with_rest(x: Filtered, observation: Observation, level: Tensor, recipe: Rec
 
 def _terms(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
     """`filter_clusters`, in groups of similar rank."""
-    ranks, order = (found.terms.energy > 0).sum(1).sort(descending=True, stable=True)
-    observation, sizes, first = found.observation, ranks.tolist(), 0
+    observation, (batch, rank) = found.observation, found.terms.energy.shape
     budget = _CPU_GROUP_ENTRIES if level.device.type == "cpu" else _GROUP_ENTRIES
     groups = 1 if observation.weights is None else observation.weights.shape[2]
-    parts = []
-    while first < len(order):
-        count = max(budget // (groups * (4 * sizes[first] + 4) ** 2), 1)
-        if count >= len(order):
-            return filter_clusters(observation, found.terms, level, recipe, structure)
-        rows, first = order[first : first + count], first + count
+
+    def at_once(rank: int) -> int:
+        return max(budget // (groups * (4 * rank + 4) ** 2), 1)
+
+    if at_once(rank) >= batch:
+        return filter_clusters(observation, found.terms, level, recipe, structure)
+    ranks, order = found.terms.energy.count_nonzero(1).sort(descending=True, stable=True)
+    sizes, first, parts = ranks.tolist(), 0, []
+    while first < batch:
+        rows = order[first : first + at_once(sizes[first])]
         part = (observation.select(rows), found.terms.select(rows), level[rows])
         parts.append(filter_clusters(*part, recipe, structure))
+        first += len(rows)
     return map_tensors(lambda *pieces: padded_cat(*pieces)[order.argsort()], *parts)
 
 

@@ -26,6 +26,9 @@ the hardware's."""
 _APART = 4.0
 """A fault this many times the signal's power is garbage, and data this far under it is a null."""
 
+_FEWEST_PILOTS = 4
+"""Fewer do not show whether the data is smooth."""
+
 
 def _misfits(y: Tensor, fitted: Tensor, hit: Tensor, loose: Tensor) -> Tensor:
     """The pilots `[B, T, observed]` of `y[B, T, rows, observed]` to keep."""
@@ -44,13 +47,19 @@ def _misfits(y: Tensor, fitted: Tensor, hit: Tensor, loose: Tensor) -> Tensor:
     return ((steps & (mild | ~hit)) | (mild & loose) | nulls) & (y != 0).any(2)
 
 
+def may_misfit(x: Filtered, observed: Observed) -> Tensor:
+    """The samples `[B]` that `keep_misfits` might change."""
+    observation, noise = observed.observation, observed.noise
+    loose = x.known > _LOOSE * observation.entries
+    possible = loose if noise is None else loose | noise.hit.any((1, 2))
+    return possible if observation.grid.count >= _FEWEST_PILOTS else torch.zeros_like(possible)
+
+
 def keep_misfits(x: Filtered, observed: Observed, noise_var: Tensor) -> Filtered:
     """`x` with the data itself on such pilots."""
     observation, grid = observed.observation, observed.observation.grid
     loose = (x.known > _LOOSE * observation.entries)[:, None, None]
     hit = torch.zeros_like(loose) if observed.noise is None else observed.noise.hit
-    if grid.count < 4 or not (hit | loose).any():
-        return x
     where = _misfits(
         observation.y.detach().flatten(2, 3), x.fitted.detach().flatten(2, 3), hit, loose
     )

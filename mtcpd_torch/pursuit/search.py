@@ -12,7 +12,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import summed_power
+from mtcpd_torch.numerics.batching import marked
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.observation.spectrum import spectrum
@@ -38,34 +38,33 @@ class Explanations:
     apart: tuple[Tensor, Explanations] | None = None  # of each snapshot as a sample
 
 
-def _delay_profile(found: Found) -> Tensor:
+def _crowd(found: Found) -> Tensor:
     """The energy `[B, R]` of all terms in each term's delay bin."""
     taps = (found.terms.places[..., 2] % 1 * found.observation.grid.span).long()
     return (found.terms.energy[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
 
 
-def _directed(found: Found) -> Tensor:
+def _directed(found: Found, crowd: Tensor) -> Tensor:
     """Whether `[B]` the strongest delay has a main direction, as on a nearly calibrated array."""
-    return found.terms.energy[:, 0] > tuned.DIRECTED * _delay_profile(found)[:, 0]
+    return found.terms.energy[:, 0] > tuned.DIRECTED * crowd[:, 0]
 
 
-def _array_is_little_help(found: Found) -> Tensor:
+def _array_is_little_help(found: Found, crowd: Tensor) -> Tensor:
     """Whether `[B]` a filter in delay alone might come near the error of the plane waves.
 
     Its error is one noise variance per row and loud delay. Theirs is one per parameter, and the
     energy of the loud delays that they leave.
     """
-    observation, level = found.observation.detach(), found.level
+    observation, level = found.observation, found.level
     grid, rows = observation.grid, observation.rows
     if smooth_suits(grid) or grid.antennas <= tuned.SMOOTH_MOST_ANTENNAS:
         return torch.ones_like(level, dtype=torch.bool)
-    taps = torch.fft.fft(grid.spread_out(observation.weigh(found.residual)).flatten(1, 3))
-    rest = summed_power(taps) / (observation.entries * level[:, None])
+    rest = found.profile / level[:, None]
     usual = rest.median(1, keepdim=True).values
     loud = (rest / usual.clamp(1e-9, 1) - noise_quantile(rows, 1 - 0.05 / grid.count)).clamp_min(0)
     strength = found.terms.energy / level[:, None]
-    delay_only = (rows * strength / (rows + _delay_profile(found) / level[:, None])).sum(1)
-    unexplained = rows * loud.sum(1) * grid.count / grid.subcarriers
+    delay_only = (rows * strength / (rows + crowd / level[:, None])).sum(1)
+    unexplained = rows * loud.sum(1) * grid.count / grid.bins
     waves = (strength > 0).sum(1) * (observation.ports + 1.5) + unexplained
     if grid.side_lobe:
         waves = waves * (1 + tuned.CROWDING * waves / observation.entries)
@@ -88,34 +87,32 @@ def _snapshots_differ(found: Found) -> Tensor:
 def search(observation: Observation, recipe: Recipe, polarizations: int) -> Explanations:
     """Explain an observation whose ports are `polarizations` for each UE antenna."""
     grid, waves = observation.grid, pursue(observation, recipe)
-    result = Explanations(waves.level.clone(), waves)
-    adaptive, wasteful = not recipe.fixed, torch.zeros_like(waves.level, dtype=torch.bool)
+    crowd = _crowd(waves)
+    wasteful = uncalibrated = unsteady = torch.zeros_like(waves.level, dtype=torch.bool)
     if recipe.gains or recipe.free or recipe.smooth:
-        wasteful = _array_is_little_help(waves)
-
-    if recipe.gains and adaptive and grid.antennas >= calibration.FEWEST_ANTENNAS:
-        doubt = calibration.suspect(waves, polarizations)
+        wasteful = _array_is_little_help(waves, crowd)
+    if recipe.gains and not recipe.fixed and grid.antennas >= calibration.FEWEST_ANTENNAS:
+        uncalibrated = calibration.suspect(waves, polarizations)
         if grid.antennas > _FEW_ROWS and not smooth_suits(grid):
-            doubt |= wasteful  # many terms may have taken the errors in
-        rows = (doubt & _directed(waves)).nonzero()[:, 0]
-        if len(rows):
-            found, gains = calibration.calibrate(observation.select(rows), recipe, polarizations)
-            result.level[rows] = result.level[rows].minimum(found.level)
-            result = replace(result, calibrated=(rows, found, gains))
+            uncalibrated |= wasteful  # many terms may have taken the errors in
+        uncalibrated &= _directed(waves, crowd)
+    if grid.snapshots > 1 and not recipe.fixed:
+        unsteady = _snapshots_differ(waves)
+    with_gains, without_array, apart = marked(uncalibrated, wasteful, unsteady)
 
-    if recipe.free or recipe.smooth:
-        rows = wasteful.nonzero()[:, 0]
-        if len(rows):
-            flat, colouring = observation.select(rows).without_array()
-            result = replace(result, array_free=(rows, flat, colouring))
-            if recipe.free and grid.antennas > 1:
-                delays = pursue(flat, replace(recipe, prior=False))
-                result.level[rows] = result.level[rows].minimum(delays.level)
-                result = replace(result, delays=delays)
-
-    if grid.snapshots > 1 and adaptive:
-        rows = _snapshots_differ(waves).nonzero()[:, 0]
-        if len(rows):
-            each = observation.select(rows).snapshots_apart()
-            result = replace(result, apart=(rows, search(each, recipe, polarizations)))
+    result = Explanations(waves.level.clone(), waves)
+    if len(with_gains):
+        found, gains = calibration.calibrate(observation.select(with_gains), recipe, polarizations)
+        result.level[with_gains] = result.level[with_gains].minimum(found.level)
+        result = replace(result, calibrated=(with_gains, found, gains))
+    if len(without_array) and (recipe.free or recipe.smooth):
+        flat, colouring = observation.select(without_array).without_array()
+        result = replace(result, array_free=(without_array, flat, colouring))
+        if recipe.free and grid.antennas > 1:
+            delays = pursue(flat, replace(recipe, prior=False))
+            result.level[without_array] = result.level[without_array].minimum(delays.level)
+            result = replace(result, delays=delays)
+    if len(apart):
+        each = observation.select(apart).snapshots_apart()
+        result = replace(result, apart=(apart, search(each, recipe, polarizations)))
     return result

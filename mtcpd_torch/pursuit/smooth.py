@@ -7,7 +7,6 @@ mean of decaying exponentials (onset, spread, power), weighted by their exact ev
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 
 import torch
@@ -53,7 +52,7 @@ def _onsets(y: Tensor, observation: Observation, step: float) -> tuple[Tensor, T
     size = round(1 / step)
     profile = power(torch.fft.ifft(grid.spread_out(y), max(size, grid.subcarriers))).sum((1, 2))
     delays = torch.arange(profile.shape[1], device=y.device).double() / profile.shape[1]
-    inside = replace(grid, shifts=(0,)).inside(delays.expand_as(profile), observation.start)
+    inside = grid.one_stream.inside(delays.expand_as(profile), observation.start)
     start = observation.start[:, None]
     peak = (delays[(profile * inside).argmax(1)][:, None] - start) % 1 + start
 

@@ -96,7 +96,7 @@ class Wiener:
 
         With `prior = S S^H`, the gains are `S u`, where `(I + S^H G S) u = S^H b`.
         """
-        snapshots, groups, dtype = self._grid.snapshots, self._gram.shape[1], self._gram.dtype
+        snapshots, groups, dtype = self._grid.snapshots, self._gram.shape[1], self._rhs.dtype
         rank, kinds = self._atoms.rank, self._atoms.kinds
         values, vectors = torch.linalg.eigh(prior[:, :rank, :snapshots])
         values = values.maximum(1e-14 * values[..., -1:]).repeat(1, kinds, 1)

@@ -1,100 +1,106 @@
 """Rank-1 ALS in Triton: one program runs one slice to convergence, with no word to the host.
 
-Each side holds only its physical vector, a Kronecker product. Seen as `[slower, size, faster]`,
-that is the outer product of one virtual factor with all the others.
+A side's `tails` are the Kronecker product of all its virtual factors, then that of all but the
+first, and so on, one after the other.
 """
 
 import triton
 import triton.language as tl
 
-from mtcpd_torch.kernels.triton.planes import (
+from mtcpd_torch.kernels.triton.passes import (
     Block,
     contract_columns,
     contract_rows,
-    load,
-    norm,
-    store,
-    times,
+    normalise,
+    outer,
+    overlap,
+    subtract,
 )
 
+_PASS, _FACTOR = tl.constexpr(8), tl.constexpr(2)
+"""The rows of a tile in a pass over the slice, and in the update of a virtual factor."""
 
-@triton.jit
-def _sum_others(x: Block) -> Block:
-    return tl.sum(tl.sum(x, 2), 0)[None, :, None]
-
-
-@triton.jit
-def _update(
-    re: Block, im: Block, t_re: Block, t_im: Block, SIZE: tl.constexpr, FASTER: tl.constexpr
-) -> tuple[Block, Block]:
-    """Replace one virtual factor of the vector by the best one for the target `t`."""
-    LENGTH: tl.constexpr = re.shape[0]
-    SHAPE: tl.constexpr = (LENGTH // (SIZE * FASTER), SIZE, FASTER)
-    re, im = tl.reshape(re, SHAPE), tl.reshape(im, SHAPE)
-    # Up to scale, every slice along the mode is the product of the other factors.
-    strongest = tl.argmax(tl.reshape(_sum_others(re * re + im * im), (SIZE,)), 0)
-    chosen = tl.arange(0, SIZE)[None, :, None] == strongest
-    rest_re = tl.sum(tl.where(chosen, re, 0.0), 1)[:, None, :]
-    rest_im = tl.sum(tl.where(chosen, im, 0.0), 1)[:, None, :]
-    re, im = times(tl.reshape(t_re, SHAPE), tl.reshape(t_im, SHAPE), rest_re, -rest_im)
-    re, im = times(_sum_others(re), _sum_others(im), rest_re, rest_im)
-    re, im = tl.reshape(re, (LENGTH,)), tl.reshape(im, (LENGTH,))
-    length = norm(re, im)
-    return re / length, im / length
+_SIZES = ["M", "K", "array_levels", "frequency_levels", "array_width", "width", "max_iter"]
 
 
 @triton.jit
 def _project(
-    re: Block, im: Block, t_re: Block, t_im: Block, SIZES: tl.constexpr, FASTER: tl.constexpr
-) -> tuple[Block, Block]:
-    if len(SIZES) == 1:
-        length = norm(t_re, t_im)
-        re, im = t_re / length, t_im / length
-    else:
-        for level in tl.static_range(len(SIZES)):
-            re, im = _update(re, im, t_re, t_im, SIZES[level], FASTER[level])
-    return re, im
+    target: Block, tails: Block, factors: Block, sizes: Block, levels: Block, length: Block
+) -> Block:
+    """Update each virtual factor of one side in turn, towards `target`, and return the weight.
+
+    Before a tail is rebuilt, it lends its place to the target with the earlier factors contracted.
+    """
+    for level in range(levels - 1):
+        size = tl.load(sizes + level)
+        tails, length = tails + 2 * length, length // size
+        contract_columns(target, tails, factors, size, length, _FACTOR)
+        normalise(factors, factors, size)
+        contract_rows(target, factors, tails, size, length, _FACTOR)
+        target, factors = tails, factors + 2 * size
+    weight = normalise(target, tails, length)
+    for level in range(levels - 1):
+        size = tl.load(sizes + levels - 2 - level)
+        factors, whole = factors - 2 * size, tails - 2 * size * length
+        outer(factors, tails, whole, size, length, _FACTOR)
+        tails, length = whole, size * length
+    return weight
 
 
-@triton.jit(do_not_specialize=["max_iter"])
+@triton.jit(do_not_specialize=_SIZES)
 def fit_component(
-    residual: Block, energies: Block, limits: Block,
-    arrays: Block, frequencies: Block, weights: Block, sweeps: Block, max_iter: Block,
-    M: tl.constexpr, K: tl.constexpr, TILE: tl.constexpr,
-    ARRAY_SIZES: tl.constexpr, ARRAY_FASTER: tl.constexpr,
-    FREQUENCY_SIZES: tl.constexpr, FREQUENCY_FASTER: tl.constexpr,
+    residual: Block, gram: Block, tails: Block, scratch: Block, energies: Block,
+    weights: Block, sweeps: Block, limits: Block, sizes: Block,
+    M: Block, K: Block, array_levels: Block, frequency_levels: Block,
+    array_width: Block, width: Block, max_iter: Block, GRAM: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Fit one term to each `residual[B, M, K]`, from the start in `arrays` and `frequencies`.
+    """Fit a term to each `residual[B, M, K]` from the start in `tails[B, width]`, and subtract it.
 
-    `limits` holds `tol` and the energy of an exhausted slice, as scalars would arrive in float32.
+    The array's tails take the first `array_width` places. `scratch` is `[B, 2, M + K]`. `limits`
+    holds `tol` and the energy of an exhausted slice, as scalars would arrive in float32.
+    With a free frequency factor, sweeps over `gram[B, M, M]` give the same iterates.
     """
     b = tl.program_id(0).to(tl.int64)
-    residual, arrays, frequencies = (
-        residual + 2 * M * K * b,
-        arrays + 2 * M * b,
-        frequencies + 2 * K * b,
-    )
-    m, k = tl.arange(0, M), tl.arange(0, K)
-    a_re, a_im = load(arrays, m, m < M)
-    f_re, f_im = load(frequencies, k, k < K)
-    energy, tol = tl.load(energies + b), tl.load(limits)
+    residual, gram = residual + 2 * b * M * K, gram + 2 * b * M * M
+    array, target = tails + 2 * b * width, scratch + 4 * b * (M + K)
+    frequency, factors = array + 2 * array_width, target + 2 * (M + K)
+    frequency_sizes, energy, tol = sizes + array_levels, tl.load(energies + b), tl.load(limits)
 
-    weight, error = tl.zeros((), a_re.dtype), tl.zeros((), tl.float64)
+    weight, error = tl.zeros((), residual.dtype.element_ty), tl.zeros((), tl.float64)
     sweep = tl.zeros((), tl.int32)
     running = energy > tl.load(limits + 1)
     while running:
-        left_re, left_im = contract_columns(residual, f_re, f_im, M, K, M, TILE)
-        a_re, a_im = _project(a_re, a_im, left_re, left_im, ARRAY_SIZES, ARRAY_FASTER)
-        t_re, t_im = contract_rows(residual, a_re, a_im, M, K, K, TILE)
-        f_re, f_im = _project(f_re, f_im, t_re, t_im, FREQUENCY_SIZES, FREQUENCY_FASTER)
-        weight = tl.sum(f_re * t_re + f_im * t_im)
-
+        if (sweep == 0) | (not GRAM):
+            contract_columns(residual, frequency, target, M, K, _PASS)
+        _project(target, array, factors, sizes, array_levels, M)
+        if GRAM:  # the next target is G a, and the squared weight is a^H G a
+            contract_rows(gram, array, target, M, M, _PASS, CONJUGATE=True)
+            weight = tl.sqrt(tl.maximum(overlap(array, target, M), 0.0))
+            normalise(target, target, M)
+        else:
+            contract_rows(residual, array, target, M, K, _PASS)
+            weight = _project(target, frequency, factors, frequency_sizes, frequency_levels, K)
         previous, wide = error, weight.to(tl.float64)
         error = tl.sqrt(tl.maximum(1.0 - wide * wide / energy, 0.0))
         sweep += 1
         running = ((sweep == 1) | (previous - error >= tol)) & (sweep < max_iter)
 
-    store(arrays, m, m < M, a_re, a_im)
-    store(frequencies, k, k < K, f_re, f_im)
+    if sweep > 0:
+        if GRAM:
+            contract_rows(residual, array, target, M, K, _PASS)
+            weight = normalise(target, frequency, K)
+        energy, _ = subtract(residual, weight, array, frequency, M, K, _PASS)
+        tl.store(energies + b, energy)
     tl.store(weights + b, weight)
     tl.store(sweeps + b, sweep)
+
+
+@triton.jit(do_not_specialize=["M", "K"])
+def locate_peak(
+    spectrum: Block, weights: Block, beams: Block, taps: Block, peaks: Block, M: Block, K: Block
+) -> None:
+    """Subtract a term's DFT from each `spectrum[B, M, K]`, and find the largest bin left."""
+    b = tl.program_id(0).to(tl.int64)
+    spectrum, beams, taps = spectrum + 2 * b * M * K, beams + 2 * b * M, taps + 2 * b * K
+    _, peak = subtract(spectrum, tl.load(weights + b), beams, taps, M, K, _PASS)
+    tl.store(peaks + b, peak)
