@@ -70,9 +70,10 @@ def peak_memory(device):
 
 @numba.njit(nogil=True)
 def _two_passes(x, repeats):
-    matrix = passes.to_planes(x)
-    left, right = passes.zeros(matrix.shape[:2], matrix), passes.zeros((2, x.shape[1]), matrix)
-    left_out, right_out = passes.zeros(left.shape, matrix), passes.zeros(right.shape, matrix)
+    like = np.empty(0, np.float32)
+    matrix = passes.to_planes(x, like)
+    left, left_out = passes.vectors(2, matrix.shape[1], like)
+    right, right_out = passes.vectors(2, x.shape[1], like)
     left += 1
     right += 1
     for _ in range(repeats):

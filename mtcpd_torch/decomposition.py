@@ -170,9 +170,13 @@ def decompose(
         found = greedy(scaled, kernel, modes, int(max_rank), int(max_iter), float(tol))
         return found._replace(weights=found.weights * scale[:, None])
 
-    found = Components.blank(slices, max_rank)
+    none = Components.blank(slices[:0], max_rank)
+    found = Components(*(part.new_empty(len(slices), *part.shape[1:]) for part in none))
     with full_precision(x.device):
         for rows, chunk in in_chunks(work, slices):
+            if len(chunk.weights) == len(slices):
+                found = chunk
+                continue
             for store, part in zip(found, chunk, strict=True):
                 store[rows] = part
     shaped = Components(*(part.view(*x.shape[:-3], *part.shape[1:]) for part in found))

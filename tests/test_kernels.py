@@ -2,7 +2,6 @@
 
 import json
 import os
-import platform
 import subprocess
 import sys
 import threading
@@ -12,7 +11,6 @@ from importlib.util import find_spec
 from itertools import product
 from types import SimpleNamespace
 
-import numba
 import numpy as np
 import pytest
 import torch
@@ -24,7 +22,7 @@ import mtcpd_torch as mt
 from mtcpd_torch import kernels
 from mtcpd_torch.kernels import parity
 from mtcpd_torch.kernels import torch as reference
-from mtcpd_torch.kernels.numba import in_threads, passes
+from mtcpd_torch.kernels.numba import in_threads
 from mtcpd_torch.kernels.torch import als
 from mtcpd_torch.numerics import precision
 from mtcpd_torch.paper.tensorization import resolve_modes
@@ -235,14 +233,14 @@ def test_products_avoid_tf32(monkeypatch, rows):
     torch.testing.assert_close(product, expected)
 
 
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
-@pytest.mark.parametrize("name", ["contract_columns", "contract_rows", "subtract"])
-def test_the_passes_are_vectorised(name):
-    function = getattr(passes, name)
-    types = tuple(numba.typeof(np.zeros((2,) * axes, np.float32)) for axes in (3, 2, 2))
-    function.compile(types)
-    lines = function.inspect_asm(types).splitlines()
-    assert sum("ps\t" in line and ("fma" in line or "mul" in line) for line in lines) >= 4
+@pytest.mark.parametrize("seed", range(12))
+def test_numba_matches_the_reference_at_any_size(seed):
+    """Its loops read and write past the ends of vectors, which must not show."""
+    shape = tuple(np.random.default_rng(seed).integers(1, (7, 7, 140)).tolist())
+    x = randn(2, *shape, seed=seed).cdouble()
+    for name in ("prime", "none"):
+        found, expected = (mt.decompose(x, name, 3, 6, backend=b) for b in ("numba", "torch"))
+        assert nmse_db(found.reconstruct(), expected.reconstruct()) < -160
 
 
 @pytest.mark.parametrize("count", [1, 3])

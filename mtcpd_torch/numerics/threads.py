@@ -11,7 +11,8 @@ from typing import TypeVar
 
 import torch
 
-A, T = TypeVar("A"), TypeVar("T")
+A = TypeVar("A")
+T = TypeVar("T")
 
 _MOST_WORKERS = 4
 """More would queue for the interpreter. Further threads work inside the operators."""

@@ -83,7 +83,8 @@ def pursue(whole: Observation, recipe: Recipe, rounds: int = tuned.MOST_ROUNDS) 
     observation, fixed, room = whole.detach(), recipe.fixed, recipe.max_rank
     residual, level, batch = observation.y, observation.level, len(whole.y)
     terms = Terms(observation.start.new_empty(batch, 0, 3), level.new_empty(batch, 0))
-    rows, parts, widest = torch.arange(batch, device=level.device), [], 1
+    rows, widest = torch.arange(batch, device=level.device), 1
+    parts: list[tuple[Tensor, _State]] = []
     depth, rounds = (tuned.FIXED_RANK_DEPTH, room + rounds) if fixed else (tuned.DEPTH, rounds)
     per_term = observation.ports + sum(spread > 0 for spread in observation.grid.spreads) / 2
     room = room if fixed else min(room, max(int(observation.entries // (2 * per_term)), 1))

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.kernels.interface import Components
+from mtcpd_torch.kernels.interface import Components, sweeps_on_gram
 from mtcpd_torch.kernels.numba.als import extract_slice
 from mtcpd_torch.paper.tensorization import Modes
 
@@ -69,14 +69,15 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
     """See `Kernel.extract`."""
     found = Components.blank(x, count)
     slices = x.contiguous().flatten(1, 2).numpy()
-    spectra = torch.fft.fftn(x, dim=(1, 2, 3), norm="ortho").contiguous().flatten(1, 2).numpy()
+    spectra = torch.fft.fftn(x, dim=(1, 2, 3)).contiguous().flatten(1, 2).numpy()
     outputs = [part.numpy() for part in found]
-    sizes = np.array(modes[0] + modes[1]), np.array(modes[2])
+    sides = (modes[0] + modes[1], modes[2])
+    levels = [np.array([side, np.cumprod(side[::-1])[::-1]]) for side in sides]
     roots = [np.exp(2j * np.pi * np.arange(n) / n).astype(slices.dtype) for n in x.shape[1:]]
+    settings = (*levels, *roots, sweeps_on_gram(modes), max_iter, tol)
 
     def work(b: int) -> None:
-        results = (output[b] for output in outputs)
-        extract_slice(slices[b], spectra[b], *sizes, *roots, max_iter, tol, *results)
+        extract_slice(slices[b], spectra[b], *settings, *(output[b] for output in outputs))
 
     with _announced_if_slow(slices.dtype):
         in_threads(work, len(x))

@@ -1,8 +1,7 @@
-"""The loops over a whole slice, written so that LLVM vectorises them.
+"""The loops over a whole slice or vector.
 
-Complex data is held as planes: a matrix is `[2, rows, K]` and a vector `[2, n]`, real parts
-first. Rows are padded with zeros to a multiple of four, because each pass takes four at a time
-to reuse what it has loaded.
+A matrix is `[2, rows, K]` and a vector `[2, n]`, as planes. Both are padded with zeros, so that a
+pass can take four rows, or four registers of a row, at a time and reuse what it has loaded.
 """
 
 from __future__ import annotations
@@ -10,13 +9,23 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import njit, types
-from numba.extending import intrinsic
+from numba import njit
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from mtcpd_torch.kernels.numba.lanes import (
+    BYTES,
+    add_power,
+    add_product,
+    conjugate,
+    highest,
+    load,
+    spread,
+    store,
+    summed,
+    width,
+)
 
-_LINE = 64
+Array = NDArray[Any]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
 compiled = njit(cache=True, **_OPTIONS)
@@ -25,31 +34,9 @@ inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True,
 would be optimised twice in the cached copy alone, and round differently from the first run."""
 
 
-@intrinsic
-def use_widest_vectors(_: Any) -> Any:
-    """Let LLVM use 512-bit registers in the calling function, where the CPU has them."""
-
-    def emit(context: Any, builder: Any, *_: Any) -> Any:
-        # llvmlite's own `add` knows no attribute that takes a value.
-        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
-        return context.get_dummy_value()
-
-    return types.none(), emit
-
-
-@inlined
-def padded(rows: int) -> int:
-    return (rows + 3) // 4 * 4
-
-
 @inlined
 def at(vector: Array, i: int) -> Any:
     return complex(vector[0, i], vector[1, i])
-
-
-@inlined
-def cell(matrix: Array, row: int, k: int) -> Any:
-    return complex(matrix[0, row, k], matrix[1, row, k])
 
 
 @inlined
@@ -58,9 +45,9 @@ def put(vector: Array, i: int, value: Any) -> None:
 
 
 @inlined
-def zero(like: Array) -> Any:
-    """A complex zero in the precision of the planes `like`."""
-    return complex(like.dtype.type(0), like.dtype.type(0))
+def real(value: float, like: Array) -> Any:
+    """A real number as a complex one in the precision of the planes `like`."""
+    return complex(like.dtype.type(value), like.dtype.type(0))
 
 
 @inlined
@@ -69,139 +56,111 @@ def square(value: Any) -> Any:
 
 
 @inlined
-def add_product(total: Any, a: Any, b: Any) -> Any:
-    """`total + a * b`, in the order that makes four fused multiply-adds."""
-    return complex(
-        total.real + a.real * b.real - a.imag * b.imag,
-        total.imag + a.real * b.imag + a.imag * b.real,
-    )
+def zeros(count: int, rows: int, columns: int, like: Array) -> Array:
+    """`[count, rows, padded columns]`, aligned so that no load straddles two cache lines."""
+    step = 4 * width(like)
+    columns = (columns + step - 1) // step * step
+    memory = np.zeros(count * rows * columns + BYTES, like.dtype)
+    skip = (BYTES - np.int64(memory.ctypes.data) % BYTES) // memory.itemsize
+    return memory[skip : skip + count * rows * columns].reshape((count, rows, columns))
 
 
 @inlined
-def overlap(a: Array, b: Array) -> Any:
-    """The inner product of two vectors, conjugating the first."""
-    total = zero(a)
-    for i in range(a.shape[1]):
-        total = add_product(total, at(a, i).conjugate(), at(b, i))
-    return total
+def vectors(count: int, length: int, like: Array) -> Array:
+    """`count` vectors, each with a register of zeros to spare at its end."""
+    return zeros(count, 2, length + width(like), like)
 
 
 @inlined
-def rescale(vector: Array, factor: float) -> None:
-    narrow = vector.dtype.type(factor)
-    for i in range(vector.shape[1]):
-        vector[0, i] *= narrow
-        vector[1, i] *= narrow
-
-
-@inlined
-def aligned(shape: tuple[int, ...], like: Array) -> Array:
-    """An empty array that starts on a cache line, so that no vector load straddles two."""
-    size = 1
-    for length in shape:
-        size *= length
-    memory = np.empty(size + _LINE, like.dtype)
-    skip = (_LINE - np.int64(memory.ctypes.data) % _LINE) // memory.itemsize
-    return memory[skip : skip + size].reshape(shape)
-
-
-@inlined
-def zeros(shape: tuple[int, ...], like: Array) -> Array:
-    array = aligned(shape, like)
-    array.fill(0)
-    return array
-
-
-@inlined
-def to_planes(x: Array) -> Array:
+def to_planes(x: Array, like: Array) -> Array:
     """The planes of a complex matrix."""
-    use_widest_vectors()
-    planes = aligned((2, padded(x.shape[0]), x.shape[1]), x.real)
+    planes = zeros(2, (len(x) + 3) // 4 * 4, x.shape[1], like)
     for row in range(x.shape[0]):
         for k in range(x.shape[1]):
             planes[0, row, k], planes[1, row, k] = x[row, k].real, x[row, k].imag
-    planes[:, x.shape[0] :] = 0
     return planes
+
+
+@inlined
+def overlap(a: Array, b: Array, start: int, length: int) -> Any:
+    """The inner product of `a`, conjugated and zero after `length`, with `b` from `start` on."""
+    total = spread(real(0, a))
+    for i in range(0, length, width(a)):
+        total = add_product(total, load(b, start + i), conjugate(load(a, i)))
+    return summed(total)
+
+
+@inlined
+def scale(vector: Array, factor: Any, out: Array, start: int, length: int) -> None:
+    """Write `factor * vector` to `out` from `start` on, up to a whole register."""
+    nothing, factors = spread(real(0, out)), spread(factor)
+    for i in range(0, length, width(out)):
+        store(out, start + i, add_product(nothing, load(vector, i), factors))
 
 
 @inlined
 def contract_columns(matrix: Array, vector: Array, out: Array) -> None:
     """`out[row] = sum over k of matrix[row, k] * conj(vector[k])`."""
-    use_widest_vectors()
-    for block in range(matrix.shape[1] // 4):
-        row = 4 * block
-        a = b = c = d = zero(matrix)
-        for k in range(matrix.shape[2]):
-            v = at(vector, k).conjugate()
-            a = add_product(a, cell(matrix, row, k), v)
-            b = add_product(b, cell(matrix, row + 1, k), v)
-            c = add_product(c, cell(matrix, row + 2, k), v)
-            d = add_product(d, cell(matrix, row + 3, k), v)
-        put(out, row, a)
-        put(out, row + 1, b)
-        put(out, row + 2, c)
-        put(out, row + 3, d)
+    _, rows, columns = matrix.shape
+    for row in range(0, rows, 4):
+        a = b = c = d = spread(real(0, matrix))
+        for k in range(0, columns, width(matrix)):
+            v, i = conjugate(load(vector, k)), row * columns + k
+            a = add_product(a, load(matrix, i), v)
+            b = add_product(b, load(matrix, i + columns), v)
+            c = add_product(c, load(matrix, i + 2 * columns), v)
+            d = add_product(d, load(matrix, i + 3 * columns), v)
+        put(out, row, summed(a))
+        put(out, row + 1, summed(b))
+        put(out, row + 2, summed(c))
+        put(out, row + 3, summed(d))
 
 
 @inlined
 def contract_rows(matrix: Array, vector: Array, out: Array) -> None:
     """`out[k] = sum over rows of conj(vector[row]) * matrix[row, k]`."""
-    use_widest_vectors()
-    for k in range(matrix.shape[2]):
-        put(out, k, zero(out))
-    # Backwards, to begin with the rows that the other pass left in the cache.
-    for block in range(matrix.shape[1] // 4):
-        row = matrix.shape[1] - 4 - 4 * block
-        a, b = at(vector, row).conjugate(), at(vector, row + 1).conjugate()
-        c, d = at(vector, row + 2).conjugate(), at(vector, row + 3).conjugate()
-        for k in range(matrix.shape[2]):
-            total = add_product(at(out, k), cell(matrix, row, k), a)
-            total = add_product(total, cell(matrix, row + 1, k), b)
-            total = add_product(total, cell(matrix, row + 2, k), c)
-            put(out, k, add_product(total, cell(matrix, row + 3, k), d))
+    (_, rows, columns), step = matrix.shape, width(matrix)
+    # In bands of rows, as a CPU fetches ahead along only so many.
+    for top in range(0, rows, 16):
+        for k in range(0, columns, 4 * step):
+            a = b = c = d = spread(real(0, matrix))
+            if top:
+                a, b = load(out, k), load(out, k + step)
+                c, d = load(out, k + 2 * step), load(out, k + 3 * step)
+            for row in range(top, min(top + 16, rows)):
+                v, i = conjugate(spread(at(vector, row))), row * columns + k
+                a = add_product(a, load(matrix, i), v)
+                b = add_product(b, load(matrix, i + step), v)
+                c = add_product(c, load(matrix, i + 2 * step), v)
+                d = add_product(d, load(matrix, i + 3 * step), v)
+            store(out, k, a)
+            store(out, k + step, b)
+            store(out, k + 2 * step, c)
+            store(out, k + 3 * step, d)
 
 
 @inlined
-def subtract(matrix: Array, left: Array, right: Array) -> float:
-    """Subtract the outer product of two vectors, and return the energy that remains."""
-    use_widest_vectors()
-    total = 0.0
-    for row in range(matrix.shape[1]):
-        factor, remains = -at(left, row), matrix.dtype.type(0)
-        for k in range(matrix.shape[2]):
-            value = add_product(cell(matrix, row, k), factor, at(right, k))
-            matrix[0, row, k], matrix[1, row, k] = value.real, value.imag
-            remains += square(value)
-        total += remains
-    return total
+def subtract(matrix: Array, weight: float, left: Array, right: Array) -> tuple[float, int]:
+    """Subtract a weighted outer product. Returns the energy left, and its largest entry's row."""
+    _, rows, columns = matrix.shape
+    energy, peak, peak_row = 0.0, -1.0, 0
+    for row in range(rows):
+        factor, powers = spread(real(-weight, left) * at(left, row)), spread(real(0, left))
+        for k in range(0, columns, width(matrix)):
+            value = add_product(load(matrix, row * columns + k), load(right, k), factor)
+            store(matrix, row * columns + k, value)
+            powers = add_power(powers, value)
+        energy += summed(powers).real
+        if highest(powers) > peak:
+            peak, peak_row = highest(powers), row
+    return energy, peak_row
 
 
 @inlined
-def subtract_and_locate(matrix: Array, left: Array, right: Array, peaks: Array) -> tuple[int, int]:
-    """Subtract an outer product, and return the row and column of the largest entry left."""
-    use_widest_vectors()
-    peaks[:] = nothing = peaks.dtype.type(0)
-    for row in range(matrix.shape[1]):
-        factor = -at(left, row)
-        for k in range(matrix.shape[2]):
-            value = add_product(cell(matrix, row, k), factor, at(right, k))
-            matrix[0, row, k], matrix[1, row, k] = value.real, value.imag
-            # A plain `max` would compile to a masked store, which is five times slower on AMD.
-            peaks[k] += max(square(value) - peaks[k], nothing)
-    column, best = int(peaks.argmax()), 0
-    for row in range(matrix.shape[1]):
-        if square(cell(matrix, row, column)) > square(cell(matrix, best, column)):
-            best = row
-    return best, column
-
-
-@inlined
-def exchange(matrix: Array, old_left: Array, old_right: Array, left: Array, right: Array) -> None:
-    """Add one outer product back and subtract another, in one pass."""
-    use_widest_vectors()
-    for row in range(matrix.shape[1]):
-        old, new = at(old_left, row), -at(left, row)
-        for k in range(matrix.shape[2]):
-            value = add_product(cell(matrix, row, k), old, at(old_right, k))
-            value = add_product(value, new, at(right, k))
-            matrix[0, row, k], matrix[1, row, k] = value.real, value.imag
+def largest(re: Array, im: Array) -> int:
+    """The index of the largest entry, given its two parts."""
+    peak, index = re.dtype.type(0), 0
+    for i in range(len(re)):
+        if re[i] * re[i] + im[i] * im[i] > peak:
+            peak, index = re[i] * re[i] + im[i] * im[i], i
+    return index

@@ -1,0 +1,177 @@
+"""A Numba type for one vector register of complex numbers, and its few operations.
+
+LLVM's own vectoriser cannot keep a tile of sums in registers, and its checks on entering a loop
+cost more than the short loops of the virtual factors. Complex data is held as planes: a contiguous
+real array `[2, ...]`, real parts first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, register_model
+
+BYTES = 64 if "+avx512f" in get_host_cpu_features() else 32
+"""Of one register. Any CPU can run any width."""
+
+_FAST, _LANE = ["fast"], ir.IntType(32)
+
+
+class Lanes(types.Type):  # type: ignore[misc]
+    def __init__(self, real: Any) -> None:
+        self.real, self.count = real, 8 * BYTES // real.bitwidth
+        scalar = ir.FloatType() if real.bitwidth == 32 else ir.DoubleType()
+        self.vector = ir.VectorType(scalar, self.count)
+        super().__init__(f"Lanes({real})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.ArrayType(lanes.vector, 2))
+
+
+def _on_parts(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """Code generation from `emit(builder, *arguments)`, where complex values are pairs."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        arguments = []
+        for kind, value in zip(signature.args, values, strict=True):
+            if isinstance(kind, types.Array):
+                value = context.make_array(kind)(context, builder, value)
+            elif isinstance(kind, Lanes | types.Complex):
+                value = cgutils.unpack_tuple(builder, value, 2)
+            arguments.append(value)
+        result = emit(builder, *arguments)
+        if not isinstance(result, list):
+            return context.get_dummy_value() if result is None else result
+        pair = context.get_value_type(signature.return_type)(ir.Undefined)
+        return builder.insert_value(builder.insert_value(pair, result[0], 0), result[1], 1)
+
+    return generate
+
+
+def _pointers(builder: Any, planes: Any, index: Any, vector: Any) -> list[Any]:
+    """To the real and the imaginary parts at a flat index."""
+    plane = builder.lshr(planes.nitems, planes.nitems.type(1))
+    places = (builder.gep(planes.data, [i]) for i in (index, builder.add(index, plane)))
+    return [builder.bitcast(place, vector.as_pointer()) for place in places]
+
+
+def _splat(builder: Any, value: Any, count: int) -> Any:
+    one = builder.insert_element(ir.VectorType(value.type, count)(None), value, _LANE(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(_LANE, count)(None))
+
+
+def _reduce(builder: Any, name: str, *arguments: Any) -> Any:
+    vector = arguments[-1].type
+    name = f"llvm.vector.reduce.{name}.v{vector.count}{vector.element.intrinsic_name}"
+    kind = ir.FunctionType(vector.element, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    return builder.call(function, arguments, fastmath=_FAST)
+
+
+def _multiply_add(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    return builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
+
+
+@intrinsic
+def width(_: Any, planes: Any) -> Any:
+    """The numbers that a register holds, in the precision of `planes`."""
+    count = Lanes(planes.dtype).count
+    return types.intp(planes), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def load(_: Any, planes: Any, index: Any) -> Any:
+    """The entries from a flat index on. It reads past the end of a row, if that is shorter."""
+    lanes = Lanes(planes.dtype)
+
+    def emit(builder: Any, planes: Any, index: Any) -> Any:
+        return [builder.load(p, align=4) for p in _pointers(builder, planes, index, lanes.vector)]
+
+    return lanes(planes, types.intp), _on_parts(emit)
+
+
+@intrinsic
+def store(_: Any, planes: Any, index: Any, lanes: Any) -> Any:
+    def emit(builder: Any, planes: Any, index: Any, parts: Any) -> None:
+        pointers = _pointers(builder, planes, index, lanes.vector)
+        for part, pointer in zip(parts, pointers, strict=True):
+            builder.store(part, pointer, align=4)
+
+    return types.none(planes, types.intp, lanes), _on_parts(emit)
+
+
+@intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """One complex number in every lane."""
+    lanes = Lanes(value.underlying_float)
+
+    def emit(builder: Any, parts: Any) -> Any:
+        return [_splat(builder, part, lanes.count) for part in parts]
+
+    return lanes(value), _on_parts(emit)
+
+
+@intrinsic
+def head(_: Any, lanes: Any, count: Any) -> Any:
+    """With zeros after the first `count` lanes."""
+
+    def emit(builder: Any, parts: Any, count: Any) -> Any:
+        places = ir.VectorType(_LANE, lanes.count)(list(range(lanes.count)))
+        kept = builder.icmp_signed("<", places, _splat(builder, count, lanes.count))
+        return [builder.select(kept, part, lanes.vector(None)) for part in parts]
+
+    return lanes(lanes, types.int32), _on_parts(emit)
+
+
+@intrinsic
+def conjugate(_: Any, lanes: Any) -> Any:
+    return lanes(lanes), _on_parts(lambda builder, parts: [parts[0], builder.fneg(parts[1])])
+
+
+@intrinsic
+def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """`total + a * b`, in four fused multiply-adds."""
+
+    def emit(builder: Any, total: Any, a: Any, b: Any) -> Any:
+        re, im = (_multiply_add(builder, t, a[0], part) for t, part in zip(total, b, strict=True))
+        re = _multiply_add(builder, re, a[1], builder.fneg(b[1]))
+        return [re, _multiply_add(builder, im, a[1], b[0])]
+
+    return total(total, a, b), _on_parts(emit)
+
+
+@intrinsic
+def add_power(_: Any, total: Any, a: Any) -> Any:
+    """The sum of `|a|^2` so far in the real parts, and its maximum in the imaginary ones."""
+
+    def emit(builder: Any, total: Any, a: Any) -> Any:
+        power = _multiply_add(builder, builder.fmul(a[0], a[0]), a[1], a[1])
+        higher = builder.fcmp_ordered(">", power, total[1])
+        return [builder.fadd(total[0], power), builder.select(higher, power, total[1])]
+
+    return total(total, a), _on_parts(emit)
+
+
+@intrinsic
+def summed(_: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(builder: Any, parts: Any) -> Any:
+        return [_reduce(builder, "fadd", lanes.vector.element(0), part) for part in parts]
+
+    kind = types.complex64 if lanes.real == types.float32 else types.complex128
+    return kind(lanes), _on_parts(emit)
+
+
+@intrinsic
+def highest(_: Any, lanes: Any) -> Any:
+    """The maximum that `add_power` has met."""
+    return lanes.real(lanes), _on_parts(lambda builder, parts: _reduce(builder, "fmax", parts[1]))
