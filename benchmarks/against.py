@@ -1,6 +1,7 @@
-"""Time `auto` against any git revision, in alternating runs, and a sequence against single calls.
+"""Time this tree against any git revision, in alternating runs.
 
 Each revision runs in a process of its own, which times one case whenever it is asked to.
+The paper's experiment takes many minutes, so it runs only with --experiment.
 """
 
 import argparse
@@ -11,18 +12,22 @@ import sys
 import tarfile
 import tempfile
 import time
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import scenes
 
 ROOT = Path(__file__).parents[1]
-CASES = {  # links, array, UE antennas, subcarriers, their spacing, and the SNR
-    "64 links of 64 x 2 x 512, -12 dB": (64, (8, 8), 2, 512, 100e6 / 512, -12),
-    "the same at 4 dB": (64, (8, 8), 2, 512, 100e6 / 512, 4),
-    "one such link, -12 dB": (1, (8, 8), 2, 512, 100e6 / 512, -12),
-    "one sample of 4 x 1 x 48, 0 dB": (1, (4, 1), 1, 48, 30e3, 0),
+WIDE = ((8, 8), 2, 512, 100e6 / 512)  # the array, UE antennas, subcarriers and their spacing
+MTCPD = {"method": "mtcpd", "rank": 40}
+CASES = {  # the links, their layout, the SNR and the options
+    "`auto`, 64 links of 64 x 2 x 512, -12 dB": (64, WIDE, -12, {}),
+    "`auto`, the same at 4 dB": (64, WIDE, 4, {}),
+    "`auto`, one such link, -12 dB": (1, WIDE, -12, {}),
+    "`auto`, one sample of 4 x 1 x 48, 0 dB": (1, ((4, 1), 1, 48, 30e3), 0, {}),
+    "rank-40 MTCPD on `numba`, 64 links": (64, WIDE, -12, MTCPD | {"backend": "numba"}),
+    "rank-40 MTCPD on `torch`, 64 links": (64, WIDE, -12, MTCPD | {"backend": "torch"}),
 }
 
 
@@ -35,37 +40,58 @@ def seconds(work):
 def serve():
     import mtcpd_torch as mt
 
-    for line in sys.stdin:
-        count, array, ports, subcarriers, spacing, snr_db = CASES[line.strip()]
+    @cache
+    def prepared(case):
+        count, (array, ports, subcarriers, spacing), snr_db, options = CASES[case]
         random = np.random.default_rng(0)
         h = scenes.uma(random, count, array, ports, np.arange(subcarriers), spacing)
         y = scenes.Scene(random, h, array, snr_db).y
-        mt.estimate(y[:1], array)
-        times = [seconds(partial(mt.estimate, y, array)) for _ in range(1 if count > 1 else 5)]
-        print(np.median(times) / count, flush=True)
+        mt.estimate(y[:1], array, **options)
+        return count, partial(mt.estimate, y, array, **options)
+
+    for line in sys.stdin:
+        count, work = prepared(line.strip())
+        print(np.median([seconds(work) for _ in range(1 if count > 1 else 9)]) / count, flush=True)
 
 
-def against(revision, repeats):
-    def worker(folder):
+def show(case, runs):
+    runs = np.array(runs)
+    (before, now), ratios = np.median(runs, 0), runs[:, 0] / runs[:, 1]
+    spread = f" ({ratios.min():.1f} to {ratios.max():.1f})" if len(runs) > 1 else ""
+    print(f"| {case} | {before:.1f} | {now:.1f} | {np.median(ratios):.2f}{spread} |", flush=True)
+
+
+def environment(tree):
+    return os.environ | {"PYTHONPATH": str(tree)}
+
+
+def calls(trees, cases, repeats):
+    def worker(tree):
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        environment = os.environ | {"PYTHONPATH": str(folder)}
-        return subprocess.Popen([sys.executable, __file__, "--serve"], env=environment, **pipes)
+        command = [sys.executable, __file__, "--serve"]
+        return subprocess.Popen(command, env=environment(tree), **pipes)
 
     def ask(process, case):
         print(case, file=process.stdin, flush=True)
         return 1e3 * float(process.stdout.readline())
 
-    print(f"| ms per link | {revision} | this tree | speed-up |\n| --- | --- | --- | --- |")
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", revision], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        with worker(folder) as old, worker(ROOT) as new:
-            for case in CASES:
-                runs = np.array([[ask(old, case), ask(new, case)] for _ in range(repeats)])
-                before, now = np.median(runs, 0)
-                ratio = np.median(runs[:, 0] / runs[:, 1])
-                print(f"| {case} | {before:.1f} | {now:.1f} | {ratio:.2f} |", flush=True)
+    with worker(trees[0]) as old, worker(trees[1]) as new:
+        for case in cases:
+            show(case, [[ask(old, case), ask(new, case)] for _ in range(repeats)])
+
+
+def experiment(trees, links, repeats):
+    def whole(tree, count):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, tree / "train_free_eval.py", "experiment=paper"]
+            command += [f"dataset.realizations={count}", f"output_dir={folder}"]
+            options = {"cwd": folder, "env": environment(tree), "capture_output": True}
+            return 1e3 * seconds(partial(subprocess.run, command, check=True, **options)) / count
+
+    for tree in trees:  # to compile
+        whole(tree, 2)
+    runs = [[whole(tree, links) for tree in trees] for _ in range(repeats)]
+    show(f"`experiment=paper`, the whole command, {links} links", runs)
 
 
 def sequence(repeats):
@@ -77,7 +103,7 @@ def sequence(repeats):
     links = tr38901(0, 17.28e6, (32, 1, 288), array=(8, 4), **motion).read(0, 4).channel
     y = scenes.Scene(np.random.default_rng(0), scenes.unit(links.numpy()), (8, 4), 0).y
     y = y.reshape(4, 12, 32, 1, 288)
-    print("\n| links | twelve snapshots as a sequence, over twelve calls |\n| --- | --- |")
+    print("| links | twelve snapshots as a sequence, over twelve calls |\n| --- | --- |")
     for some in (y[:1], y):
         together = partial(mt.estimate, some, (8, 4), times=range(12))
         calls = [partial(mt.estimate, some[:, t], (8, 4)) for t in range(12)]
@@ -89,13 +115,26 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", default="HEAD")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--only", default="", help="the cases with this in their name")
+    parser.add_argument("--experiment", type=int, metavar="LINKS", help="1200 in the paper")
+    parser.add_argument(
+        "--sequence", action="store_true", help="time snapshots, on this tree alone"
+    )
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.serve:
-        serve()
-    else:
-        against(args.revision, args.repeats)
-        sequence(args.repeats)
+        return serve()
+    if args.sequence:
+        return sequence(args.repeats)
+    print(f"| ms per link | {args.revision} | this tree | speed-up |\n| --- | --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", args.revision], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        trees = Path(folder), ROOT
+        if args.experiment:
+            return experiment(trees, args.experiment, args.repeats)
+        return calls(trees, [case for case in CASES if args.only in case], args.repeats)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ downlink_snr_db: 10
 seed: 0
 device: auto # cpu or cuda
 backend: auto # torch, numba or triton
-shard_size: 32 # realizations per stored piece of work; several hundred suit a GPU
+shard_size: 32 # realizations per stored piece of work
 output_dir: null # by default under outputs/, named after the settings
 label: "" # for summary.csv and the titles of the plots
 report_only: false # redraw the tables and plots of output_dir

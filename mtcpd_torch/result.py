@@ -71,14 +71,16 @@ class Estimate:
 
         It is the mean over the pilots, and is built when asked for.
         """
-        noise_var = torch.as_tensor(self.noise_var)[..., None, None]
-        dtype, antennas = noise_var.dtype.to_complex(), self.channel.shape[-3]
-        covariance = noise_var * torch.eye(antennas, dtype=dtype, device=noise_var.device)
-        if self._excess is not None and self._excess.shape[-2]:
-            covariance = covariance + torch.as_tensor(self._excess)
-        return (
-            covariance if isinstance(self.channel, Tensor) else cast("Tensor", covariance.numpy())
-        )
+        excess = None if self._excess is None else torch.as_tensor(self._excess)
+        full = noise_covariance(torch.as_tensor(self.noise_var), excess, self.channel.shape[-3])
+        return full if isinstance(self.channel, Tensor) else cast("Tensor", full.numpy())
+
+
+def noise_covariance(noise_var: Tensor, excess: Tensor | None, antennas: int) -> Tensor:
+    """`noise_var[...] I + excess[..., M, M]`, where an excess without rows stands for none."""
+    identity = torch.eye(antennas, dtype=noise_var.dtype.to_complex(), device=noise_var.device)
+    white = noise_var[..., None, None] * identity
+    return white + excess if excess is not None and excess.shape[-2] else white
 
 
 def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:

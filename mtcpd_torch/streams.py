@@ -14,12 +14,13 @@ from mtcpd_torch.batch import Batch, pursue_chunk
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_light_chunks
 from mtcpd_torch.numerics.precision import full_precision
+from mtcpd_torch.observation.drift import drift
 from mtcpd_torch.observation.sharing import Bundle, bundles
 from mtcpd_torch.observation.told import Told
 from mtcpd_torch.options import Options
 from mtcpd_torch.pursuit.check import count_causes
 from mtcpd_torch.pursuit.denoise import Outcome
-from mtcpd_torch.result import map_tensors, padded_cat
+from mtcpd_torch.result import map_tensors, noise_covariance, padded_cat
 
 _LEAK = 0.25
 """Streams are estimated again if motion leaks this share of their error through a cover code."""
@@ -47,13 +48,30 @@ class Streams:
         """Estimate from `y[B, M, symbols, K]` and each antenna's thermal `noise_var[B, M]`."""
         everyone = [bundle for call in self._calls for bundle in call]
         snapshots = {bundle: bundle.despread(y) for bundle in everyone}
-        slot = self._estimate(snapshots, noise_var)
+        slot = self._without_leaks(snapshots, noise_var)
+        times = torch.cat([bundle.times for bundle in everyone]).unique()
+        return self._with_drift(slot, y, float(times)) if len(times) == 1 else slot
+
+    def _with_drift(self, slot: Slot, y: Tensor, time: float) -> Slot:
+        """`slot` with the error that motion adds, which pilots at a single `time` cannot show."""
+        used = (self._pilots != 0).any(0).to(y.device)
+        data, known = ~used.any(1), used.any(0)
+        lags = torch.arange(len(used), dtype=torch.float64, device=y.device) - time
+        channel = slot.channel.detach()[:, :, :, round(time), known]
+        powers = power(channel).mean(3)
+        shares = powers / powers.sum(2).mean(1)[:, None, None].clamp_min(torch.finfo(y.dtype).tiny)
+        growth = drift(y[:, :, data][..., known], channel, lags[data])[:, None] * lags.square()
+        added = shares[..., None] * growth.to(shares)[:, None, None]
+        return slot._replace(error_var=slot.error_var + added[..., None])
+
+    def _without_leaks(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor) -> Slot:
+        slot, everyone = self._estimate(snapshots, noise_var), list(snapshots)
         if all(bundle.symbols.shape[1] == 1 for bundle in everyone):
             return slot
 
         # A channel that moves between two symbols does not cancel under the other cover code.
-        sent = slot.channel * self._pilots.to(y)
-        worthwhile = torch.zeros(len(y), dtype=torch.bool, device=y.device)
+        sent = slot.channel * self._pilots.to(slot.channel)
+        worthwhile = torch.zeros(len(sent), dtype=torch.bool, device=sent.device)
         for bundle in everyone:
             leak = bundle.despread(sent.sum(2) - sent[:, :, bundle.streams].sum(2))
             snapshots[bundle] = snapshots[bundle] - leak
@@ -104,10 +122,7 @@ class Streams:
                 ):
                     channels[stream] = rearrange(x.channel[:, s], "b t m 1 k -> b m t k") / gain
                     errors[stream] = x.error[:, s, None] * x.profile[..., None] / abs(gain) ** 2
-                covariance = x.noise_var[:, None, None] * torch.eye(noise_var.shape[1]).to(
-                    x.channel
-                )
-                covariance = covariance + x.excess if x.excess.shape[1] else covariance
+                covariance = noise_covariance(x.noise_var, x.excess, noise_var.shape[1])
                 covariances.append(covariance / bundle.noise_gain)
         channel, error = (torch.stack([x[s] for s in sorted(x)], 2) for x in (channels, errors))
         return Slot(channel, error, torch.stack(covariances).mean(0), causes)

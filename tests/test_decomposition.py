@@ -127,7 +127,7 @@ def test_the_noise_rule_has_about_its_false_alarm_rate(tensorization):
 def test_chunks_do_not_change_the_result(monkeypatch):
     x = randn(7, 2, 2, 16)
     whole = mt.decompose(x, max_rank=3)
-    monkeypatch.setattr(batching, "_budget", lambda *_: 1)
+    monkeypatch.setattr(batching, "memory_budget", lambda *_: 1)
     torch.testing.assert_close(mt.decompose(x, max_rank=3).reconstruct(), whole.reconstruct())
 
 

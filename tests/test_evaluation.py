@@ -19,7 +19,7 @@ from helpers import ROOT, db, waves
 
 import mtcpd_torch as mt
 from mtcpd_torch.cli.evaluate import main
-from mtcpd_torch.evaluation import figures, report, shard, sources, store
+from mtcpd_torch.evaluation import batches, figures, report, shard, sources, store
 from mtcpd_torch.evaluation.store import Store
 
 SMALL = [
@@ -118,7 +118,7 @@ def test_results_do_not_depend_on_shards_or_on_the_rest_of_the_sweep(run):
 def test_only_new_or_damaged_work_is_computed(run, monkeypatch):
     run("estimators=[cpd-avg,mtcpd-avg,auto]")
     summary, before = table(), records()
-    monkeypatch.setattr(shard, "decompose", None)
+    monkeypatch.setattr(batches, "decompose", None)
     damaged = sorted(path for path in before if path.parent.name == "auto")[:3]
     damaged[0].write_bytes(damaged[0].read_bytes()[:-40])
     data = bytearray(damaged[1].read_bytes())
@@ -339,7 +339,7 @@ def test_mobility_predicts_and_resumes(run, monkeypatch):
 
 
 def test_running_out_of_memory_gets_one_line(refusal, monkeypatch):
-    monkeypatch.setattr(shard, "add_noise", lambda *_: torch.empty(2**60, dtype=torch.uint8))
+    monkeypatch.setattr(shard, "draw_noise", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     assert "out of memory" in refusal()
 
 

@@ -180,7 +180,7 @@ class Calls(TorchDispatchMode):
 def test_a_sweep_stays_on_the_device_and_never_waits_for_it():
     """Fake tensors hold no values: reading one raises, and so does mixing devices."""
     modes = resolve_modes("prime", (8, 8, 512))
-    fit = als._Fit.start(randn(3, 8, 8, 512), modes)
+    fit = als._Fit.start(als._survey(randn(3, 64, 512)), modes, torch.complex64)
     with FakeTensorMode():
         values = [vars(fit)[name] for name in vars(fit)]
 
@@ -190,7 +190,7 @@ def test_a_sweep_stays_on_the_device_and_never_waits_for_it():
         fit = als._Fit(*([*map(fake, v)] if isinstance(v, list) else fake(v) for v in values))
         matrix = torch.empty(3, 64, 512, dtype=torch.complex64, device="cuda")
         with Calls() as calls:
-            fit.sweep(matrix, 100, 1e-6)
+            fit.sweep(matrix, (8, 8), 100, 1e-6)
     assert all(t.device.type == "cuda" for t in fit.tensors())
     assert calls.counts["bmm.default"] == 28
     assert calls.counts.total() <= 110

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cache, lru_cache
 
 import torch
 from torch import Tensor
 
 from mtcpd_torch.estimator import run
+from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.metrics import measure
 from mtcpd_torch.evaluation.setup import open_source, options_for
-from mtcpd_torch.evaluation.shard import METRICS, Bench
+from mtcpd_torch.evaluation.shard import METRICS
 from mtcpd_torch.evaluation.sources import add_noise
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.result import Estimate
@@ -37,7 +39,7 @@ def jakes_prediction(each: Estimate, doppler: float) -> Tensor:
     return (channel * weights.to(channel.dtype)[..., None, None, None]).sum(1)
 
 
-class MovingShard:
+class _MovingShard:
     """A range of links at every speed, which are drawn only if some work needs them."""
 
     def __init__(self, bench: Bench, indices: range) -> None:
@@ -97,3 +99,13 @@ class MovingShard:
             record = measure(h[:, -1].contiguous(), estimate.contiguous(), config.downlink_snr_db)
             record |= {"rank": ranks.float(), "seconds": seconds}
             self.bench.store.save(snr_db, stored_name(name, speed_kmh), self.indices, record)
+
+
+def complete(
+    bench: Bench, shards: list[range], estimators: dict[float, list[str]]
+) -> Iterator[tuple[range, bool]]:
+    """As `batches.complete`, one shard and SNR at a time."""
+    for indices in shards:
+        shard = _MovingShard(bench, indices)
+        for snr_db, names in estimators.items():
+            yield indices, shard.complete(snr_db, names)

@@ -156,16 +156,20 @@ def plane_waves(seed: int, panel: Sequence[int], shape: tuple[int, int, int], pa
     return _of_paths(read, shape)
 
 
-def add_noise(channel: Tensor, seed: int, start: int, snr_db: float) -> tuple[Tensor, float]:
-    """Noisy copies of unit-norm links `[B, M, N, K]` from index `start` on, and the variance.
+def draw_noise(shape: Sequence[int], seed: int, start: int, snr_db: float) -> tuple[Tensor, float]:
+    """Unit noise `[B, M, N, K]` for the links from `start` on, and its variance on unit-norm links.
 
-    A link's noise depends only on the seed, its index and the SNR, on every device.
+    It is drawn on the host, and depends only on the seed, each link's index and the SNR.
     """
-    variance = 10 ** (-snr_db / 10) / channel[0].numel()
-    noise = torch.empty(channel.shape, dtype=torch.complex64, device="cpu")
+    noise = torch.empty(*shape, dtype=torch.complex64, device="cpu")
     snr_bits = int(np.float64(snr_db + 0.0).view(np.uint64))
     for index, out in enumerate(noise, start):
-        out.normal_(
-            generator=torch.Generator("cpu").manual_seed(_seed(seed, _NOISE, index, snr_bits))
-        )
+        generator = torch.Generator("cpu").manual_seed(_seed(seed, _NOISE, index, snr_bits))
+        out.normal_(generator=generator)
+    return noise, 10 ** (-snr_db / 10) / math.prod(shape[1:])
+
+
+def add_noise(channel: Tensor, seed: int, start: int, snr_db: float) -> tuple[Tensor, float]:
+    """Noisy copies of unit-norm links `[B, M, N, K]`, and the variance; see `draw_noise`."""
+    noise, variance = draw_noise(channel.shape, seed, start, snr_db)
     return channel.add(noise.to(channel.device), alpha=math.sqrt(variance)), variance

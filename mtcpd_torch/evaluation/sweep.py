@@ -14,11 +14,11 @@ import torch
 from omegaconf import OmegaConf
 
 from mtcpd_torch import __version__, kernels
+from mtcpd_torch.evaluation import batches, mobility
+from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.config import Config
-from mtcpd_torch.evaluation.mobility import MovingShard, stored_name
 from mtcpd_torch.evaluation.report import Row, Sweep, report
 from mtcpd_torch.evaluation.setup import open_source, options_for
-from mtcpd_torch.evaluation.shard import Bench, Shard
 from mtcpd_torch.evaluation.sources import Source
 from mtcpd_torch.evaluation.store import Store, fingerprint
 from mtcpd_torch.evaluation.team import Team
@@ -54,7 +54,11 @@ def _plan(config: Config, source: Source) -> Sweep:
         )
     names = config.estimators
     if config.moving:
-        names = [stored_name(name, speed) for speed in config.mobility.speeds_kmh for name in names]
+        names = [
+            mobility.stored_name(name, speed)
+            for speed in config.mobility.speeds_kmh
+            for name in names
+        ]
     return Sweep(count, config.shard_size, config.snr_db, names, config.label)
 
 
@@ -102,11 +106,10 @@ def evaluate(
         total = sweep.realizations * len(sweep.snr_db) * (_FIRST_PASS + 1)
 
         def work(estimators: dict[float, list[str]], weight: int) -> None:
-            for indices in sweep.shards[team.rank :: team.size]:
-                shard = MovingShard(bench, indices) if config.moving else Shard(bench, indices)
-                for snr_db, names in estimators.items():
-                    computed = shard.complete(snr_db, names)
-                    progress(team.count(weight * len(indices)) / total, computed)
+            complete = mobility.complete if config.moving else batches.complete
+            own = sweep.shards[team.rank :: team.size]
+            for indices, computed in complete(bench, own, estimators):
+                progress(team.count(weight * len(indices)) / total, computed)
 
         progress(0.0, False)
         work(dict.fromkeys(sweep.snr_db, sweep.estimators), _FIRST_PASS)

@@ -29,7 +29,8 @@ _WORKING_COPIES = 12
 """A bound on the memory that the work on a chunk takes, in multiples of its input."""
 
 
-def _budget(device: torch.device, on_cpu: int) -> int:
+def memory_budget(device: torch.device, on_cpu: int = CPU_CHUNK_BYTES) -> int:
+    """The bytes of input that a device can work on at once."""
     if device.type != "cuda":
         return on_cpu
     free, _ = torch.cuda.mem_get_info(device)
@@ -46,7 +47,7 @@ def in_chunks(
     """
     if len(batch) == 0:
         return
-    fitting = _budget(batch.device, cpu_bytes) // (batch[0].numel() * batch.element_size())
+    fitting = memory_budget(batch.device, cpu_bytes) // (batch[0].numel() * batch.element_size())
     size, start = max(fitting, torch.get_num_threads()), 0
     while start < len(batch):
         rows = slice(start, min(start + size, len(batch)))
@@ -86,16 +87,23 @@ def in_light_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple
         return in_chunks(work, batch, _LIGHT_CHUNK_BYTES)
     count = min(workers * math.ceil(size / (workers * _LIGHT_CHUNK_BYTES)), len(batch))
     chunks = [slice(i * len(batch) // count, (i + 1) * len(batch) // count) for i in range(count)]
-    return side_by_side(lambda rows: (rows, work(rows)), chunks, workers)
+    return side_by_side(lambda rows: (rows, work(rows)), chunks, workers, 2 * workers)
+
+
+def rows_per_piece(batch: Tensor) -> int:
+    """As many rows as stay in a CPU's cache; on another device, all."""
+    if not batch.is_cpu:
+        return max(len(batch), 1)
+    rows = max(_PIECE_BYTES // (batch[0].numel() * batch.element_size()), 1)
+    return rows * torch.get_num_threads()
 
 
 def in_pieces(function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -> Tensor:
-    """`function(batch, *others)`; on a CPU a few rows at a time, to stay in the cache."""
-    if batch.device.type != "cpu":
+    """`function(batch, *others)`, for `rows_per_piece` at a time."""
+    size = rows_per_piece(batch)
+    if size >= len(batch):
         return function(batch, *others)
-    rows = max(_PIECE_BYTES // (batch[0].numel() * batch.element_size()), 1)
-    pieces = (tensor.split(rows * torch.get_num_threads()) for tensor in (batch, *others))
-    return torch.cat(list(map(function, *pieces)))
+    return torch.cat(list(map(function, *(tensor.split(size) for tensor in (batch, *others)))))
 
 
 def marked(*masks: Tensor) -> list[Tensor]:

@@ -28,10 +28,12 @@ def worker_count() -> int:
     return min(torch.get_num_threads(), _MOST_WORKERS) if _counts_are_per_thread() else 1
 
 
-def side_by_side(work: Callable[[A], T], items: Iterable[A], workers: int) -> Iterator[T]:
+def side_by_side(
+    work: Callable[[A], T], items: Iterable[A], workers: int, ahead: int
+) -> Iterator[T]:
     """`map(work, items)` on `workers` threads, which divide the caller's share of the CPU.
 
-    They do not inherit torch's modes, such as that of the gradient.
+    They work up to `ahead` items ahead, and inherit none of torch's modes.
     """
     total, ready = torch.get_num_threads(), threading.Barrier(workers + 1)
 
@@ -48,7 +50,7 @@ def side_by_side(work: Callable[[A], T], items: Iterable[A], workers: int) -> It
         torch.set_num_threads(total)  # the workers also changed what a new thread starts with
         for item in items:
             waiting.append(pool.submit(work, item))
-            if len(waiting) > 2 * workers:
+            if len(waiting) > ahead:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -2,6 +2,7 @@
 
 Sweep counts vary tenfold, so slices do not wait for each other: whenever the host looks, those
 that have converged start their next component, and those with none left leave the batch.
+The residual is held as beams, so that a start takes an FFT along the subcarriers alone.
 """
 
 from __future__ import annotations
@@ -9,15 +10,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import torch
-from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.kernels.interface import NEGLIGIBLE, Components
-from mtcpd_torch.numerics.algebra import energy, kron, steering, summed_power
-from mtcpd_torch.numerics.batching import drop_rows, in_pieces
+from mtcpd_torch.numerics.algebra import kron, steering
+from mtcpd_torch.numerics.batching import drop_rows, in_pieces, rows_per_piece
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.paper.tensorization import Modes
 
@@ -25,28 +26,19 @@ SWEEPS_PER_LOOK = 4
 """Sweeps between two host synchronisations. A result is frozen at the sweep that converged."""
 
 
-def _largest_bin(x: Tensor) -> Tensor:
-    spectrum = summed_power(torch.fft.fft2(torch.fft.fft(x), dim=(1, 2))[:, None]).flatten(1, 2)
-    tap = spectrum.amax(1).argmax(1, keepdim=True)
-    beam = spectrum.gather(2, tap[:, None].expand(-1, spectrum.shape[1], 1)).argmax(1)
-    return torch.cat([beam, tap], 1)
+def _from_beams(beams: Tensor, panel: Sequence[int]) -> Tensor:
+    """The unitary inverse DFT of `beams[..., X * Y]` over the panel."""
+    return torch.fft.ifft2(beams.reshape(-1, *panel), norm="ortho").reshape(beams.shape)
 
 
-def dft_start(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The unit vectors `[B, X * Y]` and `[B, K]` of the largest DFT bin of `x[B, X, Y, K]`."""
-    beam, tap = in_pieces(_largest_bin, x).unbind(1)
-    along_x, along_y, along_k = (
-        steering(index.double() / size, torch.arange(size, device=x.device), x.dtype)
-        for index, size in zip(
-            (beam // x.shape[2], beam % x.shape[2], tap), x.shape[1:], strict=True
-        )
-    )
-    return kron(along_x, along_y), along_k
-
-
-def slice_energy(x: Tensor) -> Tensor:
-    """The float64 energy `[B]` of `x[B, X, Y, K]`, summed in two stages to keep its digits."""
-    return energy(x).flatten(1).sum(1, dtype=torch.float64)
+def _survey(beams: Tensor) -> Tensor:
+    """The beam and delay of the largest bin of `beams[B, X * Y, K]`, and the energy: `[B, 3]`."""
+    squares = torch.view_as_real(torch.fft.fft(beams)).square_()
+    spectrum = squares[..., 0] + squares[..., 1]
+    beam = spectrum.amax(2).argmax(1, keepdim=True)
+    tap = spectrum.take_along_dim(beam[..., None], 1).argmax(2)
+    total = spectrum.sum(2).sum(1, keepdim=True, dtype=torch.float64) / beams.shape[2]
+    return torch.cat([beam, tap, total], 1)
 
 
 def _tails(start: Tensor, sizes: Sequence[int]) -> list[Tensor]:
@@ -93,16 +85,27 @@ class _Fit:
     result: list[Tensor]  # as in `Components`, without R, and with conjugate factors
 
     @classmethod
-    def start(cls, residual: Tensor, modes: Modes) -> _Fit:
-        array, frequency = dft_start(residual)
-        total = slice_energy(residual)
+    def start(cls, surveyed: Tensor, modes: Modes, dtype: torch.dtype) -> _Fit:
+        """From what `_survey` gives."""
+        beam, tap, total = surveyed.unbind(1)
+        shape = [math.prod(sizes) for sizes in modes]
+        along_x, along_y, frequency = (
+            steering(index / size, torch.arange(size, device=tap.device), dtype)
+            for index, size in zip((beam // shape[1], beam % shape[1], tap), shape, strict=True)
+        )
+        array = kron(along_x, along_y)
         return cls(
             _tails(array, modes[0] + modes[1]),
             _tails(frequency, modes[2]),
             total,
             torch.full_like(total, math.inf),
             total > NEGLIGIBLE,
-            [part[:, 0] for part in Components.blank(residual, 1)],
+            [
+                torch.zeros_like(array[:, 0].real),
+                array.conj_physical(),
+                frequency.conj_physical(),
+                0 * tap.long(),
+            ],
         )
 
     def tensors(self) -> list[Tensor]:
@@ -116,11 +119,12 @@ class _Fit:
         ]
         return _Fit(*parts)
 
-    def sweep(self, matrix: Tensor, max_iter: int, tol: float) -> None:
-        """One sweep over `matrix[B, X * Y, K]`: two passes, and no host synchronisation."""
-        target = matmul(self.frequency_tails[0], matrix.mT)
+    def sweep(self, beams: Tensor, panel: Sequence[int], max_iter: int, tol: float) -> None:
+        """One sweep over `beams[B, X * Y, K]`: two passes, and no host synchronisation."""
+        target = _from_beams(matmul(self.frequency_tails[0], beams.mT), panel)
         self.array_tails, _ = _project(target, self.array_tails)
-        target = matmul(self.array_tails[0], matrix)
+        # The tails are conjugate, which turns the direction of their DFT.
+        target = matmul(_from_beams(self.array_tails[0], panel), beams)
         self.frequency_tails, norm = _project(target, self.frequency_tails)
 
         weight, array, frequency, sweeps = self.result
@@ -134,24 +138,35 @@ class _Fit:
         self.error = error
 
 
-def deflate(residual: Tensor, weight: Tensor, array: Tensor, frequency: Tensor) -> None:
-    """Subtract one term from each slice of `residual[B, X, Y, K]`, in place."""
-    scaled = (weight[:, None] * array).view(*residual.shape[:3], 1)
-    residual.addcmul_(scaled, frequency[:, None, None], value=-1)
+def _deflate(beams: Tensor, rows: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Subtract the outer products of `left[n, X * Y]` and `right[n, K]` from `beams[rows]`.
+
+    Returns the `_survey` of what is left.
+    """
+    rest = beams.index_select(0, rows).addcmul_(left[:, :, None], right[:, None], value=-1)
+    beams.index_copy_(0, rows, rest)
+    return _survey(rest)
 
 
 def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> Components:
     """See `Kernel.extract`."""
     found = Components.blank(x, count)
-    residual = x.clone(memory_format=torch.contiguous_format)
+    with torch.inference_mode():
+        _fill(found, x, modes, max_iter, tol)
+    return found
+
+
+def _fill(found: Components, x: Tensor, modes: Modes, max_iter: int, tol: float) -> None:
+    count, panel = found.weights.shape[1], x.shape[1:3]
+    beams = in_pieces(partial(torch.fft.fft2, dim=(1, 2), norm="ortho"), x)
+    beams = beams.flatten(1, 2).contiguous()
     origin = torch.arange(len(x), device=x.device)
     rank = torch.zeros_like(origin)
-    fit = _Fit.start(residual, modes)
+    fit = _Fit.start(in_pieces(_survey, beams), modes, x.dtype)
     finished = 0
     while finished < len(origin):
-        matrix = rearrange(residual, "b x y k -> b (x y) k")
         for _ in range(SWEEPS_PER_LOOK):
-            fit.sweep(matrix, max_iter, tol)
+            fit.sweep(beams, panel, max_iter, tol)
 
         # Both kinds of news reach the host in one transfer.
         converged, last = torch.stack([~fit.running & (rank < count), rank == count - 1]).cpu()
@@ -166,13 +181,16 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
 
         rows = (converged & ~last).nonzero()[:, 0].to(x.device, non_blocking=True)
         if len(rows):
-            rest = residual.index_select(0, rows)
-            deflate(rest, *(part[rows].conj() for part in fit.result[:3]))
-            residual.index_copy_(0, rows, rest)
-            for state, fresh in zip(fit.tensors(), _Fit.start(rest, modes).tensors(), strict=True):
+            weight, array, frequency = (part[rows] for part in fit.result[:3])
+            left = _from_beams(weight[:, None] * array, panel).conj_physical()
+            size = rows_per_piece(beams)
+            pieces = (part.split(size) for part in (rows, left, frequency.conj_physical()))
+            surveyed = torch.cat(list(map(partial(_deflate, beams), *pieces)))
+            restarted = _Fit.start(surveyed, modes, x.dtype)
+            for state, fresh in zip(fit.tensors(), restarted.tensors(), strict=True):
                 state.index_copy_(0, rows, fresh)
 
         if 16 * finished > len(origin) > finished:  # leaving costs a synchronisation
-            residual, rows = drop_rows(residual, rank == count)
+            beams, rows = drop_rows(beams, rank == count)
             origin, rank, fit, finished = origin[rows], rank[rows], fit.select(rows), 0
     return found

@@ -11,8 +11,8 @@ import triton
 from torch import Tensor
 
 from mtcpd_torch.kernels.interface import NEGLIGIBLE, Components, sweeps_on_gram
-from mtcpd_torch.kernels.torch.als import slice_energy
 from mtcpd_torch.kernels.triton.als import fit_component, locate_peak
+from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.paper.tensorization import Modes
 
@@ -73,7 +73,8 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
         raise ValueError("backend 'triton' cannot index a slice this large; use backend='torch'")
     residual = x.flatten(1, 2).clone(memory_format=torch.contiguous_format)
     (batch, antennas, subcarriers), plan = residual.shape, _plan(modes, x.device)
-    spectrum, energies = torch.fft.fftn(x, dim=(1, 2, 3)).contiguous(), slice_energy(x)
+    spectrum = torch.fft.fftn(x, dim=(1, 2, 3)).contiguous()
+    energies = energy(residual).sum(1, dtype=torch.float64)
     limits = torch.stack([energies.new_full((), limit) for limit in (tol, NEGLIGIBLE)])
     scratch, on_gram = x.new_empty(batch, 2, antennas + subcarriers), sweeps_on_gram(modes)
     sizes = (antennas, subcarriers, *plan.levels, *plan.widths, min(max_iter, 2**31 - 1))

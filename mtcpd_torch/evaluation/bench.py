@@ -1,0 +1,88 @@
+"""What all shards of an evaluation share: the links, the clock, and what is learnt across them."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.evaluation import baselines, impairments
+from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.evaluation.sources import Links, Source
+from mtcpd_torch.evaluation.store import Record, Store, shards
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.precision import normalise
+
+T = TypeVar("T")
+
+_TRAINING_POOL = 1200
+"""`lmmse` learns from the even links among these to filter the odd ones, and the reverse."""
+
+
+class Bench:
+    def __init__(self, config: Config, source: Source, store: Store, device: torch.device) -> None:
+        self.config, self.source, self.store, self.device = config, source, store, device
+        self.pilots = impairments.pilots(config.impairment, source.shape[2], device)
+        self._reading = threading.Lock()
+        self._warm: set[str] = set()
+        self._errors: dict[tuple[float, str], Tensor] = {}
+
+    def read(self, shard: range) -> Links:
+        """The links of a shard on the host. Any thread may ask."""
+        with self._reading:
+            return self.source.read(shard.start, shard.stop)
+
+    def links(self, shard: range, read: Links | None = None) -> Links:
+        """Those links on the device, in complex64, impaired and scaled to unit norm."""
+        links = read or self.read(shard)
+        links = links._replace(channel=normalise(links.channel)[0].to(self.device, torch.complex64))
+        links = impairments.on_channel(links, self.config.impairment, self.config.seed, shard)
+        channel = links.channel
+        norms = energy(channel).sum((1, 2)).sqrt()
+        if not (norms > 0).all():
+            index = shard.start + int((norms > 0).byte().argmin())
+            raise ValueError(f"realization {index} is not finite; remove it")
+        return links._replace(channel=channel / norms[:, None, None, None])
+
+    def following(self, shard: range, distance: int) -> Tensor:
+        """The channels of the links `distance` after those of a shard, around the data set."""
+        length = self.source.length or shard.stop + distance
+        start = (shard.start + distance) % length
+        spans = (
+            range(start, min(start + len(shard), length)),
+            range(max(start + len(shard) - length, 0)),
+        )
+        return torch.cat([self.links(span).channel for span in spans if span])
+
+    @cached_property
+    def lmmse(self) -> list[baselines.Wiener]:
+        """The filters for the even and for the odd links."""
+        pool = shards(min(self.source.length or _TRAINING_POOL, _TRAINING_POOL), 32)
+
+        def fold(parity: int) -> Iterator[Tensor]:
+            return (self.links(shard).channel[parity::2] for shard in pool)
+
+        return [baselines.Wiener.learn(fold(1 - parity)) for parity in range(2)]
+
+    def likely_rank(self, snr_db: float, method: str, record: Record) -> int:
+        """The choice of `avg` by the shards so far. Scored at once, it saves drawing them again."""
+        total = self._errors.get((snr_db, method), 0) + record["rank_errors"].sum(0)
+        self._errors[snr_db, method] = total
+        return int(total.argmin()) + 1
+
+    def timed(self, name: str, work: Callable[[Tensor], T], y: Tensor) -> tuple[T, Tensor]:
+        """`work(y)` and its seconds per link `[B]`, without the cost of a first call."""
+        if name not in self._warm:
+            work(y[:1])
+            self._warm.add(name)
+        synchronize = torch.get_device_module(self.device).synchronize
+        synchronize()
+        start = time.perf_counter()
+        result = work(y)
+        synchronize()
+        return result, torch.full((len(y),), (time.perf_counter() - start) / len(y))
