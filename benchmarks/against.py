@@ -20,14 +20,13 @@ import scenes
 
 ROOT = Path(__file__).parents[1]
 WIDE = ((8, 8), 2, 512, 100e6 / 512)  # the array, UE antennas, subcarriers and their spacing
-MTCPD = {"method": "mtcpd", "rank": 40}
-CASES = {  # the links, their layout, the SNR and the options
-    "`auto`, 64 links of 64 x 2 x 512, -12 dB": (64, WIDE, -12, {}),
-    "`auto`, the same at 4 dB": (64, WIDE, 4, {}),
-    "`auto`, one such link, -12 dB": (1, WIDE, -12, {}),
-    "`auto`, one sample of 4 x 1 x 48, 0 dB": (1, ((4, 1), 1, 48, 30e3), 0, {}),
-    "rank-40 MTCPD on `numba`, 64 links": (64, WIDE, -12, MTCPD | {"backend": "numba"}),
-    "rank-40 MTCPD on `torch`, 64 links": (64, WIDE, -12, MTCPD | {"backend": "torch"}),
+CASES = {  # the links, their layout, the SNR and the back end of `decompose`
+    "`auto`, 64 links of 64 x 2 x 512, -12 dB": (64, WIDE, -12, None),
+    "`auto`, the same at 4 dB": (64, WIDE, 4, None),
+    "`auto`, one such link, -12 dB": (1, WIDE, -12, None),
+    "`auto`, one sample of 4 x 1 x 48, 0 dB": (1, ((4, 1), 1, 48, 30e3), 0, None),
+    "rank-40 MTCPD on `numba`, 64 links": (64, WIDE, -12, "numba"),
+    "rank-40 MTCPD on `torch`, 64 links": (64, WIDE, -12, "torch"),
 }
 
 
@@ -42,12 +41,16 @@ def serve():
 
     @cache
     def prepared(case):
-        count, (array, ports, subcarriers, spacing), snr_db, options = CASES[case]
+        count, (array, ports, subcarriers, spacing), snr_db, backend = CASES[case]
         random = np.random.default_rng(0)
         h = scenes.uma(random, count, array, ports, np.arange(subcarriers), spacing)
         y = scenes.Scene(random, h, array, snr_db).y
-        mt.estimate(y[:1], array, **options)
-        return count, partial(mt.estimate, y, array, **options)
+        work = partial(mt.estimate, array=array)
+        if backend:
+            y = np.ascontiguousarray(y.swapaxes(1, 2)).reshape(count, ports, *array, -1)
+            work = partial(mt.decompose, max_rank=40, backend=backend)
+        work(y[:1])
+        return count, partial(work, y)
 
     for line in sys.stdin:
         count, work = prepared(line.strip())

@@ -9,6 +9,7 @@ import argparse
 import os
 from collections import Counter
 from functools import partial
+from statistics import median_low
 from unittest import mock
 
 os.environ["TRITON_INTERPRET"] = "1"
@@ -34,7 +35,6 @@ SCORED = 7  # the experiment's estimators, but for `perfect`
 _READS = {"item", "tolist", "nonzero", "unique", "numpy", "__bool__", "__int__", "__float__"}
 _READS |= {"__index__", "linalg_eigh", "linalg_eigvalsh", "linalg_solve"}
 _FREE = ("empty", "new_empty", "_unsafe_view", "lift_fresh", "_local_scalar", "scalar_tensor")
-_COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 
 
 class Host(torch.Tensor):
@@ -58,7 +58,7 @@ class Waits(TorchFunctionMode):
         self.counts["waits"] += not hosted and (name in _READS or name == "cpu" or masked)
         self.on_host = (hosted and name != "to") or name == "cpu" or kwargs.get("device") == "cpu"
         result, kind = function(*args, **kwargs), Host if self.on_host else torch.Tensor
-        if name == "__get__" or not (self.on_host or hosted):
+        if not (self.on_host or hosted):
             return result
         return tree_map(lambda x: x.as_subclass(kind) if torch.is_tensor(x) else x, result)
 
@@ -70,9 +70,6 @@ class Operators(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs, counts = kwargs or {}, self.waits.counts
-        if function.has_kernel_for_dispatch_key(_COMPOSITE):  # without autograd, it arrives whole
-            with self:
-                return function._op_dk(_COMPOSITE, *args, **kwargs)
         result = function(*args, **kwargs)
         if not (self.waits.on_host or function.is_view or function.__name__.startswith(_FREE)):
             tensors = [x for x in tree_leaves((args, kwargs, result)) if torch.is_tensor(x)]
@@ -104,25 +101,29 @@ def on_triton(counts, x, modes, count, max_iter, tol, real=numba.extract):
 
 def counted(work):
     """The counts of a second call of `work`, in one piece and on one thread as on a GPU."""
-    work()
     counts = Counter()
-    waits = Waits(counts)
-    with (
-        mock.patch.object(numba, "extract", partial(on_triton, counts)),
-        mock.patch.multiple(batching, _PIECE_BYTES=2**40, memory_budget=lambda *_: 2**40),
-        waits,
-        Operators(waits),
-    ):
-        work()
+    waits, whole = Waits(counts), {"_PIECE_BYTES": 2**40, "memory_budget": lambda *_: 2**40}
+    # In inference mode, composite operators would arrive as one.
+    plain = mock.patch.object(torch, "inference_mode", side_effect=lambda *_: torch.no_grad())
+    with plain, mock.patch.multiple(batching, **whole):
+        with mock.patch.object(numba, "extract", partial(on_triton, Counter())):
+            work()
+        with (
+            mock.patch.object(numba, "extract", partial(on_triton, counts)),
+            waits,
+            Operators(waits),
+        ):
+            work()
     return counts
 
 
 def calls():
-    print("| one link of 64 x 2 x K, -12 dB | operators | host waits | MB moved |")
+    print("| one link of 64 x 2 x K, -12 dB; median of 8 | operators | host waits | MB moved |")
     print("|" + " --- |" * 4)
     for method, size in (("auto", 512), ("mtcpd", 512), ("mtcpd", 612), ("cpd", 512)):
-        y, rank = links(1, 8, size, -12.0)[1], None if method == "auto" else 40
-        c = counted(partial(mt.estimate, y, (8, 8), method, rank))
+        y, rank = links(8, 8, size, -12.0)[1], None if method == "auto" else 40
+        each = [counted(partial(mt.estimate, link, (8, 8), method, rank)) for link in y]
+        c = {key: median_low(counts[key] for counts in each) for key in A100}
         name = f"`{method}`, K = {size}" + (f", rank {rank}" if rank else "")
         print(f"| {name} | {c['operators']} | {c['waits']} | {c['bytes'] / 1e6:.0f} |", flush=True)
 

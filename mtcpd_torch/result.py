@@ -107,6 +107,26 @@ def padded_cat(*chunks: Tensor) -> Tensor:
     return joined
 
 
+def in_order(parts: list[tuple[Tensor, T]]) -> T:
+    """Join the nested results of groups of samples, each given with its indices.
+
+    A lone group must have them in order. A second axis that differs is padded with zeros.
+    """
+    if len(parts) == 1:
+        return parts[0][1]
+
+    def joined(*pieces: Tensor) -> Tensor:
+        shape = [max(sizes) for sizes in zip(*(piece.shape[1:] for piece in pieces), strict=True)]
+        even = all(piece.shape[1:] == pieces[0].shape[1:] for piece in pieces)
+        new = pieces[0].new_empty if even else pieces[0].new_zeros
+        whole = new(sum(map(len, pieces)), *shape)
+        for (rows, _), piece in zip(parts, pieces, strict=True):
+            (whole if even else whole[:, : piece.shape[1]]).index_copy_(0, rows, piece)
+        return whole
+
+    return map_tensors(joined, *(part for _, part in parts))
+
+
 def with_rows(whole: T, rows: Tensor, part: T) -> T:
     """Nested results with the samples `rows`, which rise, replaced by `part`."""
 

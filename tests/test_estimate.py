@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,10 +8,13 @@ from einops import rearrange
 from helpers import CPU_BACKENDS, db, nmse_db, noisy, randn, uma, unit_power, wave, waves
 
 import mtcpd_torch as mt
+from mtcpd_torch.estimator import run
 from mtcpd_torch.numerics import batching
 from mtcpd_torch.numerics.chance import detection_threshold
 from mtcpd_torch.numerics.linear import factorise
+from mtcpd_torch.options import Options
 from mtcpd_torch.paper import rank
+from mtcpd_torch.pursuit.recipe import RECIPES
 
 METHODS = ["auto", "steering", "mtcpd", "cpd"]
 each_method = pytest.mark.parametrize("method", METHODS)
@@ -198,3 +202,17 @@ def test_any_sizes_give_a_finite_estimate(method, seed):
 def test_bad_arguments(arguments, error, message):
     with pytest.raises(error, match=message):
         mt.estimate(randn(3, 8, 1, 16), **{"array": (2, 4)} | arguments)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_lone_peak_is_moved_to_the_top_of_its_lobe(seed):
+    """With the joint fit turned off, the place is the one that the spectrum's slopes gave."""
+    shape, random = (6, 8, 100), np.random.default_rng(seed)
+    place = random.uniform(-0.5, 0.5, 3)
+    pilots = torch.arange(100) < (100, 40)[seed % 2]
+    y = noisy(wave(shape, place * (1, 1, -1)).flatten(0, 1)[:, None], 10)
+    recipe = replace(RECIPES["steering"], refit=False)
+    paths = run(y, Options(shape[:2], "steering", 1), pilots=pilots, recipe=recipe)[0].paths
+    found = np.array([*paths.spatial_frequency[0], paths.delay[0]])
+    bins = ((found - place + 0.5) % 1 - 0.5) * (6, 8, int(pilots.sum()))
+    assert abs(bins).max() < 0.06

@@ -394,3 +394,24 @@ def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
     printed = subprocess.check_output(command, text=True, timeout=200, env=os.environ | LOOPBACK)
     assert printed.count("Results and plots") == 1
     assert_same_results("out", "whole")
+
+
+def test_batches_of_shards_and_snrs_store_the_same_records(run, monkeypatch):
+    """As beside a GPU, with other threads to prepare and to store."""
+    names, sizes = "estimators=[perfect,none,cpd-avg,mtcpd-pcm,auto,lmmse]", []
+    run(names, "output_dir=other", "device=cpu")
+
+    def decompose(slices, *settings):
+        sizes.append(len(slices))
+        return mt.decompose(slices, *settings)
+
+    monkeypatch.setattr(batches, "_trials_per_batch", lambda _: 4)
+    monkeypatch.setattr(batches, "decompose", decompose)
+    run(names, "device=cpu")
+    assert max(sizes) == 16
+    assert_same_results("out", "other")
+    lost = next(path for path in records() if path.parent.name == "auto")
+    lost.unlink()
+    before = records()
+    run(names, "device=cpu")
+    assert {path for path, stamp in records().items() if stamp != before.get(path)} == {lost}

@@ -177,10 +177,11 @@ class Calls(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-def test_a_sweep_stays_on_the_device_and_never_waits_for_it():
+def test_a_sweep_stays_on_the_device_and_never_waits_for_it(monkeypatch):
     """Fake tensors hold no values: reading one raises, and so does mixing devices."""
     modes = resolve_modes("prime", (8, 8, 512))
     fit = als._Fit.start(als._survey(randn(3, 64, 512)), modes, torch.complex64)
+    monkeypatch.setattr(als, "_dense_dft", als._dense_dft.__wrapped__)
     with FakeTensorMode():
         values = [vars(fit)[name] for name in vars(fit)]
 
@@ -193,7 +194,7 @@ def test_a_sweep_stays_on_the_device_and_never_waits_for_it():
             fit.sweep(matrix, (8, 8), 100, 1e-6)
     assert all(t.device.type == "cuda" for t in fit.tensors())
     assert calls.counts["bmm.default"] == 28
-    assert calls.counts.total() <= 110
+    assert calls.counts.total() <= 120
 
 
 def test_the_host_looks_once_in_four_sweeps(monkeypatch):
@@ -249,3 +250,18 @@ def test_the_kernel_follows_torchs_thread_count(monkeypatch, count):
     meeting, seen = threading.Barrier(count, timeout=30), set()
     in_threads(lambda _: (seen.add(threading.get_ident()), meeting.wait()), 2 * count)
     assert len(seen) == count
+
+
+def test_a_slow_first_call_says_that_it_compiles(monkeypatch):
+    fused, said = kernels.select("numba", CPU), threading.Event()
+
+    def compiling(*_):
+        assert said.wait(30)
+
+    compiling.signatures = []
+    monkeypatch.setattr(fused, "extract_slice", compiling)
+    monkeypatch.setattr(fused, "_LOADING_SECONDS", 0)
+    monkeypatch.setattr(
+        sys, "stderr", SimpleNamespace(write=lambda s: "compil" in s and said.set())
+    )
+    mt.decompose(randn(2, 2, 4), max_rank=1, backend="numba")

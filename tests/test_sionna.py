@@ -5,6 +5,7 @@ from einops import rearrange
 from helpers import db, nmse_db, randn, uma
 
 from mtcpd_torch.evaluation import sources
+from mtcpd_torch.observation import drift
 
 pytest.importorskip("sionna")
 
@@ -50,8 +51,9 @@ def test_it_stands_in_for_least_squares(symbols, turn):
         (pusch.Uplink(((0,), (1,), (2,)), 2, blocks=8, weaker_db=5), 25, 3),
         (pusch.Uplink(((0, 1), (4, 5)), length=2, blocks=6, offset_hz=300), 25, 10),
         (pusch.Uplink(((0,),), additional=2, blocks=6, codebook=True), 5, 6),
+        (pusch.Uplink(additional=0, blocks=8, speed=6), 25, 3),
     ],
-    ids=["two layers", "type 2", "double symbols", "codebook"],
+    ids=["two layers", "type 2", "double symbols", "codebook", "one moving symbol"],
 )
 def test_it_leads_inside_a_pusch_receiver(uplink, snr_db, lead_db):
     config.seed = 1
@@ -121,3 +123,13 @@ def test_drawn_links_depend_on_their_index_alone(scenario):
     tau = (links.paths.delay * 32 / 20e6).float()[:, None, None]
     expected = channel.cir_to_ofdm_channel(frequencies, a, tau)
     assert nmse_db(links.channel, expected[:, 0, :, 0, :, 0]) < -70
+
+
+@pytest.mark.parametrize("rate", [0, 0.01])
+def test_data_symbols_show_how_fast_the_channel_leaves_its_span(rate):
+    """The channel changes by `rate` times unit noise per symbol."""
+    h, change, lags = randn(2, 8, 2, 300), rate * randn(2, 8, 2, 300, seed=1), torch.arange(1.0, 12)
+    moved = h[:, :, :, None] + lags[:, None] * change[:, :, :, None]
+    y = (moved * randn(2, 1, 2, 11, 300, seed=2).sgn()).sum(2) + 0.05 * randn(2, 8, 11, 300, seed=3)
+    seen = drift.drift(y, h, lags.double()) * drift._SEEN
+    assert seen.tolist() == pytest.approx([2 * rate**2] * 2, rel=0.1, abs=1e-6)

@@ -71,6 +71,12 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+def is_tracked(x: Tensor) -> bool:
+    """Whether autograd follows `x`, in either direction."""
+    backward = x.requires_grad and torch.is_grad_enabled()
+    return backward or forward_ad.unpack_dual(x).tangent is not None
+
+
 def in_light_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple[slice, T]]:
     """`in_chunks` for work of many small operators.
 
@@ -78,8 +84,7 @@ def in_light_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple
     hands out. On a CPU, each thread then takes chunks of its own.
     """
     _keep_freed_memory()
-    tracked = batch.requires_grad and torch.is_grad_enabled()
-    if tracked or forward_ad.unpack_dual(batch).tangent is not None:
+    if is_tracked(batch):
         return in_chunks(work, batch, _LIGHT_CHUNK_BYTES)
     work, size = torch.inference_mode()(work), batch.numel() * batch.element_size()
     workers = min(worker_count(), len(batch), size // _PIECE_BYTES) if batch.is_cpu else 1

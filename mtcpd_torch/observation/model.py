@@ -11,9 +11,15 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.batching import in_pieces, is_tracked
 from mtcpd_torch.numerics.linear import matrix_power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.observation.grid import Grid
+
+
+def _energy(x: Tensor) -> Tensor:
+    """Of each sample of `x[B, T, N, M, observed]`, summed in two stages to keep its digits."""
+    return energy(x).sum((1, 2, 3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +70,7 @@ class Observation:
         return Observation(**chosen)
 
     def detach(self) -> Observation:
-        return replace(self, y=self.y.detach()) if self.y.requires_grad else self
+        return replace(self, y=self.y.detach()) if is_tracked(self.y) else self
 
     def weigh(self, x: Tensor) -> Tensor:
         """`level` times the inverse covariance times `x[B, T, N, M, observed]`."""
@@ -83,9 +89,17 @@ class Observation:
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         """The real inner product `[B]` of two tensors like `y`, weighted by the noise."""
         if a is b and self.weights is None:
-            return energy(a.detach()).sum((1, 2, 3))
+            return _energy(a.detach())
         a, b = (torch.view_as_real(x.detach()).flatten(-3) for x in (a, self.weigh(b.detach())))
         return torch.linalg.vecdot(a, b).sum((1, 2), dtype=torch.float64).to(a.dtype)
+
+    def misfit(self, fitted: Tensor) -> Tensor:
+        """The weighted energy `[B]` of `y - fitted`."""
+        y, fitted = self.y.detach(), fitted.detach()
+        if self.weights is None:
+            return in_pieces(lambda a, b: _energy(a - b), y, fitted)
+        rest = y - fitted
+        return self.inner(rest, rest)
 
     @cached_property
     def shares(self) -> Tensor | None:

@@ -104,8 +104,8 @@ def check(
     """The estimate to hand out, and the index `[B]` into `CAUSES` of what is wrong with it."""
     observation, noise = observed.observation, observed.noise
     grid, entries = observation.grid, observation.entries
-    noise_var, rest = level.minimum(observation.thermal), observation.y - x.fitted
-    misfit = observation.inner(rest, rest) / noise_var - entries - 2 * math.sqrt(entries)
+    noise_var = level.minimum(observation.thermal)
+    misfit = observation.misfit(x.fitted) / noise_var - entries - 2 * math.sqrt(entries)
     misfit = misfit.clamp_min(0)
     error = x.error + (misfit * noise_var / entries).view(-1, 1, 1, 1)
     if grid.folds > 1 and grid.width is None:

@@ -21,7 +21,7 @@ from mtcpd_torch.pursuit.filtered import Filtered
 from mtcpd_torch.pursuit.filters import apply_filters
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import search
-from mtcpd_torch.result import Paths, map_tensors, padded_cat, with_rows
+from mtcpd_torch.result import Paths, in_order, with_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +49,6 @@ def _excess(noise: Noise, grid: Grid, level: Tensor, noise_var: Tensor) -> Tenso
     )
 
 
-def _in_order(parts: list[tuple[Tensor, Outcome]]) -> Outcome:
-    """Join the outcomes of groups of samples, each given with its indices."""
-    if len(parts) == 1:
-        return parts[0][1]
-    order = torch.cat([rows for rows, _ in parts]).argsort()
-    return map_tensors(lambda *pieces: padded_cat(*pieces)[order], *(part for _, part in parts))
-
-
 def _denoise(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
     """Estimate from `y[B, T, N, M, observed]`, all on one grid."""
     polarizations, parts = y.shape[3] // grid.antennas, []
@@ -72,7 +64,7 @@ def _denoise(y: Tensor, grid: Grid, told: Told, recipe: Recipe) -> Outcome:
             closely = replace(told.select(rows[missed]), suspect=True)
             outcome = with_rows(outcome, missed, _denoise(y[rows[missed]], grid, closely, recipe))
         parts.append((rows, outcome))
-    return _in_order(parts)
+    return in_order(parts)
 
 
 def _outcome(
@@ -156,4 +148,4 @@ def denoise(y: Tensor, pilots: Tensor, layout: Layout, told: Told, recipe: Recip
     for index, pattern in enumerate(patterns):
         rows = torch.from_numpy(np.flatnonzero(which == index)).to(y.device)
         parts.append((rows, _sequence(y[rows], pattern, layout, told.select(rows), recipe)))
-    return _in_order(parts)
+    return in_order(parts)

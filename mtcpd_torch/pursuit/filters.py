@@ -21,7 +21,7 @@ from mtcpd_torch.pursuit.greedy import Found
 from mtcpd_torch.pursuit.recipe import Recipe
 from mtcpd_torch.pursuit.search import Explanations
 from mtcpd_torch.pursuit.smooth import filter_smooth, smooth_suits
-from mtcpd_torch.result import map_tensors, padded_cat, with_rows
+from mtcpd_torch.result import in_order, with_rows
 
 _GROUP_ENTRIES, _CPU_GROUP_ENTRIES = 2**27, 2**18
 """The filters cost the cube of the highest rank in a batch, so they take groups of similar rank,
@@ -34,8 +34,7 @@ def _with_rest(x: Filtered, observation: Observation, level: Tensor, recipe: Rec
     x = replace(x, error=x.error * (noise_var / level).view(-1, 1, 1, 1))
     if not recipe.diffuse:
         return x
-    rest = observation.y - x.fitted
-    (rows,) = marked(observation.inner(rest, rest) > noise_var * (entries + 2 * math.sqrt(entries)))
+    (rows,) = marked(observation.misfit(x.fitted) > noise_var * (entries + 2 * math.sqrt(entries)))
     if len(rows) == 0:
         return x
     return with_rows(
@@ -57,11 +56,11 @@ def _terms(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filte
     ranks, order = found.terms.energy.count_nonzero(1).sort(descending=True, stable=True)
     sizes, first, parts = ranks.tolist(), 0, []
     while first < batch:
-        rows = order[first : first + at_once(sizes[first])]
+        rows = order[first : first + at_once(sizes[first])].sort().values
         part = (observation.select(rows), found.terms.select(rows), level[rows])
-        parts.append(filter_clusters(*part, recipe, structure))
+        parts.append((rows, filter_clusters(*part, recipe, structure)))
         first += len(rows)
-    return map_tensors(lambda *pieces: padded_cat(*pieces)[order.argsort()], *parts)
+    return in_order(parts)
 
 
 def _waves(found: Found, level: Tensor, recipe: Recipe) -> Filtered:

@@ -7,7 +7,6 @@ in three dimensions, with many terms per round and one joint Gauss-Newton step f
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +18,7 @@ from mtcpd_torch.pursuit.candidates import Candidates, candidates
 from mtcpd_torch.pursuit.detection import Detector, Terms
 from mtcpd_torch.pursuit.fit import fit
 from mtcpd_torch.pursuit.recipe import Recipe
-from mtcpd_torch.result import padded_cat
+from mtcpd_torch.result import in_order
 
 _AFTER_ALL = 1e-36
 """Under the energy of any term."""
@@ -36,7 +35,8 @@ class Found:
     profile: Tensor  # [B, D]: the power per entry, over the delays, that the last round met
 
 
-class _State(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _State:
     """Some samples after a round."""
 
     places: Tensor
@@ -45,6 +45,9 @@ class _State(NamedTuple):
     left: Tensor  # [B]: the residual's energy
     residual: Tensor
     profile: Tensor
+
+    def select(self, rows: Tensor) -> _State:
+        return _State(*(x.index_select(0, rows) for x in vars(self).values()))
 
 
 def _trial(detector: Detector, new: Candidates, room: int) -> tuple[Terms, Tensor, Tensor]:
@@ -64,11 +67,7 @@ def _trial(detector: Detector, new: Candidates, room: int) -> tuple[Terms, Tenso
 
 def _found(whole: Observation, parts: list[tuple[Tensor, _State]], rank: int) -> Found:
     """Join the samples that ended in each round, given with their indices."""
-    x = parts[0][1]
-    if len(parts) > 1:
-        order = torch.cat([rows for rows, _ in parts]).argsort()
-        fields = zip(*(state for _, state in parts), strict=True)
-        x = _State(*(padded_cat(*pieces).index_select(0, order) for pieces in fields))
+    x = in_order(parts)
     order = x.energy.argsort(dim=1, descending=True, stable=True)[:, :rank]
     profile, entries = x.profile / whole.ports, whole.entries
     # The level is raised to the white floor of the residual, if that is a little higher.
@@ -117,9 +116,9 @@ def pursue(whole: Observation, recipe: Recipe, rounds: int = tuned.MOST_ROUNDS) 
                 torch.from_numpy(mask.nonzero()[0]).to(rows.device, non_blocking=True)
                 for mask in (ended, 1 - ended)
             )
-            parts.append((rows[finished], _State(*(x.index_select(0, finished) for x in state))))
+            parts.append((rows[finished], state.select(finished)))
             widest = max(widest, int((ranks * ended).max()))
-            state = _State(*(x.index_select(0, going) for x in state))
-            terms, level, residual = Terms(*state[:2]), state.level, state.residual
+            state = state.select(going)
+            terms, level, residual = Terms(state.places, state.energy), state.level, state.residual
             observation, rows = observation.select(going), rows[going]
     raise AssertionError("the last round ends every sample")

@@ -51,7 +51,7 @@ def in_threads(work: Callable[[int], None], count: int) -> None:
 @contextmanager
 def _announced_if_slow(dtype: np.dtype[Any]) -> Iterator[None]:
     """Say so on stderr if the first call in a precision has to compile, and cannot just load."""
-    message = "mtcpd-torch: compiling the CPU kernel, once; this takes up to a minute\n"
+    message = "mtcpd-torch: compiling the CPU kernel, once; this takes about 15 s\n"
     timer = threading.Timer(_LOADING_SECONDS, lambda: ready() or sys.stderr.write(message))
 
     def ready() -> bool:

@@ -120,23 +120,18 @@ def contract_columns(matrix: Array, vector: Array, out: Array) -> None:
 def contract_rows(matrix: Array, vector: Array, out: Array) -> None:
     """`out[k] = sum over rows of conj(vector[row]) * matrix[row, k]`."""
     (_, rows, columns), step = matrix.shape, width(matrix)
-    # In bands of rows, as a CPU fetches ahead along only so many.
-    for top in range(0, rows, 16):
-        for k in range(0, columns, 4 * step):
-            a = b = c = d = spread(real(0, matrix))
-            if top:
-                a, b = load(out, k), load(out, k + step)
-                c, d = load(out, k + 2 * step), load(out, k + 3 * step)
-            for row in range(top, min(top + 16, rows)):
-                v, i = conjugate(spread(at(vector, row))), row * columns + k
-                a = add_product(a, load(matrix, i), v)
-                b = add_product(b, load(matrix, i + step), v)
-                c = add_product(c, load(matrix, i + 2 * step), v)
-                d = add_product(d, load(matrix, i + 3 * step), v)
-            store(out, k, a)
-            store(out, k + step, b)
-            store(out, k + 2 * step, c)
-            store(out, k + 3 * step, d)
+    for k in range(0, columns, 4 * step):
+        a = b = c = d = spread(real(0, matrix))
+        for row in range(rows):
+            v, i = conjugate(spread(at(vector, row))), row * columns + k
+            a = add_product(a, load(matrix, i), v)
+            b = add_product(b, load(matrix, i + step), v)
+            c = add_product(c, load(matrix, i + 2 * step), v)
+            d = add_product(d, load(matrix, i + 3 * step), v)
+        store(out, k, a)
+        store(out, k + step, b)
+        store(out, k + 2 * step, c)
+        store(out, k + 3 * step, d)
 
 
 @inlined

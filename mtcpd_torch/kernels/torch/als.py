@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
@@ -25,10 +25,22 @@ from mtcpd_torch.paper.tensorization import Modes
 SWEEPS_PER_LOOK = 4
 """Sweeps between two host synchronisations. A result is frozen at the sweep that converged."""
 
+_DENSE = 128
+"""Up to this many antennas, a product with the DFT matrix is quicker than an FFT."""
+
+
+@lru_cache(maxsize=8)
+def _dense_dft(panel: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    identity = torch.eye(math.prod(panel), dtype=dtype, device=device)
+    return torch.fft.ifft2(identity.view(-1, *panel), norm="ortho").flatten(1)
+
 
 def _from_beams(beams: Tensor, panel: Sequence[int]) -> Tensor:
     """The unitary inverse DFT of `beams[..., X * Y]` over the panel."""
-    return torch.fft.ifft2(beams.reshape(-1, *panel), norm="ortho").reshape(beams.shape)
+    if beams.shape[-1] > _DENSE:
+        return torch.fft.ifft2(beams.reshape(-1, *panel), norm="ortho").reshape(beams.shape)
+    dft = _dense_dft(tuple(panel), beams.dtype, beams.device)
+    return matmul(beams.flatten(0, -2), dft).view(beams.shape)
 
 
 def _survey(beams: Tensor) -> Tensor:
