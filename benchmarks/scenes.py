@@ -172,10 +172,8 @@ def draw(seed, count=1):
     """A scene with any array, pilots, offset, SNR from -20 to 60 dB, and up to two faults."""
     random = np.random.default_rng(seed)
     array, ports = ARRAYS[random.integers(len(ARRAYS))], random.integers(1, 3)
-    k, name = (
-        np.arange(random.choice([72, 120, 192, 288])),
-        random.choice([*PATTERNS, "all", "all"]),
-    )
+    k = np.arange(random.choice([72, 120, 192, 288]))
+    name = random.choice([*PATTERNS, "all", "all"])
     period, pattern = PATTERNS[name]
     make = uma if random.random() < 0.6 else waves
     h = make(random, count, array, ports, k, longest=min(0.1, 0.45 / period))

@@ -66,10 +66,8 @@ class Link:
         self.blocks = bits // 2  # code words per user and slot
         self.encoder = LDPC5GEncoder(coded // self.blocks // 2, coded // self.blocks)
         self.decoder = LDPC5GDecoder(self.encoder, num_iter=12)
-        self.mapper, self.demapper = (
-            mapping.Mapper("qam", bits),
-            mapping.Demapper("app", "qam", bits),
-        )
+        self.mapper = mapping.Mapper("qam", bits)
+        self.demapper = mapping.Demapper("app", "qam", bits)
         streams = mimo.StreamManagement([[1] * USERS], 1)
         self.equalizer = ofdm.LMMSEEqualizer(self.grid, streams)
 

@@ -31,10 +31,8 @@ def ensemble(kind, antennas, k, count, random):
 
 def lmmse(training, y, pilots, noise_var):
     """The Wiener filter for the product of the covariances over the antennas and subcarriers."""
-    rows, columns = (
-        training.reshape(-1, y.shape[-1]),
-        np.moveaxis(training, 1, 0).reshape(y.shape[1], -1),
-    )
+    rows = training.reshape(-1, y.shape[-1])
+    columns = np.moveaxis(training, 1, 0).reshape(y.shape[1], -1)
     band = rows.T @ rows.conj() / len(rows)
     powers, beams = np.linalg.eigh(columns @ columns.conj().T / columns.shape[1])
     systems = powers[:, None, None] * band[pilots][:, pilots] + noise_var * np.eye(pilots.sum())

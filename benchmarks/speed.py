@@ -242,7 +242,6 @@ def main():
         for group, values in sizes.items():
             small = (replace(c, group=group, batch=c.batch // 16) for c in ours)
             cases = [replace(case, **{group: value}) for case in small for value in values]
-            cases = [c for c in cases if c.backend != "triton" or c.subcarriers.bit_count() == 1]
             rows += measure(cases, args.repeats, patience=4)
         rows += first_calls(targets)
 

@@ -15,6 +15,7 @@ from unittest import mock
 os.environ["TRITON_INTERPRET"] = "1"
 
 import torch
+from measuring import threads, timed
 from speed import links
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -23,6 +24,7 @@ from torch.utils.flop_counter import flop_registry
 
 import mtcpd_torch as mt
 from mtcpd_torch.evaluation.metrics import measure
+from mtcpd_torch.evaluation.sources import draw_noise, tr38901
 from mtcpd_torch.kernels import numba, triton
 from mtcpd_torch.numerics import batching
 
@@ -151,12 +153,24 @@ def experiment(count):
     print(f"\nEach step at its bound: {sum(map(max, rows.values())):.0f} s")
 
 
+def host():
+    """What the host does beside the device, timed on one thread of this machine."""
+    source = tr38901(0, 100e6, (64, 2, 512))
+    source.read(0, 1)
+    with threads(1):
+        links_s = timed(partial(source.read, 0, 2 * SHARD))[1] / (2 * SHARD)
+        noise_s = timed(partial(draw_noise, (SHARD, *source.shape), 0, 0, 0.0))[1] / SHARD
+    print(f"Drawing the links takes one core of this host {LINKS * links_s:.0f} s,", end=" ")
+    print(f"and the noise {LINKS * len(SNRS_DB) * noise_s:.0f} s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=16, help="counted at each SNR")
     args = parser.parse_args()
     calls()
     experiment(args.links)
+    host()
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mtcpd_torch.result import Estimate, Paths
 
 __all__ = ["ChannelEstimator", "Decomposition", "Estimate", "Paths", "decompose", "estimate"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor
 from mtcpd_torch import inputs
 from mtcpd_torch.numerics.batching import in_chunks, in_light_chunks
 from mtcpd_torch.numerics.precision import full_precision, normalise
-from mtcpd_torch.observation.layout import Layout
+from mtcpd_torch.observation.geometry import Geometry
 from mtcpd_torch.observation.told import Told
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import slicewise
@@ -29,7 +29,7 @@ class Batch:
 
     y: Tensor  # [B, T, M, N, K]
     pilots: Tensor  # [B, T, K], on the host
-    layout: Layout
+    geometry: Geometry
     told: Told
     shape: torch.Size  # the caller's batch axes
     timed: bool  # whether the caller gave times
@@ -59,16 +59,14 @@ class Batch:
                     f"method {options.method!r} cannot use {name}; use 'auto' or 'steering'"
                 )
 
-        layout = Layout(options.panel)
+        geometry = Geometry(options.panel)
         if times is not None:
             instants = inputs.instants(times, "times")
             inputs.check_times(instants, tensor)
-            layout = replace(layout, times=tuple(instants.tolist()))
+            geometry = replace(geometry, times=tuple(instants.tolist()))
         sequences = tensor.unsqueeze(-4) if times is None else tensor
-        shape, masks = (
-            sequences.shape[:-4],
-            inputs.pilot_masks(pilots, sequences, times is not None),
-        )
+        shape = sequences.shape[:-4]
+        masks = inputs.pilot_masks(pilots, sequences, times is not None)
         inputs.check_finite(tensor, "y", masks.reshape(*tensor.shape[:-3], 1, 1, tensor.shape[-1]))
         if options.slicewise and not masks.all():
             raise ValueError(
@@ -86,12 +84,12 @@ class Batch:
             told = Told(level, covariance / level[:, None, None], complete=True)
         if delay_range is not None:
             first, last = inputs.delay_window(delay_range)
-            told, layout = replace(told, start=first), replace(layout, width=last - first)
+            told, geometry = replace(told, start=first), replace(geometry, width=last - first)
         if at is not None:
-            layout = replace(layout, at=tuple(inputs.instants(at, "at").tolist()))
+            geometry = replace(geometry, at=tuple(inputs.instants(at, "at").tolist()))
         samples = rearrange(sequences, "... t m n k -> (...) t m n k")
         masks = masks.reshape(len(samples), *masks.shape[-2:])
-        return cls(samples, masks, layout, told, shape, times is not None)
+        return cls(samples, masks, geometry, told, shape, times is not None)
 
 
 def _scaled(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
@@ -123,10 +121,10 @@ def pursue_chunk(
     shape = None if told.shape is None else told.shape[:, order][:, :, order]
     recipe = replace(
         recipe or RECIPES[options.method],
-        max_rank=options.terms(MAX_RANK * len(batch.layout.shifts)),
+        max_rank=options.terms(MAX_RANK * len(batch.geometry.shifts)),
         fixed=options.rule != "noise",
     )
-    x = pursuit.denoise(y, pilots, batch.layout, replace(told, level=level, shape=shape), recipe)
+    x = pursuit.denoise(y, pilots, batch.geometry, replace(told, level=level, shape=shape), recipe)
     excess = x.excess[:, back][:, :, back] if x.excess.shape[1] else x.excess
     return replace(
         x,
@@ -184,7 +182,7 @@ def estimate_batch(
             return _by_slices(batch, rows, options)
         return _by_pursuit(batch, rows, options, recipe)
 
-    times = (len(batch.layout.wanted),) if batch.timed else ()
+    times = (len(batch.geometry.wanted),) if batch.timed else ()
     channel, chunks, causes = batch.y.new_empty(len(batch.y), *times, *batch.y.shape[2:]), [], []
     chunked = in_chunks if options.slicewise else in_light_chunks
     with full_precision(channel.device):

@@ -111,12 +111,11 @@ class Options:
         """Refuse an antenna axis that does not fit the array."""
         expected = math.prod(self.panel) * self.polarizations
         if antennas != expected:
-            dual = "set the polarization of a dual-polarised array, or " * (
-                antennas == 2 * expected
-            )
-            described = "x".join(map(str, self.array)) + " dual-polarised" * (
-                self.polarizations - 1
-            )
+            dual, described = "", "x".join(map(str, self.array))
+            if antennas == 2 * expected:
+                dual = "set the polarization of a dual-polarised array, or "
+            if self.polarization:
+                described += " dual-polarised"
             raise ValueError(
                 f"the data has {antennas} base-station antennas, but the {described} array has "
                 f"{expected}; {dual}correct the array or the order of the axes"

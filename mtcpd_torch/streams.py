@@ -101,7 +101,9 @@ class Streams:
         told = Told(level, shape.to(device, torch.complex128) if uneven else None)
         shifts = tuple(int(shift * first.divisions) for shift in first.shifts)
         batch = replace(
-            batch, told=told, layout=replace(batch.layout, shifts=shifts, divisions=first.divisions)
+            batch,
+            told=told,
+            geometry=replace(batch.geometry, shifts=shifts, divisions=first.divisions),
         )
         with full_precision(device):
             chunks = in_light_chunks(lambda rows: pursue_chunk(batch, rows, self._options), batch.y)

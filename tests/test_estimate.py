@@ -152,7 +152,7 @@ def test_a_batch_equals_a_loop_in_chunks_too(method, monkeypatch):
     h[2] *= randn(16, 1, 1)
     y = noisy(h.cdouble(), 5)
     y[3] = 0
-    monkeypatch.setattr(batching, "_budget", lambda *_: 4 * 16 * y[0].numel())
+    monkeypatch.setattr(batching, "memory_budget", lambda *_: 4 * 16 * y[0].numel())
     e = mt.estimate(y.unflatten(0, (2, 3)), (4, 4), method)
     assert not e.channel[1, 0].any()
     for index, sample in zip(np.ndindex(2, 3), y, strict=True):

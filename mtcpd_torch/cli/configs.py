@@ -18,6 +18,7 @@ _OWN = "_own"
 """The name that a user's main file gets, so that it can stand beside ours."""
 
 _LISTS = ("snr_db", "estimators", "dataset.array", "mobility.speeds_kmh")
+_PANELS = re.compile(r"\d+(?:[xX\u00d7]\d+)?(?:,\d+[xX\u00d7]\d+)*")
 _RECORDED = ("versions", "hardware")
 """What a run's saved config holds beside the settings."""
 
@@ -72,12 +73,9 @@ def _as_main(text: str, folder: Path, chosen: set[str]) -> str:
 def _bracketed(word: str, sweeping: bool) -> str:
     """`snr_db=0,10` and `dataset.array=8x8` as the lists that they mean."""
     key, _, value = word.partition("=")
-    if key == "dataset.array" and re.fullmatch(
-        r"\d+(?:[xX\u00d7]\d+)?(?:,\d+[xX\u00d7]\d+)*", value
-    ):
-        return f"{key}=" + ",".join(
-            f"[{re.sub(r'[^0-9]', ',', size)}]" for size in value.split(",")
-        )
+    if key == "dataset.array" and _PANELS.fullmatch(value):
+        panels = (re.sub("[^0-9]", ",", panel) for panel in value.split(","))
+        return f"{key}=" + ",".join(f"[{panel}]" for panel in panels)
     if key in _LISTS and "," in value and not sweeping and not set(value) & set("[(\"'"):
         return f"{key}=[{value}]"
     return word

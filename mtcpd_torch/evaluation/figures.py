@@ -45,14 +45,12 @@ def _plot(rows: Sequence[dict[str, Any]], column: str, axis_label: str, title: s
     several = along != "snr_db" and len({row["snr_db"] for row in rows}) > 1
     curves = defaultdict(list)
     for row in (row for row in rows if math.isfinite(row[column])):
-        curves[f"{row['estimator']}, {row['snr_db']:g} dB" if several else row["estimator"]].append(
-            row
-        )
+        name = f"{row['estimator']}, {row['snr_db']:g} dB" if several else row["estimator"]
+        curves[name].append(row)
     for estimator, own in curves.items():
         places = [row[along] for row in own]
-        style: dict[str, Any] = {"marker": "_" * (len(own) == 1)} | _STYLES.get(
-            estimator, {"marker": "x", "ls": "--"}
-        )
+        style: dict[str, Any] = {"marker": "_" if len(own) == 1 else ""}
+        style |= _STYLES.get(estimator, {"marker": "x", "ls": "--"})
         (line,) = axes.plot(places, [row[column] for row in own], label=estimator, ms=4, **style)
         if f"{column}_low" in own[0]:
             low, high = ([row[f"{column}_{end}"] for row in own] for end in ("low", "high"))

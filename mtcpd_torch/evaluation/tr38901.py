@@ -27,9 +27,8 @@ def draw_links(
     `los=None` leaves line of sight to the scenario's probability. UEs that move at `speed` m/s are
     drawn at `steps` times, `interval` s apart, which follow each other along M.
     """
-    with torch.random.fork_rng(
-        devices=range(torch.cuda.device_count())
-    ):  # Sionna reseeds torch, on import and with its own seed
+    # Sionna reseeds torch, on import and with its own seed.
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
         try:
             from sionna.phy import config
             from sionna.phy.channel import gen_single_sector_topology, tr38901
@@ -64,6 +63,5 @@ def draw_links(
         )
         model.set_topology(*topology, los="random" if los is None else los)
         coeff, delay = model(steps, 1 / interval)
-    return rearrange(coeff, "b 1 m 1 n l t -> b (t m) n l"), rearrange(
-        delay, "b 1 1 l -> b l"
-    ).double()
+    coeff = rearrange(coeff, "b 1 m 1 n l t -> b (t m) n l")
+    return coeff, rearrange(delay, "b 1 1 l -> b l").double()

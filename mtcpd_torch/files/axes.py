@@ -10,6 +10,8 @@ import numpy as np
 
 from mtcpd_torch.files.variables import Array, Box, complex_dtype, join
 
+Names = tuple[str, ...]
+
 SAMPLE_AXES = ("bs", "ue", "sc", "ri")
 
 
@@ -35,7 +37,7 @@ def ranges(shape: Sequence[int], start: int, stop: int) -> Iterator[Box]:
 class Layout:
     """The way between a stored array and samples `[B, M, N, K]`."""
 
-    names: tuple[str, ...]
+    names: Names
     shape: tuple[int, ...]
     fft_order: bool = False
     antenna_order: tuple[int, ...] | None = None

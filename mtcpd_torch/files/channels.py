@@ -6,6 +6,7 @@ import itertools
 import math
 import re
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +16,8 @@ import numpy as np
 from mtcpd_torch.files.axes import SAMPLE_AXES, Layout
 from mtcpd_torch.files.choosing import choose, path_form
 from mtcpd_torch.files.formats import FORMATS, format_of
-from mtcpd_torch.files.naming import Probe, name_axes
+from mtcpd_torch.files.naming import name_axes
+from mtcpd_torch.files.probe import Probe
 from mtcpd_torch.files.reading import is_matlab_hdf5, list_variables
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.files.variables import Array, Box, Variable
@@ -193,9 +195,7 @@ class Channels:
     def read(self, start: int, stop: int) -> Array:
         """The samples `[stop - start, M, N, K]`. Batch axes are counted in C order."""
         blocks = []
-        for index in range(
-            int(np.searchsorted(self._starts, start, "right")) - 1, len(self._parts)
-        ):
+        for index in range(bisect_right(self._starts, start) - 1, len(self._parts)):
             part, first = self._parts[index], self._starts[index]
             if first >= stop:
                 break

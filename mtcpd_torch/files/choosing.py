@@ -76,10 +76,8 @@ def choose(path: Path, variables: list[Variable], request: Request) -> list[Vari
     """The variable asked for, or the only one that can be the channel; or all of such a family."""
     if request.variable is not None:
         return _asked_for(path, variables, request.variable.removeprefix("/"))
-    families, split = (
-        _families(variables),
-        "ri" in re.split(r"[\s,]+", (request.axes or "").lower()),
-    )
+    families = _families(variables)
+    split = "ri" in re.split(r"[\s,]+", (request.axes or "").lower())
     coefficients = {file.coeff.name for file in PathFile.all_in(variables)}
     single = [
         v

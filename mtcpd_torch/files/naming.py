@@ -5,121 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
-import numpy as np
-
-from mtcpd_torch.files.axes import SAMPLE_AXES
+from mtcpd_torch.files.axes import SAMPLE_AXES, Names
+from mtcpd_torch.files.probe import FEWEST_SUBCARRIERS, Probe
 from mtcpd_torch.files.request import Request, listing
-from mtcpd_torch.files.variables import Array, Variable
+from mtcpd_torch.files.variables import Variable
 from mtcpd_torch.names import PRESETS
 
-Names = tuple[str, ...]
-
-_FEWEST_SUBCARRIERS, _MOST_UE_ANTENNAS = 12, 16
+_MOST_UE_ANTENNAS = 16
 """What inference takes as possible. Named axes may have any size."""
-
-_PROBE_ENTRIES, _PROBE_LENGTH = 2**19, 4096
-
-_SPARSE, _CLEARLY = 0.5, 1.6
-"""A profile is sparse under this flatness, and sparser than another by this factor."""
-
-
-class Probe:
-    """A corner of the array, to judge its axes by."""
-
-    def __init__(self, variable: Variable) -> None:
-        self._variable = variable
-
-    def lines(self, axis: int) -> Array:
-        """Some lines `[n, size]` along an axis, each of unit power."""
-        sizes = list(self._variable.shape)
-        sizes[axis] = min(sizes[axis], _PROBE_LENGTH)
-        while math.prod(sizes) > _PROBE_ENTRIES:
-            longest = max((a for a in range(len(sizes)) if a != axis), key=lambda a: sizes[a])
-            sizes[longest] //= 2
-        block = self._variable.read(tuple(slice(0, size) for size in sizes))
-        lines = np.moveaxis(np.where(np.isfinite(block), block, 0), axis, -1).reshape(
-            -1, sizes[axis]
-        )
-        lines = lines[lines.any(1)].astype(complex)
-        lines = lines / abs(lines).max(1, keepdims=True, initial=0)
-        return lines / np.sqrt((abs(lines) ** 2).mean(1, keepdims=True))
-
-    @staticmethod
-    def flatness(lines: Array) -> float:
-        """The geometric over the arithmetic mean of the lines' power: 1 for noise, 0 for a peak."""
-        if len(lines) == 0:
-            return 1.0
-        powers = abs(lines) ** 2
-        logs = np.log(powers / powers.mean(1, keepdims=True).clip(1e-30) + 1e-3)
-        return float(np.exp(logs.mean() + np.euler_gamma))
-
-    @cached_property
-    def in_delay(self) -> dict[int, float]:
-        """The flatness of the spectrum along each axis that is long enough to have one."""
-        result = {}
-        for axis, size in enumerate(self._variable.shape):
-            if size >= _FEWEST_SUBCARRIERS:
-                lines = self.lines(axis)
-                # Subcarriers differ from each other; a still channel's snapshots do not.
-                still = len(lines) and np.mean(abs(np.diff(lines)) ** 2) < 1e-6
-                clipped = lines / np.maximum(abs(lines), 1)  # garbage must not decide
-                result[axis] = (
-                    1.0
-                    if still
-                    else self.flatness(np.fft.fft(clipped * np.hanning(lines.shape[1])))
-                )
-        return result
-
-    def likeliest_first(self, readings: list[Names]) -> list[Names]:
-        """By how sparse in delay each one's subcarriers are, and then by how many there are."""
-
-        def doubt(names: Names) -> tuple[float, int]:
-            axis = names.index("sc")
-            flatness = self.in_delay.get(axis, 1.0)
-            return flatness if flatness < _SPARSE else _SPARSE, -self._variable.shape[axis]
-
-        return sorted(readings, key=doubt) if len(readings) > 1 else readings
-
-    def objection(self, names: Names, request: Request) -> str | None:
-        """Why the data contradicts these axes, if it does."""
-        axis = names.index("sc")
-        if axis not in self.in_delay or not self._variable.is_complex:
-            return None
-        lines, spectrum = self.lines(axis), self.in_delay[axis]
-        profile = np.sort(np.mean(abs(lines) ** 2, 0))[::-1] if len(lines) else np.ones(4)
-        peaked = profile[: len(profile) // 4].sum() > 0.6 * profile.sum()
-        # Garbage and missing pilots are peaked too, but taps crowd together and leave no zeros.
-        peaked = peaked and (lines != 0).mean() > 0.9 and _crowded(lines)
-        if request.domain == "delay":
-            if peaked or spectrum > _SPARSE:
-                return None
-            return f"the sc axis looks like subcarriers; check {request.setting('domain', 'delay')}"
-        if peaked:
-            return f"the sc axis looks like delay taps; try {request.setting('domain', 'delay')}"
-        for other, flatness in self.in_delay.items():
-            spare = names[other] not in ("bs", "sc", request.time_axis, "symbol", "time")
-            if spare and flatness < _SPARSE and spectrum > max(_CLEARLY * flatness, 0.8):
-                return f"axis {other} looks more like subcarriers than axis {axis}; check the axes"
-        return None
-
-    def starts_at_dc(self, axis: int) -> bool:
-        """Whether the DFT of these taps has its break in the middle, and not at its ends."""
-        spectrum = np.fft.fft(self.lines(axis))
-        jumps = np.sum(abs(spectrum - np.roll(spectrum, 1, 1)) ** 2, 0)
-        return bool(jumps[(len(jumps) + 1) // 2] >= jumps[0])
-
-
-def _crowded(lines: Array) -> bool:
-    """Whether most of the power lies in one stretch of a quarter of the axis."""
-    profile = np.median(abs(lines) ** 2, 0)
-    width = len(profile) // 4
-    sums = np.convolve(np.r_[profile, profile[:width]], np.ones(width), "valid")
-    others = np.sort(profile)[:-2].sum()  # without a spike or two
-    return bool(sums.max() > 0.6 * profile.sum() and others > 0.2 * profile.sum()) or bool(
-        profile[:width].sum() > 0.9 * profile.sum()
-    )
 
 
 def _parse(text: str, request: Request) -> Names:
@@ -161,11 +55,11 @@ def _readings(shape: Sequence[int], request: Request) -> list[Names]:
     """The plausible names for the axes of a complex array."""
     found = []
     for bs, sc in itertools.product(_antenna_axes(shape, request), range(len(shape))):
-        if sc in bs or shape[sc] < _FEWEST_SUBCARRIERS:
+        if sc in bs or shape[sc] < FEWEST_SUBCARRIERS:
             continue
         others = [axis for axis, size in enumerate(shape) if size > 1 and axis not in (*bs, sc)]
         choices: list[int | None] = [axis for axis in others if shape[axis] <= _MOST_UE_ANTENNAS]
-        between = [axis for axis in others if min(*bs, sc, sc) < axis < max(*bs, sc, sc)]
+        between = [axis for axis in others if min((*bs, sc)) < axis < max((*bs, sc))]
         # A lone small axis inside a sample belongs to it.
         choices = [*between] if len(between) == 1 and between[0] in choices else [None, *choices]
         for ue in sorted(choices, key=lambda axis: (axis is None) + 2 * (axis == 0)):
@@ -229,11 +123,9 @@ def name_axes(what: str, variable: Variable, request: Request, matlab: bool) -> 
         return readings[0]
 
     texts = [repr(" ".join(names)) for names in Probe(variable).likeliest_first(readings)]
-    hint = (
-        f"it can be read as {listing(texts, ' or ')}, likeliest first"
-        if texts
-        else "no reading fits"
-    )
+    hint = "no reading fits"
+    if texts:
+        hint = f"it can be read as {listing(texts, ' or ')}, likeliest first"
     example = request.setting("axes", texts[0] if texts else repr(" ".join(SAMPLE_AXES[:3])))
     other = f", or a preset: {', '.join(PRESETS)}"
     if asked:

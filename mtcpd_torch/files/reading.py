@@ -78,9 +78,8 @@ def _check_size(path: Path, shape: Sequence[int], limit: int) -> None:
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     formats = np.lib.format
     first = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-        file
-    )
+    read = formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+    shape, _, dtype = read(file)
     return shape, dtype
 
 

@@ -40,10 +40,11 @@ def _npy(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
 
 @contextmanager
 def _hdf5(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
+    def put(name: str, box: Box, block: Array) -> None:
+        file.require_dataset(name, shape, dtype)[box] = block
+
     with h5py.File(path, "w") as file:
-        yield lambda name, box, block: file.require_dataset(name, shape, dtype).__setitem__(
-            box, block
-        )
+        yield put
 
 
 @contextmanager

@@ -71,10 +71,8 @@ class _Guarded:
 @cache
 def _preferred(device: Device) -> Kernel:
     """The fused back end of a device if it works there, and otherwise, with a warning, `torch`."""
-    name, plain = (
-        {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch"),
-        _load("torch", device),
-    )
+    name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
+    plain = _load("torch", device)
     try:
         guarded = _Guarded(name, device)
         problem = disagreement(guarded.fused, plain, device) if name == "triton" else None

@@ -16,8 +16,8 @@ from mtcpd_torch.numerics.linear import factorise, solve_lower
 _SIGNIFICANT = 2.0
 """A growth within this many standard errors counts as none."""
 
-_SEEN = 0.5
-"""The share of the motion that leaves the span, on the CDL channels of benchmarks/pusch.py."""
+_SEEN = 1 / 3
+"""The share of the motion that leaves the span, on average over CDL channels with 1 to 4 layers."""
 
 
 def drift(y: Tensor, channel: Tensor, lags: Tensor) -> Tensor:
@@ -29,7 +29,8 @@ def drift(y: Tensor, channel: Tensor, lags: Tensor) -> Tensor:
     (_, antennas, streams, subcarriers), squares = channel.shape, lags.square()
     if antennas <= streams or len(squares.unique()) < 2:
         return y.new_zeros(len(y), dtype=torch.float64)
-    y, columns = (rearrange(x.detach().cdouble(), "b m n k -> b k m n") for x in (y, channel))
+    wide = (x.detach().to(torch.complex128) for x in (y, channel))
+    y, columns = (rearrange(x, "b m n k -> b k m n") for x in wide)
     lower = factorise(columns.mH @ columns, squares.new_full((), 1e-300))
     inside = solve_lower(lower, columns.mH @ y)
     count = (antennas - streams) * subcarriers

@@ -134,9 +134,8 @@ class Grid:
         # Over longer periods, tones would be alike merely because they are close.
         longest = int(math.sqrt(12 * self.spreads[2] + 1) / _FEWEST_PERIODS)
         size, lobes = len(self._lobes), self._lobes
-        reach = math.ceil(
-            0.75 * size / self.span
-        )  # a comb that skips DC has its lobes a little off
+        # A comb that skips DC has its lobes a little off.
+        reach = math.ceil(0.75 * size / self.span)
         for period in range(longest, 1, -1):
             first = round(size / period) - reach
             lobe, place = lobes[first : first + 2 * reach + 1].max(0)

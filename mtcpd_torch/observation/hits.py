@@ -85,9 +85,8 @@ def roughness(y: Tensor, turned: bool = False) -> Tensor:
     """
 
     def onward(y: Tensor) -> Tensor:
-        ratios = (y[..., 1:] * y[..., :-1].conj()).sum(2) / power(y[..., :-1]).sum(2).clamp_min(
-            1e-30
-        )
+        sizes = power(y[..., :-1]).sum(2).clamp_min(1e-30)
+        ratios = (y[..., 1:] * y[..., :-1].conj()).sum(2) / sizes
         ratios = ratios[..., 1:] if turned else ratios[..., :-1]
         errors = power(y[..., 2:] - ratios[:, :, None] * y[..., 1:-1]).sum(2)
         return torch.nn.functional.pad(errors, (2, 0), value=math.inf)

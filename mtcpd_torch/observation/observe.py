@@ -52,10 +52,8 @@ def _weighted(observation: Observation, noise: Noise) -> Observation:
     if (weights == weights[:, :, :1]).all():
         weights = weights[:, :, :1]
     observation = replace(observation, weights=weights.to(dtype.to_real()))
-    shapes, identity = (
-        noise.shapes[:, :classes],
-        torch.eye(noise.shapes.shape[-1], device=weights.device),
-    )
+    shapes = noise.shapes[:, :classes]
+    identity = torch.eye(noise.shapes.shape[-1], device=weights.device)
     if (shapes - identity).abs().amax() < 1e-6:
         return observation
     # Both polarisations are ports of one array, and get the mean of their covariances.

@@ -41,7 +41,16 @@ _UNEVEN = 2.5
 _TELLING = 0.2
 """A pilot shows the noise if the fit leaves at least this share of it."""
 
-GROSS = 4.0
+_QUIET = 0.3
+"""The quantile of the delays, or of the pilots, from which their floor is taken."""
+
+_FALSE_ALARMS, _LOUD = 0.05, 1.3
+"""A delay joins the fit if it is beyond that chance per sample, and this multiple of the floor."""
+
+_ENOUGH = 16
+"""The pilots' worth of noise under which a sample is crowded, as it is under half of them."""
+
+_GROSS = 4.0
 """Before any fit, a subcarrier is set aside if its power is this far beyond chance and fading."""
 
 
@@ -86,12 +95,12 @@ class _State(NamedTuple):
         return _State(*(part[rows] for part in self))
 
 
-def gross_outliers(y: Tensor, pilots: Tensor) -> Tensor:
+def _gross_outliers(y: Tensor, pilots: Tensor) -> Tensor:
     """The power `[B, T, observed]` over the median where it is grossly high, and 1 elsewhere."""
     powers, rows = power(y).mean((2, 3)), y.shape[2] * y.shape[3]
     typical = masked_level(powers, pilots, rows)[..., None].clamp_min(1e-30)
     ratio = powers / typical
-    loud = ratio > GROSS * chance_limit(rows, powers.shape[-1])
+    loud = ratio > _GROSS * chance_limit(rows, powers.shape[-1])
     return torch.where(loud & ~smooth_run(y.flatten(2, 3), powers * rows), ratio, 1)
 
 
@@ -104,39 +113,38 @@ class _Survey:
         weights = self.pilots / scales
         return weights[:, :1] if (weights == weights[:, :1]).all() else weights
 
+    def _independent_rows(self, white: Tensor) -> Tensor:
+        """Rows that move together count as one `[B]`, as under interference not yet whitened."""
+        repeats, antennas = white.shape[1] * white.shape[2], white.shape[3]
+        everywhere = torch.ones_like(white[:, 0, 0, 0], dtype=torch.bool)
+        covariance = sample_covariance(white.flatten(1, 2), everywhere)
+        trace = covariance.diagonal(dim1=1, dim2=2).real.sum(1)
+        scatter = energy(covariance, 2) / trace.square().clamp_min(1e-300)
+        return repeats / (scatter - 1 / (repeats * self.grid.count)).clamp(1 / antennas, 1)
+
     def grow(self, state: _State, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The taps' variances with the loud delays added, the level, and whether any was."""
-        weights, rows = self.weights(state.scales), state.residual[0, ..., 0].numel()
+        weights = self.weights(state.scales)
         white = matmul(state.whitener[:, None, None], state.residual) * weights[:, :, None, None]
         total = weights.sum(2).mean(1, keepdim=True)
         profile = power(self.taps.analyse(white)).mean((1, 2, 3)) / (total * state.exposed)
         unused = state.variance == 0
-        # Rows that move together count as one, as under interference that is not yet whitened.
-        covariance = sample_covariance(
-            white.flatten(1, 2), torch.ones_like(weights[:, 0], dtype=torch.bool)
-        )
-        trace = covariance.diagonal(dim1=1, dim2=2).real.sum(1)
-        scatter = energy(covariance, 2) / trace.square().clamp_min(1e-300) - 1 / (
-            rows / white.shape[3] * self.grid.count
-        )
-        terms = rows / white.shape[3] / scatter.clamp(1 / white.shape[3], 1)
-        floor = (masked_level(profile, unused, math.inf, 0.3) / noise_quantile(terms, 0.3)).maximum(
-            least
-        )
+        terms = self._independent_rows(white)
+        floor = masked_level(profile, unused, math.inf, _QUIET) / noise_quantile(terms, _QUIET)
+        floor = floor.maximum(least)
         depth = max(_DEPTH, min(self.grid.side_lobe, _DEEPEST_LOBE))
-        limit = (floor * noise_quantile(terms, 1 - 0.05 / self.taps.size).clamp_min(1.3))[:, None]
+        chance = noise_quantile(terms, 1 - _FALSE_ALARMS / self.taps.size)
+        limit = (floor * chance.clamp_min(_LOUD))[:, None]
         loud = profile * (profile > limit.maximum(depth * profile.amax(1, keepdim=True)))
         copies = loud.unflatten(1, (self.taps.folds, -1))
         loud = loud * (copies == copies.amax(1, keepdim=True)).flatten(1)
-        room = (unused.float().mean(1) > 1 - _FULLEST) & (
-            state.freedom > (1 - _FULLEST) * self.grid.count
-        )
+        room = unused.float().mean(1).minimum(state.freedom / self.grid.count) > 1 - _FULLEST
         # A path between the taps needs its neighbours too.
         near = torch.stack([loud.roll(step, 1) / 4 ** abs(step) for step in range(-2, 3)]).amax(0)
         near = near * room[:, None]
         level = state.level.minimum(floor.maximum(least))
         variance = state.variance * (state.level / level)[:, None] + near / (total * level[:, None])
-        return variance, level, ((loud > 0) & (unused | (loud > GROSS * limit))).any(1) & room
+        return variance, level, ((loud > 0) & (unused | (loud > _GROSS * limit))).any(1) & room
 
     def measure(self, y: Tensor, state: _State, least: Tensor) -> _State:
         """The noise, as the residual of a fit shows it."""
@@ -165,7 +173,7 @@ class _Survey:
         doubt = fit.doubt / left
         powers = misses / (1 + doubt)
         telling = self.pilots & (left > _TELLING)
-        floor = masked_level(powers.flatten(1), telling.expand_as(powers).flatten(1), rows, 0.3)
+        floor = masked_level(powers.flatten(1), telling.expand_as(powers).flatten(1), rows, _QUIET)
         floor = torch.where(floor.isfinite(), floor, state.level).maximum(least)
         rise = raised(powers / floor[:, None, None], self.pilots, rows)
         votes = left * (telling & (rise == 1))
@@ -205,13 +213,11 @@ class _Survey:
         hit, residual = state.scales > 1, state.residual
         if not hit.any() or residual.shape[3] == 1:
             return state.shape, state.scales
-        white = (
-            matmul(state.whitener[:, None, None], residual) * state.scales.rsqrt()[:, :, None, None]
-        )
+        white = matmul(state.whitener[:, None, None], residual)
+        white = white * state.scales.rsqrt()[:, :, None, None]
         columns = white.permute(0, 2, 3, 1, 4).flatten(3)
-        extra, shaped = noise_shape(
-            columns, hit.flatten(1), hit.sum((1, 2)) * residual.shape[2] * 1.0
-        )
+        count = hit.sum((1, 2)).float() * residual.shape[2]
+        extra, shaped = noise_shape(columns, hit.flatten(1), count)
         powers = power(matmul(matrix_power(extra, -0.5)[:, None, None], white)).mean((2, 3))
         scales = powers * state.scales / state.level[:, None, None]
         scales = torch.where(hit & shaped[:, None, None], scales.clamp_min(1), state.scales)
@@ -233,7 +239,7 @@ def survey(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool) -> Noise:
         shape=identity,
         whitener=identity.clone(),
         shaped=torch.zeros_like(least, dtype=torch.bool),
-        scales=gross_outliers(y, work.pilots),
+        scales=_gross_outliers(y, work.pilots),
         residual=y.clone(),
         exposed=least.new_ones(batch, work.taps.size),
         freedom=torch.full_like(least, grid.count),
@@ -249,5 +255,5 @@ def survey(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool) -> Noise:
             break
     second, scales = work.hit_shape(result)
     shapes = torch.stack([result.shape, second], 1)
-    crowded = (result.freedom < grid.count / 2) | (result.freedom < 16)
+    crowded = result.freedom < max(grid.count / 2, _ENOUGH)
     return Noise(result.level, shapes, scales, result.scales > 1, result.shaped, crowded)

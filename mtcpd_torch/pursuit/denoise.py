@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.batching import marked
+from mtcpd_torch.observation.geometry import Geometry, Masks
 from mtcpd_torch.observation.grid import Grid
-from mtcpd_torch.observation.layout import Layout, Masks
 from mtcpd_torch.observation.observe import Observed, observe
 from mtcpd_torch.observation.pilots import informative
 from mtcpd_torch.observation.survey import Noise
@@ -89,9 +89,9 @@ def _outcome(
     )
 
 
-def _window(y: Tensor, pilots: Masks, layout: Layout, told: Told, recipe: Recipe) -> Outcome:
+def _window(y: Tensor, pilots: Masks, geometry: Geometry, told: Told, recipe: Recipe) -> Outcome:
     """Estimate from `y[B, T, N, M, K]`, all with the same `pilots[T, K]`."""
-    grid = layout.grid(pilots, y.device)
+    grid = geometry.grid(pilots, y.device)
     period, lobe = grid.alias
     if grid.width is not None and lobe > 0.999 and grid.width > 1 / period + 1e-9:
         raise ValueError(
@@ -103,25 +103,29 @@ def _window(y: Tensor, pilots: Masks, layout: Layout, told: Told, recipe: Recipe
         y = torch.where(grid.pick(grid.pilots)[:, None, None], y, 0)
     outcome = _denoise(y, grid, told, recipe)
     assert outcome.paths.doppler is not None
-    doppler = outcome.paths.doppler / layout.step
+    doppler = outcome.paths.doppler / geometry.step
     return replace(outcome, paths=replace(outcome.paths, doppler=doppler))
 
 
-def _sequence(y: Tensor, pilots: Masks, layout: Layout, told: Told, recipe: Recipe) -> Outcome:
+def _sequence(y: Tensor, pilots: Masks, geometry: Geometry, told: Told, recipe: Recipe) -> Outcome:
     """As `_window`, for any length. Each wanted time is served by the window around it."""
     seen = np.flatnonzero(pilots.any(1)).tolist()
     if len(seen) < len(pilots):
-        layout = replace(layout, times=tuple(layout.times[t] for t in seen), at=layout.wanted)
+        geometry = replace(
+            geometry, times=tuple(geometry.times[t] for t in seen), at=geometry.wanted
+        )
         y, pilots = y[:, seen], pilots[seen]
     if len(seen) <= tuned.WINDOW:
-        return _window(y, pilots, layout, told, recipe)
+        return _window(y, pilots, geometry, told, recipe)
 
-    place = np.searchsorted(layout.times, layout.wanted) - (tuned.WINDOW - tuned.HOP) // 2
+    place = np.searchsorted(geometry.times, geometry.wanted) - (tuned.WINDOW - tuned.HOP) // 2
     starts = (place // tuned.HOP * tuned.HOP).clip(0, len(seen) - tuned.WINDOW)
     first: Outcome | None = None
     for start in dict.fromkeys(starts.tolist()):
         span, served = slice(start, start + tuned.WINDOW), np.flatnonzero(starts == start).tolist()
-        part = replace(layout, times=layout.times[span], at=tuple(layout.wanted[a] for a in served))
+        part = replace(
+            geometry, times=geometry.times[span], at=tuple(geometry.wanted[a] for a in served)
+        )
         outcome = _window(y[:, span], pilots[span], part, told, recipe)
         if first is None:
             channel, error = (
@@ -135,17 +139,17 @@ def _sequence(y: Tensor, pilots: Masks, layout: Layout, told: Told, recipe: Reci
     return first
 
 
-def denoise(y: Tensor, pilots: Tensor, layout: Layout, told: Told, recipe: Recipe) -> Outcome:
+def denoise(y: Tensor, pilots: Tensor, geometry: Geometry, told: Told, recipe: Recipe) -> Outcome:
     """Estimate from the normalised `y[B, T, N, M, K]`, which is zero off its `pilots[B, T, K]`.
 
     Those are on the host. Samples with the same pilots go through together.
     """
     masks = informative(y.detach().flatten(2, 3), pilots).numpy()
     if (masks == masks[:1]).all():
-        return _sequence(y, masks[0], layout, told, recipe)
+        return _sequence(y, masks[0], geometry, told, recipe)
     patterns, which = np.unique(masks, axis=0, return_inverse=True)
     parts = []
     for index, pattern in enumerate(patterns):
         rows = torch.from_numpy(np.flatnonzero(which == index)).to(y.device)
-        parts.append((rows, _sequence(y[rows], pattern, layout, told.select(rows), recipe)))
+        parts.append((rows, _sequence(y[rows], pattern, geometry, told.select(rows), recipe)))
     return in_order(parts)

@@ -125,10 +125,8 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
         shapes = votes.sum(3, keepdim=True) + _ANYWHERE * likely
         prior = shapes * (votes.sum(2, keepdim=True) @ near + _ANYWHERE * broad)
     posterior = likelihood * prior
-    posterior = (
-        posterior
-        * (posterior.sum(3, keepdim=True) / posterior.sum((2, 3), keepdim=True)) ** _SHARPNESS
-    )
+    shapes = posterior.sum(3, keepdim=True) / posterior.sum((2, 3), keepdim=True)
+    posterior = posterior * shapes**_SHARPNESS
     posterior = posterior / posterior.sum((2, 3), keepdim=True)
 
     reach = torch.cat([times, grid.wanted])[:, None] - times

@@ -81,17 +81,16 @@ def _times_gains(x: Filtered, gains: Tensor, polarizations: int) -> Filtered:
     )
 
 
-def _each_stream(x: Filtered, observation: Observation) -> list[Tensor]:
+def _each_stream(x: Filtered, observation: Observation, weights: Tensor | None) -> list[Tensor]:
     """Each stream's part of the data, laid out by `Observation.without_array`.
 
-    What has little weight is replaced by the estimate `x`, and so are the other streams.
+    Where `weights` are low it is replaced by the estimate `x`, and so are the other streams.
     """
     grid, observation, fitted = observation.grid, observation.detach(), x.fitted.detach()
 
     def flat(y: Tensor) -> Tensor:
         return replace(observation, y=y).without_array()[0].y
 
-    weights = observation.without_array()[0].weights
     rest = flat(observation.y - fitted)
     if weights is not None:
         rest = rest * weights[:, 0, :, None, None].clamp_max(1)
@@ -127,9 +126,8 @@ def _array_free(
         plain = replace(recipe, prior=False, shrink=False)
         best = blend(best, finished(_terms(search.delays, level, plain, "free")), whole, level)
     if recipe.smooth and smooth_suits(grid) and not recipe.fixed:
-        best = blend(
-            best, finished(filter_smooth(flat, level, _each_stream(best, whole))), whole, level
-        )
+        smooth = filter_smooth(flat, level, _each_stream(best, whole, flat.weights))
+        best = blend(best, finished(smooth), whole, level)
     return best
 
 

@@ -75,9 +75,8 @@ def _profile(y: Tensor, observation: Observation, delays: Tensor, step: float) -
     `sum over l of |U^H x|^2 p m / (1 + p m) - log(1 + p m)`.
     """
     grid = observation.grid
-    spreads = tuple(s / grid.span for s in _SPREADS if s / grid.span < 0.4 / grid.folds) or (
-        0.1 / grid.folds,
-    )
+    spreads = tuple(s / grid.span for s in _SPREADS if s / grid.span < 0.4 / grid.folds)
+    spreads = spreads or (0.1 / grid.folds,)
     onsets, evidence = _onsets(y, observation, step)
     seen = power(y).mean((1, 2, 3))
     shown = (seen - 1).clamp_min(1.5 / math.sqrt(observation.entries)).double()
@@ -135,10 +134,8 @@ def filter_smooth(observation: Observation, level: Tensor, streams: list[Tensor]
     profile = profile * (profile * observation.rows > 0.02)
     variance, taps = profile.topk(min(max(int((profile > 0).sum(1).max()), 1), _MOST_TAPS), 1)
     places = torch.nn.functional.pad(delays.gather(1, taps)[..., None], (2, 0))
-    atoms, variance = (
-        Atoms(places, variance > 0, observation, derivatives=False),
-        variance + (variance == 0),
-    )
+    atoms = Atoms(places, variance > 0, observation, derivatives=False)
+    variance = variance + (variance == 0)
     wiener = Wiener(atoms, observation, level)
     near = torch.exp(-(taps[:, :, None] - taps[:, None]).abs().to(level) * 2 / oversampling)
     for _ in range(_UPDATES):

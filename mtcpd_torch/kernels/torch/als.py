@@ -205,4 +205,3 @@ def _fill(found: Components, x: Tensor, modes: Modes, max_iter: int, tol: float)
         if 16 * finished > len(origin) > finished:  # leaving costs a synchronisation
             beams, rows = drop_rows(beams, rank == count)
             origin, rank, fit, finished = origin[rows], rank[rows], fit.select(rows), 0
-    return found

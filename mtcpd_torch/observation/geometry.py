@@ -17,7 +17,7 @@ Masks = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class Layout:
+class Geometry:
     """A `Grid` without its pilots, and with times in any unit."""
 
     panel: tuple[int, int]
@@ -54,8 +54,10 @@ class Layout:
 
 
 @lru_cache(maxsize=16)
-def _grid(layout: Layout, rows: tuple[bytes, ...], device: torch.device, _: bool) -> Grid:
+def _grid(geometry: Geometry, rows: tuple[bytes, ...], device: torch.device, _: bool) -> Grid:
     pilots = torch.tensor(np.stack([np.frombuffer(row, bool) for row in rows]), device=device)
-    times = torch.tensor(layout.times, dtype=torch.float64, device=device)
-    at = None if layout.at is None else times.new_tensor(layout.at)
-    return Grid(layout.panel, pilots, times, at, layout.shifts, layout.divisions, layout.width)
+    times = torch.tensor(geometry.times, dtype=torch.float64, device=device)
+    at = None if geometry.at is None else times.new_tensor(geometry.at)
+    return Grid(
+        geometry.panel, pilots, times, at, geometry.shifts, geometry.divisions, geometry.width
+    )
