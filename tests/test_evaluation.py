@@ -26,7 +26,7 @@ SMALL = [
     *("dataset=synthetic", "dataset.array=[2,4]", "dataset.subcarriers=32", "dataset.paths=3"),
     *("dataset.realizations=10", "shard_size=4", "max_rank=6", "snr_db=[-5,5]"),
 ]
-LONG = [*SMALL, "dataset.realizations=16", "shard_size=2"]
+LONG = [*SMALL, "dataset.realizations=16", "shard_size=2", "device=cpu"]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
 SCRIPT = [ROOT / "train_free_eval.py"]
 
@@ -116,7 +116,7 @@ def test_results_do_not_depend_on_shards_or_on_the_rest_of_the_sweep(run):
 
 
 def test_only_new_or_damaged_work_is_computed(run, monkeypatch):
-    run("estimators=[cpd-avg,mtcpd-avg,auto]")
+    run("estimators=[cpd-avg,mtcpd-avg,auto]", "device=cpu")  # a GPU rounds by its batches
     summary, before = table(), records()
     monkeypatch.setattr(batches, "decompose", None)
     damaged = sorted(path for path in before if path.parent.name == "auto")[:3]
@@ -129,7 +129,7 @@ def test_only_new_or_damaged_work_is_computed(run, monkeypatch):
         damaged[2],
     )
     before = records()
-    run("estimators=[cpd-avg,mtcpd-avg,auto,mtcpd-pcm]")
+    run("estimators=[cpd-avg,mtcpd-avg,auto,mtcpd-pcm]", "device=cpu")
     changed = {path for path, stamp in records().items() if stamp != before.get(path)}
     assert {path for path in changed if path.parent.name != "mtcpd-pcm"} == set(damaged)
     assert [row for row in table() if row["estimator"] != "mtcpd-pcm"] == summary
@@ -390,7 +390,7 @@ def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
 
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
     meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
-    command = [sys.executable, *torchrun, *meeting, *SCRIPT, *LONG, "output_dir=out", "device=cpu"]
+    command = [sys.executable, *torchrun, *meeting, *SCRIPT, *LONG, "output_dir=out"]
     printed = subprocess.check_output(command, text=True, timeout=200, env=os.environ | LOOPBACK)
     assert printed.count("Results and plots") == 1
     assert_same_results("out", "whole")

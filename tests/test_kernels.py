@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, needs_cuda, nmse_db, noisy, randn, waves
-from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mtcpd_torch as mt
@@ -177,22 +176,13 @@ class Calls(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-def test_a_sweep_stays_on_the_device_and_never_waits_for_it(monkeypatch):
-    """Fake tensors hold no values: reading one raises, and so does mixing devices."""
-    modes = resolve_modes("prime", (8, 8, 512))
-    fit = als._Fit.start(als._survey(randn(3, 64, 512)), modes, torch.complex64)
-    monkeypatch.setattr(als, "_dense_dft", als._dense_dft.__wrapped__)
-    with FakeTensorMode():
-        values = [vars(fit)[name] for name in vars(fit)]
-
-        def fake(t):
-            return torch.empty(t.shape, dtype=t.dtype, device="cuda")
-
-        fit = als._Fit(*([*map(fake, v)] if isinstance(v, list) else fake(v) for v in values))
-        matrix = torch.empty(3, 64, 512, dtype=torch.complex64, device="cuda")
-        with Calls() as calls:
-            fit.sweep(matrix, (8, 8), 100, 1e-6)
-    assert all(t.device.type == "cuda" for t in fit.tensors())
+def test_a_sweep_stays_on_the_device_and_never_waits_for_it():
+    """Meta tensors hold no values, so reading one raises."""
+    beams = torch.empty(3, 64, 512, dtype=torch.complex64, device="meta")
+    fit = als._Fit.start(als._survey(beams), resolve_modes("prime", (8, 8, 512)), beams.dtype)
+    with Calls() as calls:
+        fit.sweep(beams, (8, 8), 100, 1e-6)
+    assert all(t.is_meta for t in fit.tensors())
     assert calls.counts["bmm.default"] == 28
     assert calls.counts.total() <= 120
 

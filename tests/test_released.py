@@ -45,4 +45,4 @@ def test_a_pickled_sionna_block_opens():
     pytest.importorskip("sionna")
     block, grid = torch.load(ROOT / "tests/stored/sionna-0.1.pt", weights_only=False)
     y = randn(1, 1, 2, 3, 24)
-    torch.testing.assert_close(block(y, 0.1), type(block)(grid, (2,))(y, 0.1))
+    torch.testing.assert_close(block(y, 0.1), type(block)(grid, (2,), device="cpu")(y, 0.1))

@@ -85,7 +85,7 @@ def test_noise_per_antenna_and_interference():
         -1, -1, -1, -1, -1, 14, -1
     )
     no, source = torch.tensor([[[0.01] * 7 + [10.0]]]), randn(8, 1)
-    y = link(grid, h, no) + source[..., None] * randn(14, 96, seed=3)
+    y = link(grid, h, no).cpu() + source[..., None] * randn(14, 96, seed=3)
     h_hat, err_var, noise_cov = MTCPDChannelEstimator(grid, (8,)).with_noise_cov(y, no)
     truth = source @ source.mH + torch.diag(no[0, 0])
     assert nmse_db(noise_cov[0, 0], truth) < -12
