@@ -70,7 +70,8 @@ def test_modes(mode, method):
     torch.testing.assert_close(out.detach(), layer(Y))
 
 
-def test_inside_a_compiled_model():
+def test_inside_a_compiled_model(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # or Dynamo starts up the GPU
     model = torch.compile(lambda y: LAYER(2 * y) + 1, backend="aot_eager")
     torch.testing.assert_close(model(Y), LAYER(2 * Y) + 1)
 
