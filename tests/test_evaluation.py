@@ -415,3 +415,12 @@ def test_batches_of_shards_and_snrs_store_the_same_records(run, monkeypatch):
     before = records()
     run(names, "device=cpu")
     assert {path for path, stamp in records().items() if stamp != before.get(path)} == {lost}
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("array", ["[1]", "[2]", "[4,2]"])
+def test_cpd_with_more_terms_than_antennas_returns_the_input(run, array, backend):
+    settings = (f"dataset.array={array}", "dataset.subcarriers=52", f"backend={backend}")
+    run(*settings, "max_rank=40", "snr_db=10", "estimators=[none,cpd-40,cpd-pcm]", "device=cpu")
+    noisy, whole, _ = (float(row["nmse_db"]) for row in table())
+    assert whole == pytest.approx(noisy, abs=0.01)

@@ -13,6 +13,9 @@ from mtcpd_torch.numerics.algebra import energy, kron
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.paper.tensorization import Modes
 
+_MISMATCH = 0.005
+"""The share of the largest weight by which a recovered one may differ from the stored one."""
+
 
 def _kept_modes(modes: Modes) -> Modes:
     """A free frequency factor is not kept: it is long, and follows from the data."""
@@ -35,8 +38,10 @@ def restore(record: dict[str, Tensor], modes: Modes, noisy: Tensor) -> Decomposi
         gram = matmul(array.conj(), array.mT)
         unmixed = torch.linalg.solve_triangular(gram, array.conj(), upper=False, unitriangular=True)
         frequency = matmul(unmixed, noisy.flatten(2, 3))
-        factors.append(frequency * torch.where(weights > 0, 1 / weights, 0)[..., None])
-        if ((energy(factors[2]) - 1).abs() * weights > 0.01 * weights.amax(-1, True)).any():
+        # Beyond as many terms as antennas, what is left is rounding, so only sizes are compared.
+        norms = energy(frequency).sqrt()
+        factors.append(frequency * torch.where(norms > 0, 1 / norms, 0)[..., None])
+        if ((norms - weights).abs() > _MISMATCH * weights.amax(-1, True)).any():
             raise ValueError(
                 "the stored terms do not fit the links and noise drawn now; use the versions of "
                 "torch and Sionna that began this run, or choose another output_dir"
