@@ -5,8 +5,10 @@ The paper's experiment takes many minutes, so it runs only with --experiment.
 """
 
 import argparse
+import cProfile
 import io
 import os
+import pstats
 import subprocess
 import sys
 import tarfile
@@ -36,25 +38,41 @@ def seconds(work):
     return time.perf_counter() - start
 
 
-def serve():
+@cache
+def prepared(case):
+    """The number of links in a case, and its work, warmed up."""
     import mtcpd_torch as mt
 
-    @cache
-    def prepared(case):
-        count, (array, ports, subcarriers, spacing), snr_db, backend = CASES[case]
-        random = np.random.default_rng(0)
-        h = scenes.uma(random, count, array, ports, np.arange(subcarriers), spacing)
-        y = scenes.Scene(random, h, array, snr_db).y
-        work = partial(mt.estimate, array=array)
-        if backend:
-            y = np.ascontiguousarray(y.swapaxes(1, 2)).reshape(count, ports, *array, -1)
-            work = partial(mt.decompose, max_rank=40, backend=backend)
-        work(y[:1])
-        return count, partial(work, y)
+    count, (array, ports, subcarriers, spacing), snr_db, backend = CASES[case]
+    random = np.random.default_rng(0)
+    h = scenes.uma(random, count, array, ports, np.arange(subcarriers), spacing)
+    y, work = scenes.Scene(random, h, array, snr_db).y, partial(mt.estimate, array=array)
+    if backend:
+        y = np.ascontiguousarray(y.swapaxes(1, 2)).reshape(count, ports, *array, -1)
+        work = partial(mt.decompose, max_rank=40, backend=backend)
+    work(y[:1])
+    return count, partial(work, y)
 
+
+def serve():
     for line in sys.stdin:
         count, work = prepared(line.strip())
         print(np.median([seconds(work) for _ in range(1 if count > 1 else 9)]) / count, flush=True)
+
+
+def profile(case):
+    """The functions and operators that take 3% or more of a case, on one thread."""
+    import torch
+
+    torch.set_num_threads(1)
+    (count, work), profiler = prepared(case), cProfile.Profile()
+    for _ in range(1 if count > 1 else 20):
+        profiler.runcall(work)
+    stats = pstats.Stats(profiler)
+    print(f"\n{case}")
+    for (file, _, name), (*_, inside, _) in sorted(stats.stats.items(), key=lambda x: -x[1][3]):
+        if 0.03 < inside / stats.total_tt < 0.9:
+            print(f"{inside / stats.total_tt:5.0%} {Path(file).stem}.{name}")
 
 
 def show(case, runs):
@@ -123,10 +141,14 @@ def main():
     parser.add_argument(
         "--sequence", action="store_true", help="time snapshots, on this tree alone"
     )
+    parser.add_argument("--profile", action="store_true", help="profile this tree instead")
     parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.serve:
         return serve()
+    cases = [case for case in CASES if args.only in case]
+    if args.profile:
+        return list(map(profile, cases))
     if args.sequence:
         return sequence(args.repeats)
     print(f"| ms per link | {args.revision} | this tree | speed-up |\n| --- | --- | --- | --- |")
@@ -137,7 +159,7 @@ def main():
         trees = Path(folder), ROOT
         if args.experiment:
             return experiment(trees, args.experiment, args.repeats)
-        return calls(trees, [case for case in CASES if args.only in case], args.repeats)
+        return calls(trees, cases, args.repeats)
 
 
 if __name__ == "__main__":

@@ -100,11 +100,8 @@ class Streams:
         uneven = bool((floors != level[:, None]).any())
         told = Told(level, shape.to(device, torch.complex128) if uneven else None)
         shifts = tuple(int(shift * first.divisions) for shift in first.shifts)
-        batch = replace(
-            batch,
-            told=told,
-            geometry=replace(batch.geometry, shifts=shifts, divisions=first.divisions),
-        )
+        geometry = replace(batch.geometry, shifts=shifts, divisions=first.divisions)
+        batch = replace(batch, told=told, geometry=geometry)
         with full_precision(device):
             chunks = in_light_chunks(lambda rows: pursue_chunk(batch, rows, self._options), batch.y)
             return map_tensors(padded_cat, *(outcome for _, outcome in chunks))

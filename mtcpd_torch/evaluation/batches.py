@@ -10,7 +10,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from mtcpd_torch.decomposition import Decomposition, decompose
+from mtcpd_torch.decomposition import decompose
 from mtcpd_torch.estimator import run
 from mtcpd_torch.evaluation import terms
 from mtcpd_torch.evaluation.bench import Bench
@@ -38,25 +38,23 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
+def _shares(trials: list[Trial], whole: Record) -> Iterator[tuple[Trial, Record]]:
+    """Undo `_joined`, for each entry of a record."""
+    parts = (x.split([len(trial.shard.indices) for trial in trials]) for x in whole.values())
+    for trial, *own in zip(trials, *parts, strict=True):
+        yield trial, dict(zip(whole, own, strict=True))
+
+
 def _decompose(bench: Bench, method: str, trials: list[Trial]) -> None:
     config, options = bench.config, options_for(bench.config, method)
     modes = options.modes(bench.source.shape[2])
-
-    def work(slices: Tensor) -> Decomposition:
-        return decompose(
-            slices, modes, config.max_rank, config.max_iter, config.tol, config.backend
-        )
-
+    settings = (config.max_rank, config.max_iter, config.tol, config.backend)
     noisy = options.to_slices(_joined([trial.received for trial in trials]))
-    found, seconds = bench.timed(method, work, noisy)
+    found, seconds = bench.timed(method, lambda y: decompose(y, modes, *settings), noisy)
     truth = options.to_slices(_joined([trial.shard.links.channel for trial in trials]))
-    record = terms.compact(found) | {
-        "rank_errors": terms.rank_errors(found, truth),
-        "seconds": seconds,
-    }
-    sizes = [len(trial.shard.indices) for trial in trials]
-    for trial, *parts in zip(trials, *(x.split(sizes) for x in record.values()), strict=True):
-        trial.add_terms(method, dict(zip(record, parts, strict=True)))
+    extras = {"rank_errors": terms.rank_errors(found, truth), "seconds": seconds}
+    for trial, record in _shares(trials, terms.compact(found) | extras):
+        trial.add_terms(method, record)
 
 
 def _estimate(bench: Bench, method: str, trials: list[Trial]) -> None:
@@ -67,11 +65,9 @@ def _estimate(bench: Bench, method: str, trials: list[Trial]) -> None:
 
     result, seconds = bench.timed(method, work, _joined([trial.received for trial in trials]))
     channel = result.channel if present.all() else result.channel * present[:, None, None]
-    sizes = [len(trial.shard.indices) for trial in trials]
-    for trial, *parts in zip(
-        trials, *(x.split(sizes) for x in (channel, result.rank, seconds)), strict=True
-    ):
-        trial.records[method] = trial.shard.score(*parts)
+    whole = {"estimate": channel, "ranks": result.rank, "seconds": seconds}
+    for trial, own in _shares(trials, whole):
+        trial.records[method] = trial.shard.score(**own)
 
 
 def _compute(bench: Bench, batch: list[Trial]) -> None:
@@ -85,6 +81,12 @@ def _compute(bench: Bench, batch: list[Trial]) -> None:
             step(bench, method, trials)
     for trial in batch:
         trial.finish()
+
+
+def _store(batch: list[Trial]) -> None:
+    for trial in batch:
+        for name, record in trial.records.items():
+            trial.shard.bench.store.save(trial.snr_db, name, trial.shard.indices, record)
 
 
 def complete(
@@ -101,23 +103,12 @@ def complete(
     if size:
         trials = side_by_side(lambda arguments: Trial(*arguments), plan, worker_count(), size)
 
-    def store(records: list[tuple[float, str, range, Record]]) -> None:
-        for arguments in records:
-            bench.store.save(*arguments)
-
     with ThreadPoolExecutor(1) as writer:
-        stored = writer.submit(store, [])
+        stored = writer.submit(_store, [])
         while batch := list(islice(trials, max(size, 1))):
             _compute(bench, batch)
             stored.result()
-            stored = writer.submit(
-                store,
-                [
-                    (t.snr_db, name, t.shard.indices, x)
-                    for t in batch
-                    for name, x in t.records.items()
-                ],
-            )
+            stored = writer.submit(_store, batch)
             if not size:
                 stored.result()
             yield from ((trial.shard.indices, trial.needed) for trial in batch)

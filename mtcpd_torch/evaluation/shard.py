@@ -71,15 +71,11 @@ class Trial:
 
     def __init__(self, shard: Shard, snr_db: float, estimators: list[str]) -> None:
         self.shard, self.snr_db, bench = shard, snr_db, shard.bench
-
-        def stored(name: str, keys: tuple[str, ...]) -> Record | None:
-            return bench.store.load(snr_db, name, shard.indices, keys)
-
         self._averaged = [name.removesuffix("-avg") for name in estimators if name.endswith("-avg")]
-        self._is_missing = lambda name: not name.endswith("-avg") and not stored(name, METRICS)
-        self.missing = list(filter(self._is_missing, estimators))
+        scored = (name for name in estimators if not name.endswith("-avg"))
+        self.missing = [name for name in scored if not self._stored(name)]
         methods = {name.partition("-")[0] for name in self.missing + self._averaged}
-        self.terms = {m: stored(f"{m}-terms", _TERMS) for m in PAPER_METHODS if m in methods}
+        self.terms = {m: self._stored(f"{m}-terms", _TERMS) for m in PAPER_METHODS if m in methods}
         self.records: dict[str, Record] = {}
         self.needed = bool(self.missing) or None in self.terms.values()
         if self.needed:
@@ -88,6 +84,9 @@ class Trial:
             self._noise, self._variance = draw_noise(
                 shape, bench.config.seed, shard.indices.start, snr_db
             )
+
+    def _stored(self, name: str, keys: tuple[str, ...] = METRICS) -> Record | None:
+        return self.shard.bench.store.load(self.snr_db, name, self.shard.indices, keys)
 
     @cached_property
     def received(self) -> Tensor:
@@ -105,7 +104,7 @@ class Trial:
         self.terms[method] = self.records[f"{method}-terms"] = record
         if method in self._averaged:
             name = f"{method}-{self.shard.bench.likely_rank(self.snr_db, method, record)}"
-            self.missing += [name] if self._is_missing(name) else []
+            self.missing += [] if self._stored(name) else [name]
 
     def finish(self) -> None:
         """Compute the missing records that follow from the terms, and those of the baselines."""

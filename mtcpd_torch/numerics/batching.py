@@ -64,9 +64,9 @@ def in_chunks(
 
 @cache
 def _keep_freed_memory() -> None:
-    """glibc hands freed memory back to the system from twice the largest block it has seen on.
+    """Have glibc keep a chunk's temporaries, as paging them in anew takes a fifth of the time.
 
-    Paging it in again takes a fifth of the time. It heeds blocks of up to 32 MB, even unused.
+    It keeps twice the largest block, of up to 32 MB, that was ever freed, even one never touched.
     """
     np.empty(31 * 2**20, np.uint8)
 

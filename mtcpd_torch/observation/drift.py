@@ -40,4 +40,4 @@ def drift(y: Tensor, channel: Tensor, lags: Tensor) -> Tensor:
     weights = (squares - squares.mean()) / (squares - squares.mean()).square().sum()
     slope, doubt = outside @ weights, outside.amin(1) * weights.norm() / count**0.5
     beyond_chance = slope.clamp_min(0).square() - (_SIGNIFICANT * doubt).square()
-    return beyond_chance.clamp_min(0).sqrt() / _SEEN
+    return beyond_chance.nan_to_num(0, 0).clamp_min(0).sqrt() / _SEEN

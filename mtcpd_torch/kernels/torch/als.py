@@ -106,18 +106,14 @@ class _Fit:
             for index, size in zip((beam // shape[1], beam % shape[1], tap), shape, strict=True)
         )
         array = kron(along_x, along_y)
+        weight, sweeps = torch.zeros_like(array[:, 0].real), torch.zeros_like(tap.long())
         return cls(
             _tails(array, modes[0] + modes[1]),
             _tails(frequency, modes[2]),
             total,
             torch.full_like(total, math.inf),
             total > NEGLIGIBLE,
-            [
-                torch.zeros_like(array[:, 0].real),
-                array.conj_physical(),
-                frequency.conj_physical(),
-                0 * tap.long(),
-            ],
+            [weight, array.conj_physical(), frequency.conj_physical(), sweeps],
         )
 
     def tensors(self) -> list[Tensor]:
