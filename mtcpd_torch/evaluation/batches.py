@@ -111,5 +111,6 @@ def complete(
             stored = writer.submit(_store, batch)
             if not size:
                 stored.result()
-            yield from ((trial.shard.indices, trial.needed) for trial in batch)
+            yield from [(trial.shard.indices, trial.needed) for trial in batch]
+            del batch  # before the next is drawn
         stored.result()

@@ -29,16 +29,19 @@ class Shard:
     def __init__(self, bench: Bench, indices: range) -> None:
         self.bench, self.indices = bench, indices
         self._read: Links | None = None
+        self._fetched = False
         self._reading = threading.Lock()
 
     def fetch(self) -> None:
         """Read the links to the host, unless another thread has."""
         with self._reading:
-            self._read = self._read or self.bench.read(self.indices)
+            if not self._fetched:
+                self._read, self._fetched = self.bench.read(self.indices), True
 
     @cached_property
     def links(self) -> Links:
-        return self.bench.links(self.indices, self._read)
+        read, self._read = self._read, None
+        return self.bench.links(self.indices, read)
 
     @cached_property
     def perfect(self) -> Record:
