@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -111,10 +112,14 @@ def in_pieces(function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -
     return torch.cat(list(map(function, *(tensor.split(size) for tensor in (batch, *others)))))
 
 
+def indices(mask: NDArray[Any], device: torch.device) -> Tensor:
+    """Where the host's `mask[B]` holds, sent to `device` without waiting for it."""
+    return torch.from_numpy(np.flatnonzero(mask)).to(device, non_blocking=True)
+
+
 def marked(*masks: Tensor) -> list[Tensor]:
     """The indices where each of `masks[B]` holds, for one wait on the device."""
-    found = (np.flatnonzero(mask) for mask in torch.stack(masks).cpu().numpy())
-    return [torch.from_numpy(rows).to(masks[0].device, non_blocking=True) for rows in found]
+    return [indices(mask, masks[0].device) for mask in torch.stack(masks).cpu().numpy()]
 
 
 def drop_rows(large: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:

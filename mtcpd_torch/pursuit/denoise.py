@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.batching import marked
+from mtcpd_torch.numerics.batching import indices, marked
 from mtcpd_torch.observation.geometry import Geometry, Masks
 from mtcpd_torch.observation.grid import Grid
 from mtcpd_torch.observation.observe import Observed, observe
@@ -150,6 +150,6 @@ def denoise(y: Tensor, pilots: Tensor, geometry: Geometry, told: Told, recipe: R
     patterns, which = np.unique(masks, axis=0, return_inverse=True)
     parts = []
     for index, pattern in enumerate(patterns):
-        rows = torch.from_numpy(np.flatnonzero(which == index)).to(y.device)
+        rows = indices(which == index, y.device)
         parts.append((rows, _sequence(y[rows], pattern, geometry, told.select(rows), recipe)))
     return in_order(parts)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mtcpd_torch.numerics.batching import indices
 from mtcpd_torch.numerics.chance import quiet_level
 from mtcpd_torch.observation.model import Observation
 from mtcpd_torch.pursuit import constants as tuned
@@ -112,10 +113,7 @@ def pursue(whole: Observation, recipe: Recipe, rounds: int = tuned.MOST_ROUNDS) 
         if ended.all() or turn == rounds - 1:
             return _found(whole, [*parts, (rows, state)], max(widest, int(ranks.max())))
         if ended.any():
-            finished, going = (
-                torch.from_numpy(mask.nonzero()[0]).to(rows.device, non_blocking=True)
-                for mask in (ended, 1 - ended)
-            )
+            finished, going = indices(ended, rows.device), indices(ended == 0, rows.device)
             parts.append((rows[finished], state.select(finished)))
             widest = max(widest, int((ranks * ended).max()))
             state = state.select(going)
