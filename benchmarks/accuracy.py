@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from einops import repeat
 
+from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.estimator import run
 from mtcpd_torch.evaluation import baselines
 from mtcpd_torch.evaluation.sources import add_noise, plane_waves, tr38901
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.options import Options
-from mtcpd_torch.pursuit.recipe import Recipe
 
 SHAPE, SEED = (64, 2, 512), 1
 

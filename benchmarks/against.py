@@ -9,6 +9,7 @@ import cProfile
 import io
 import os
 import pstats
+import re
 import subprocess
 import sys
 import tarfile
@@ -19,17 +20,10 @@ from pathlib import Path
 
 import numpy as np
 import scenes
+import workloads
 
 ROOT = Path(__file__).parents[1]
-WIDE = ((8, 8), 2, 512, 100e6 / 512)  # the array, UE antennas, subcarriers and their spacing
-CASES = {  # the links, their layout, the SNR and the back end of `decompose`
-    "`auto`, 64 links of 64 x 2 x 512, -12 dB": (64, WIDE, -12, None),
-    "`auto`, the same at 4 dB": (64, WIDE, 4, None),
-    "`auto`, one such link, -12 dB": (1, WIDE, -12, None),
-    "`auto`, one sample of 4 x 1 x 48, 0 dB": (1, ((4, 1), 1, 48, 30e3), 0, None),
-    "rank-40 MTCPD on `numba`, 64 links": (64, WIDE, -12, "numba"),
-    "rank-40 MTCPD on `torch`, 64 links": (64, WIDE, -12, "torch"),
-}
+CASES = workloads.AUTO | workloads.PAPER
 
 
 def seconds(work):
@@ -40,24 +34,16 @@ def seconds(work):
 
 @cache
 def prepared(case):
-    """The number of links in a case, and its work, warmed up."""
-    import mtcpd_torch as mt
-
-    count, (array, ports, subcarriers, spacing), snr_db, backend = CASES[case]
-    random = np.random.default_rng(0)
-    h = scenes.uma(random, count, array, ports, np.arange(subcarriers), spacing)
-    y, work = scenes.Scene(random, h, array, snr_db).y, partial(mt.estimate, array=array)
-    if backend:
-        y = np.ascontiguousarray(y.swapaxes(1, 2)).reshape(count, ports, *array, -1)
-        work = partial(mt.decompose, max_rank=40, backend=backend)
-    work(y[:1])
-    return count, partial(work, y)
+    """A case's workload, warmed up, and its NMSE in dB."""
+    work = CASES[case]()
+    return work, work.nmse_db(work.run())
 
 
 def serve():
     for line in sys.stdin:
-        count, work = prepared(line.strip())
-        print(np.median([seconds(work) for _ in range(1 if count > 1 else 9)]) / count, flush=True)
+        work, nmse_db = prepared(line.strip())
+        spans = [seconds(work.run) for _ in range(1 if work.count > 1 else 9)]
+        print(1e3 * np.median(spans) / work.count, nmse_db, flush=True)
 
 
 def profile(case):
@@ -65,9 +51,9 @@ def profile(case):
     import torch
 
     torch.set_num_threads(1)
-    (count, work), profiler = prepared(case), cProfile.Profile()
-    for _ in range(1 if count > 1 else 20):
-        profiler.runcall(work)
+    work, profiler = prepared(case)[0], cProfile.Profile()
+    for _ in range(1 if work.count > 1 else 20):
+        profiler.runcall(work.run)
     stats = pstats.Stats(profiler)
     print(f"\n{case}")
     for (file, _, name), (*_, inside, _) in sorted(stats.stats.items(), key=lambda x: -x[1][3]):
@@ -76,10 +62,12 @@ def profile(case):
 
 
 def show(case, runs):
-    runs = np.array(runs)
-    (before, now), ratios = np.median(runs, 0), runs[:, 0] / runs[:, 1]
-    spread = f" ({ratios.min():.1f} to {ratios.max():.1f})" if len(runs) > 1 else ""
-    print(f"| {case} | {before:.1f} | {now:.1f} | {np.median(ratios):.2f}{spread} |", flush=True)
+    """`runs[repeat, tree]` holds the milliseconds and the NMSE."""
+    spans, errors = np.moveaxis(runs, 2, 0)
+    (before, now), ratios = np.median(spans, 0), spans[:, 0] / spans[:, 1]
+    ratio = f"{np.median(ratios):.2f} ({ratios.min():.1f} to {ratios.max():.1f})"
+    change = f"{errors[0, 1] - errors[0, 0]:+.2f}".replace("+nan", "")
+    print(f"| {case} | {before:.1f} | {now:.1f} | {ratio} | {change} |", flush=True)
 
 
 def environment(tree):
@@ -94,7 +82,7 @@ def calls(trees, cases, repeats):
 
     def ask(process, case):
         print(case, file=process.stdin, flush=True)
-        return 1e3 * float(process.stdout.readline())
+        return list(map(float, process.stdout.readline().split()))
 
     with worker(trees[0]) as old, worker(trees[1]) as new:
         for case in cases:
@@ -111,7 +99,7 @@ def experiment(trees, links, repeats):
 
     for tree in trees:  # to compile
         whole(tree, 2)
-    runs = [[whole(tree, links) for tree in trees] for _ in range(repeats)]
+    runs = [[(whole(tree, links), np.nan) for tree in trees] for _ in range(repeats)]
     show(f"`experiment=paper`, the whole command, {links} links", runs)
 
 
@@ -136,7 +124,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", default="HEAD")
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--only", default="", help="the cases with this in their name")
+    parser.add_argument("--only", default="", help="a regular expression for the cases' names")
     parser.add_argument("--experiment", type=int, metavar="LINKS", help="1200 in the paper")
     parser.add_argument(
         "--sequence", action="store_true", help="time snapshots, on this tree alone"
@@ -146,12 +134,13 @@ def main():
     args = parser.parse_args()
     if args.serve:
         return serve()
-    cases = [case for case in CASES if args.only in case]
+    cases = [case for case in CASES if re.search(args.only, case)]
     if args.profile:
         return list(map(profile, cases))
     if args.sequence:
         return sequence(args.repeats)
-    print(f"| ms per link | {args.revision} | this tree | speed-up |\n| --- | --- | --- | --- |")
+    print(f"| ms per link | {args.revision} | this tree | speed-up | change of NMSE, dB |")
+    print("|" + " --- |" * 5)
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", args.revision], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:

@@ -12,12 +12,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
 from mtcpd_torch.batch import Batch, estimate_batch
+from mtcpd_torch.numerics.rows import map_tensors
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper.tensorization import Tensorization
-from mtcpd_torch.pursuit.check import count_causes, warn_unreliable
-from mtcpd_torch.pursuit.recipe import Recipe
-from mtcpd_torch.result import Estimate, map_tensors
+from mtcpd_torch.result import Estimate
 
 Array = Tensor | NDArray[Any]
 
@@ -57,7 +58,8 @@ def estimate(
             and faults above it are still found.
         pilots: bool `[K]` or `[..., K]`, the observed subcarriers; with `times`, also
             `[..., T, K]`. The others are ignored in `y`, and filled in.
-        backend: "auto", "torch", "numba" or "triton", for the ALS of the paper's methods.
+        backend: "auto", "torch", "numba" or "triton". On a CPU, "auto" means Numba's compiled
+            kernels, and "torch" compiles nothing.
         polarization: for a dual-polarised array, where `M = 2 * X * Y`: "blocks" if one
             polarisation follows the other, "interleaved" if they alternate.
         tensorization: for "mtcpd", as in `decompose`; "prime" if None.
@@ -103,7 +105,8 @@ def run(
     def work() -> tuple[Estimate, Counter[str]]:
         batch = Batch.of(y, options, *given, **named)
         result, cause = estimate_batch(batch, options, recipe)
-        result = map_tensors(lambda t: t.reshape((*batch.shape, *t.shape[1:])), result)
+        if len(batch.shape) != 1:
+            result = map_tensors(lambda t: t.reshape((*batch.shape, *t.shape[1:])), result)
         causes = count_causes(cause)
         return map_tensors(Tensor.numpy, result) if isinstance(y, np.ndarray) else result, causes
 

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, is_dataclass
-from typing import Any, TypeVar, cast
+from dataclasses import dataclass, field
+from typing import cast
 
 import torch
 from torch import Tensor
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,60 +78,3 @@ def noise_covariance(noise_var: Tensor, excess: Tensor | None, antennas: int) ->
     identity = torch.eye(antennas, dtype=noise_var.dtype.to_complex(), device=noise_var.device)
     white = noise_var[..., None, None] * identity
     return white + excess if excess is not None and excess.shape[-2] else white
-
-
-def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:
-    """Apply `function` to the corresponding tensors of nested results."""
-    items: list[Any] = [first, *others]
-    result = items[0]
-    if is_dataclass(result):
-        result = type(items[0])(**map_tensors(function, *map(vars, items)))
-    elif isinstance(result, dict):
-        result = {key: map_tensors(function, *(item[key] for item in items)) for key in result}
-    elif result is not None:
-        result = function(*items)
-    return result
-
-
-def padded_cat(*chunks: Tensor) -> Tensor:
-    """Join chunks along the batch axis, padding a second axis that differs with zeros."""
-    if len({chunk.shape[1:] for chunk in chunks}) == 1:
-        return torch.cat(chunks)
-    width = max(chunk.shape[1] for chunk in chunks)
-    joined = chunks[0].new_zeros(sum(map(len, chunks)), width, *chunks[0].shape[2:])
-    for place, chunk in zip(joined.split([len(chunk) for chunk in chunks]), chunks, strict=True):
-        place[:, : chunk.shape[1]] = chunk
-    return joined
-
-
-def in_order(parts: list[tuple[Tensor, T]]) -> T:
-    """Join the nested results of groups of samples, each given with its indices.
-
-    A lone group must have them in order. A second axis that differs is padded with zeros.
-    """
-    if len(parts) == 1:
-        return parts[0][1]
-
-    def joined(*pieces: Tensor) -> Tensor:
-        shape = [max(sizes) for sizes in zip(*(piece.shape[1:] for piece in pieces), strict=True)]
-        even = all(piece.shape[1:] == pieces[0].shape[1:] for piece in pieces)
-        new = pieces[0].new_empty if even else pieces[0].new_zeros
-        whole = new(sum(map(len, pieces)), *shape)
-        for (rows, _), piece in zip(parts, pieces, strict=True):
-            (whole if even else whole[:, : piece.shape[1]]).index_copy_(0, rows, piece)
-        return whole
-
-    return map_tensors(joined, *(part for _, part in parts))
-
-
-def with_rows(whole: T, rows: Tensor, part: T) -> T:
-    """Nested results with the samples `rows`, which rise, replaced by `part`."""
-
-    def replaced(old: Tensor, new: Tensor) -> Tensor:
-        if len(new) == len(old):
-            return new
-        order = torch.arange(len(old), device=rows.device)
-        order[rows] = len(old) + torch.arange(len(new), device=rows.device)
-        return padded_cat(old, new)[order]
-
-    return map_tensors(replaced, whole, part)

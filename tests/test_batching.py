@@ -17,7 +17,7 @@ def two_workers(monkeypatch):
     before = torch.get_num_threads()
     torch.set_num_threads(2)
     monkeypatch.setattr(batching, "_PIECE_BYTES", 2**12)
-    monkeypatch.setattr(batching, "_LIGHT_CHUNK_BYTES", 2**14)
+    monkeypatch.setattr(batching, "_CPU_WORKING_BYTES", 2**21)
     yield
     torch.set_num_threads(before)
 

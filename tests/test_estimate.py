@@ -8,13 +8,13 @@ from einops import rearrange
 from helpers import CPU_BACKENDS, db, nmse_db, noisy, randn, uma, unit_power, wave, waves
 
 import mtcpd_torch as mt
+from mtcpd_torch.auto.recipe import RECIPES
 from mtcpd_torch.estimator import run
 from mtcpd_torch.numerics import batching
 from mtcpd_torch.numerics.chance import detection_threshold
 from mtcpd_torch.numerics.linear import factorise
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import rank
-from mtcpd_torch.pursuit.recipe import RECIPES
 
 METHODS = ["auto", "steering", "mtcpd", "cpd"]
 each_method = pytest.mark.parametrize("method", METHODS)

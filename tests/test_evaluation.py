@@ -270,7 +270,7 @@ def test_outdated_records_are_kept_aside_and_computed_anew(run, capsys, monkeypa
     assert [row["revision"] for row in table()] == ["1"] * 4
     run("estimators=[none,auto]", "dataset.realizations=12")
     assert "auto has changed" in capsys.readouterr().err
-    assert [row["revision"] for row in table()] == ["1", "2"] * 2
+    assert [row["revision"] for row in table()] == ["1", str(store._REVISIONS["auto"])] * 2
     assert {path.parent.name for path in before if records().get(path) == before[path]} == {"none"}
     assert len(list(Path("out/outdated/auto-revision-1").glob("*/*.npz"))) == 6
 

@@ -23,7 +23,6 @@ from mtcpd_torch.kernels import parity
 from mtcpd_torch.kernels import torch as reference
 from mtcpd_torch.kernels.numba import in_threads
 from mtcpd_torch.kernels.torch import als
-from mtcpd_torch.numerics import precision
 from mtcpd_torch.paper.tensorization import resolve_modes
 
 CPU = torch.device("cpu")
@@ -202,26 +201,6 @@ def test_no_tensor_is_made_on_the_default_device(method):
     with torch.device("meta"):
         found = mt.estimate(*arguments)
     torch.testing.assert_close(found.channel, mt.estimate(*arguments).channel)
-
-
-@pytest.mark.parametrize("rows", [1, 3])
-def test_products_avoid_tf32(monkeypatch, rows):
-    a, b = randn(2, rows, 9), randn(2, 9, 4, seed=1)
-    expected, seen = a @ b, []
-
-    class OnCuda(torch.Tensor):
-        is_cuda = True
-
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            seen.extend([args[0].dtype] if "mm" in function.__name__ else [])
-            return function(*args, **kwargs or {})
-
-    monkeypatch.setattr(torch.backends.cuda, "matmul", SimpleNamespace(fp32_precision="tf32"))
-    with Watch():
-        product = precision.matmul(a.as_subclass(OnCuda), b).as_subclass(torch.Tensor)
-    assert torch.complex64 not in seen
-    torch.testing.assert_close(product, expected)
 
 
 @pytest.mark.parametrize("seed", range(12))

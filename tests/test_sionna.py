@@ -5,7 +5,7 @@ from einops import rearrange
 from helpers import db, nmse_db, randn, uma
 
 from mtcpd_torch.evaluation import sources
-from mtcpd_torch.observation import drift
+from mtcpd_torch.streams import drift
 
 pytest.importorskip("sionna")
 

@@ -19,7 +19,7 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-_REVISIONS = {"auto": 2, "steering": 2}
+_REVISIONS = {"auto": 3, "steering": 3}
 """Raise an estimator's number whenever its results change. The others are at 1."""
 
 Record = dict[str, Tensor]

@@ -9,9 +9,9 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from mtcpd_torch.auto.validate.check import warn_unreliable
 from mtcpd_torch.inputs import noise_variances
 from mtcpd_torch.options import Options
-from mtcpd_torch.pursuit.check import warn_unreliable
 from mtcpd_torch.streams import Streams
 
 with torch.random.fork_rng(devices=range(torch.cuda.device_count())):  # Sionna reseeds torch
@@ -76,11 +76,19 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
         pilots = _pilot_grid(self._pilot_pattern, self._effective, fft_size)
         self._estimator = Streams(pilots, self._options)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: x for name, x in super().__getstate__().items() if name != "_estimator"}
+        return state | {"_fft_size": self._estimator.subcarriers}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        released = state.pop("_streams", None)
+        if "_streams" in state:  # release 0.1
+            fft_size = len(state.pop("_streams")[0][0].subcarriers)
+        elif "_estimator" in state:  # release 0.2.0
+            fft_size = state.pop("_estimator").subcarriers
+        else:
+            fft_size = state.pop("_fft_size")
         super().__setstate__(state)
-        if released is not None:
-            self._prepare(len(released[0][0].subcarriers))
+        self._prepare(fft_size)
 
     def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
         return self.with_noise_cov(y, no)[:2]
@@ -99,9 +107,6 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
             rearrange(x, "(b r) m (tx s) t k -> b r m tx s t k", b=len(y), tx=self._transmitters)
             for x in slot[:2]
         )
-        effective = self._effective.to(y.device)
-        return (
-            h_hat[..., effective],
-            err_var[..., effective],
-            slot.noise_cov.unflatten(0, y.shape[:2]),
-        )
+        if len(self._effective) < y.shape[-1]:
+            h_hat, err_var = (x[..., self._effective.to(y.device)] for x in (h_hat, err_var))
+        return h_hat, err_var, slot.noise_cov.unflatten(0, y.shape[:2])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import warnings
 from functools import cache
+from types import ModuleType
 from typing import cast
 
 from torch import OutOfMemoryError, Tensor  # the name `torch` is taken by a back end
@@ -14,7 +15,13 @@ from torch import dtype as DType
 from mtcpd_torch.kernels.interface import Components, Kernel
 from mtcpd_torch.kernels.parity import disagreement
 from mtcpd_torch.names import BACKENDS
+from mtcpd_torch.numerics import linear
+from mtcpd_torch.numerics.batching import is_tracked, with_gradient_of
+from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.paper.tensorization import Modes
+
+_MANY_ANTENNAS = 16
+"""On fewer, the rows of a covariance do not fill a register."""
 
 
 def check_backend(backend: str) -> None:
@@ -82,3 +89,42 @@ def _preferred(device: Device) -> Kernel:
         return guarded
     _warn_slower(name, problem)
     return plain
+
+
+@cache
+def compiled_core(backend: str, device: Device, dtype: DType) -> ModuleType | None:
+    """The compiled steps of `auto` for a complex `dtype`, or None where PyTorch does the work."""
+    if device.type != "cpu" or backend not in ("auto", "numba"):
+        return None
+    try:
+        core = importlib.import_module(f"{__name__}.numba.core")
+        core.prepare(dtype)
+    except Exception as error:  # as above
+        if backend == "numba":
+            raise
+        _warn_slower("numba", f"{type(error).__name__}: {error}")
+        return None
+    return core
+
+
+def scatter(x: Tensor, backend: str, kept: Tensor | None = None) -> Tensor:
+    """The sum `[B, A, A]` of `z z^H` over the `kept[B, n]` columns z of `x[B, ..., A, n]`."""
+    core = compiled_core(backend, x.device, x.dtype) if x.shape[-2] >= _MANY_ANTENNAS else None
+    if core is not None:
+        return core.scatter(x, kept)
+    each = x.flatten(1, -3)
+    return matmul(each if kept is None else each * kept[:, None, None].to(x.dtype), each.mH).sum(1)
+
+
+def posterior(
+    gram: Tensor, ridge: Tensor, right: Tensor, backend: str, rooted: bool = True
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`linear.posterior` on a back end. Unless `rooted`, the root may be left out."""
+    core = compiled_core(backend, gram.device, right.dtype)
+    if core is None:
+        return linear.posterior(gram, ridge, right)
+    tracked = is_tracked(right)
+    root, diagonal, mean = core.posterior(gram, ridge, right, rooted or tracked)
+    if tracked:
+        mean = with_gradient_of(mean, matmul(root.mH, matmul(root, right)))
+    return root, diagonal, mean

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,16 +30,18 @@ def from_planes(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.contiguous().unflatten(-1, (-1, 2)))
 
 
-def summed_power(x: Tensor) -> Tensor:
-    """The power of `x[B, n, ...]`, summed over `n`."""
-    pairs = torch.view_as_real(x)
-    if x.shape[1] > 4:
-        total = pairs.square().sum(1)
-    else:  # a reduction over a short axis is slow
-        total = pairs[:, 0].square()
-        for part in pairs.unbind(1)[1:]:
-            total.addcmul_(part, part)
-    return total[..., 0] + total[..., 1]
+def summed_power(x: Tensor, first: int = 1, last: int | None = None) -> Tensor:
+    """The power of `x`, summed over the axes from `first` to `last`. It has no gradient."""
+    end, shape = (last or first) + 1, x.shape
+    if not x.is_cpu:
+        return torch.linalg.vector_norm(x.detach(), dim=tuple(range(first, end))).square_()
+    # NumPy needs no temporary for this, and takes half of PyTorch's time.
+    array = np.ascontiguousarray(x.numpy(force=True))
+    parts = array.reshape(*shape[:first], math.prod(shape[first:end]), math.prod(shape[end:]))
+    parts = parts.view(array.real.dtype)
+    total = np.einsum("...nk,...nk->...k", parts, parts)
+    total = total[..., ::2] + total[..., 1::2] if array.dtype.kind == "c" else total
+    return torch.from_numpy(total.reshape(*shape[:first], *shape[end:]))
 
 
 def kron(slow: Tensor, fast: Tensor) -> Tensor:
@@ -50,8 +54,18 @@ def centred(size: int, device: torch.device) -> Tensor:
     return torch.arange(size, dtype=torch.float64, device=device) - (size - 1) / 2
 
 
+def unit_phasors(angles: Tensor, dtype: torch.dtype) -> Tensor:
+    """`exp(1j angles)`, in half the time of `torch.polar`."""
+    return torch.complex(angles.cos(), angles.sin()).to(dtype)
+
+
 def steering(frequency: Tensor, positions: Tensor, dtype: torch.dtype) -> Tensor:
     """Unit vectors `[..., size]` of `exp(2j pi frequency[...] positions[size])`."""
     turns = (frequency.unsqueeze(-1) * positions).frac_()
     angle = turns.to(dtype.to_real()).mul_(2 * math.pi)
     return torch.complex(angle.cos(), angle.sin()).mul_(len(positions) ** -0.5)
+
+
+def fast_length(least: int) -> int:
+    """The first length from `least` on with no prime factor above 7, where an FFT is quick."""
+    return next(n for n in itertools.count(least) if 210 ** n.bit_length() % n == 0)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -20,11 +19,14 @@ T = TypeVar("T")
 CPU_CHUNK_BYTES = 64 * 2**20
 """Input per chunk on a CPU: enough to spread the cost of each PyTorch call."""
 
-_LIGHT_CHUNK_BYTES = 4 * 2**20
-"""The same where there are many temporaries, which should fit in what the allocator keeps."""
+_CPU_WORKING_BYTES = 160 * 2**20
+"""The working memory of all threads together, where the work has many small operators."""
 
 _PIECE_BYTES = 2**20
 """Input per thread for a chain of light operations: about what a core's cache holds."""
+
+_HUGE_BYTES = 2**22
+"""From this size on, NumPy asks for huge pages."""
 
 _WORKING_COPIES = 12
 """A bound on the memory that the work on a chunk takes, in multiples of its input."""
@@ -40,16 +42,18 @@ def memory_budget(device: torch.device, on_cpu: int = CPU_CHUNK_BYTES) -> int:
 
 
 def in_chunks(
-    work: Callable[[slice], T], batch: Tensor, cpu_bytes: int = CPU_CHUNK_BYTES
+    work: Callable[[slice], T], batch: Tensor, size: int | None = None
 ) -> Iterator[tuple[slice, T]]:
     """Yield `rows, work(rows)` for consecutive ranges of the first axis of `batch`.
 
-    A chunk that runs out of device memory is halved and tried again.
+    A chunk has `size` samples, or as many as `memory_budget` allows. One that runs out of device
+    memory is halved and tried again.
     """
     if len(batch) == 0:
         return
-    fitting = memory_budget(batch.device, cpu_bytes) // (batch[0].numel() * batch.element_size())
-    size, start = max(fitting, torch.get_num_threads()), 0
+    if size is None:
+        size = max(memory_budget(batch.device) // batch[0].nbytes, torch.get_num_threads())
+    start = 0
     while start < len(batch):
         rows = slice(start, min(start + size, len(batch)))
         try:
@@ -72,26 +76,43 @@ def _keep_freed_memory() -> None:
     np.empty(31 * 2**20, np.uint8)
 
 
+def new_result(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`. On a CPU, a large one is NumPy's, which pages in sooner."""
+    if not like.is_cpu or math.prod(shape) * like.element_size() < _HUGE_BYTES:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))
+
+
 def is_tracked(x: Tensor) -> bool:
     """Whether autograd follows `x`, in either direction."""
     backward = x.requires_grad and torch.is_grad_enabled()
     return backward or forward_ad.unpack_dual(x).tangent is not None
 
 
-def in_light_chunks(work: Callable[[slice], T], batch: Tensor) -> Iterator[tuple[slice, T]]:
-    """`in_chunks` for work of many small operators.
+def with_gradient_of(value: Tensor, other: Tensor) -> Tensor:
+    """`value`, with the gradient of `other`, which is the same number but for rounding."""
+    return value + (other - other.detach())
+
+
+def in_light_chunks(
+    work: Callable[[slice], T], batch: Tensor, sample_bytes: int
+) -> Iterator[tuple[slice, T]]:
+    """`in_chunks` for work of many small operators, with `sample_bytes` of working memory each.
 
     Unless `batch` carries a gradient, autograd keeps no books, so the caller must copy what it
     hands out. On a CPU, each thread then takes chunks of its own.
     """
     _keep_freed_memory()
-    if is_tracked(batch):
-        return in_chunks(work, batch, _LIGHT_CHUNK_BYTES)
-    work, size = torch.inference_mode()(work), batch.numel() * batch.element_size()
-    workers = min(worker_count(), len(batch), size // _PIECE_BYTES) if batch.is_cpu else 1
+    budget = _WORKING_COPIES * memory_budget(batch.device, _CPU_WORKING_BYTES // _WORKING_COPIES)
+    total, workers = len(batch) * sample_bytes, 1
+    if not is_tracked(batch):
+        work = torch.inference_mode()(work)
+        workers = (
+            min(worker_count(), len(batch), total // (4 * _PIECE_BYTES)) if batch.is_cpu else 1
+        )
     if workers <= 1:
-        return in_chunks(work, batch, _LIGHT_CHUNK_BYTES)
-    count = min(workers * math.ceil(size / (workers * _LIGHT_CHUNK_BYTES)), len(batch))
+        return in_chunks(work, batch, max(budget // sample_bytes, 1))
+    count = min(workers * math.ceil(total / budget), len(batch))
     chunks = [slice(i * len(batch) // count, (i + 1) * len(batch) // count) for i in range(count)]
     return side_by_side(lambda rows: (rows, work(rows)), chunks, workers, 2 * workers)
 
@@ -110,16 +131,6 @@ def in_pieces(function: Callable[..., Tensor], batch: Tensor, *others: Tensor) -
     if size >= len(batch):
         return function(batch, *others)
     return torch.cat(list(map(function, *(tensor.split(size) for tensor in (batch, *others)))))
-
-
-def indices(mask: NDArray[Any], device: torch.device) -> Tensor:
-    """Where the host's `mask[B]` holds, sent to `device` without waiting for it."""
-    return torch.from_numpy(np.flatnonzero(mask)).to(device, non_blocking=True)
-
-
-def marked(*masks: Tensor) -> list[Tensor]:
-    """The indices where each of `masks[B]` holds, for one wait on the device."""
-    return [indices(mask, masks[0].device) for mask in torch.stack(masks).cpu().numpy()]
 
 
 def drop_rows(large: Tensor, done: Tensor) -> tuple[Tensor, Tensor]:

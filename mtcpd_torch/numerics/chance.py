@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from statistics import NormalDist
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+
+from mtcpd_torch.numerics.small import Numbers, bookkeeping, ordered
 
 Count = TypeVar("Count", float, Tensor)
 
@@ -18,11 +20,23 @@ _START = 0.2
 _CUT = 0.98
 """Bins above this quantile of pure noise count as signal."""
 
+_MANY = 16
+"""Means of so many powers scatter little, and their floor is found in fewer steps."""
+
+
+_normal_quantile = NormalDist().inv_cdf
+
 
 def noise_quantile(terms: Count, probability: float) -> Count:
     """A quantile of the mean power of `terms` unit complex Gaussians (Wilson and Hilferty)."""
-    deviation = NormalDist().inv_cdf(probability) / (3 * terms**0.5)
+    deviation = _normal_quantile(probability) / (3 * terms**0.5)
     return (1 - 1 / (9 * terms) + deviation) ** 3
+
+
+def median(x: Numbers, axis: int) -> Numbers:
+    """The lower median, with its axis kept. `Tensor.median` is not deterministic on CUDA."""
+    middle = (x.shape[axis] - 1) // 2
+    return ordered(x, axis)[(slice(None),) * axis + (slice(middle, middle + 1),)]
 
 
 @cache
@@ -34,23 +48,31 @@ def _censored_mean(terms: int) -> float:
     return float(above / below)
 
 
-def quiet_level(bins: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+def quiet_bins(xp: Any, bins: Numbers, terms: int) -> tuple[Numbers, Numbers]:
     """The level `[B]` of the quiet ones among `bins[B, n]`, and their share.
 
-    Each bin is a mean power of `terms` entries.
+    Each bin is a mean power of `terms` entries. From a cautious start, the bins under the cut give
+    a level, and that gives a new cut.
     """
-    ordered, size = bins.sort(1).values, bins.shape[1]
-    cut, counts = noise_quantile(terms, _CUT), torch.arange(1, size + 1, device=bins.device)
-    # If the lowest i + 1 bins are the quiet ones, the level is levels[i], and its cut leaves the
-    # lowest following[i] + 1. That step is repeated from a cautious start.
-    levels = ordered.cumsum(1) / (counts * bins.new_full((), _censored_mean(terms)))
-    start = ordered[:, math.ceil(_START * size) - 1, None] / noise_quantile(terms, _START)
-    limits = torch.cat([levels, start], 1).mul_(cut)
-    following = torch.searchsorted(ordered.contiguous(), limits, right=True).sub_(1).clamp_min_(0)
-    last = following[:, size:]
-    for _ in range(4):
-        last = following.gather(1, last)
-    return levels.gather(1, last)[:, 0], (last[:, 0] + 1) / size
+    bins, size = ordered(bins), bins.shape[1]
+    level = bins[:, math.ceil(_START * size) - 1] / noise_quantile(terms, _START)
+    cut, mean = noise_quantile(terms, _CUT), _censored_mean(terms)
+    for _ in range(5 if terms < _MANY else 3):
+        quiet = bins <= xp.maximum(level * cut, bins[:, 0])[:, None]
+        count = quiet.sum(1)
+        level = (bins * quiet).sum(1) / (count * mean)
+    return level, count / size
+
+
+quiet_level = bookkeeping(quiet_bins)
+
+
+@bookkeeping
+def exceeds_noise(
+    _: Any, energy: Numbers, level: Numbers, entries: Numbers, deviations: float
+) -> tuple[Numbers]:
+    """Whether `[B]` the `energy[B]` of so many entries is that far above noise of `level[B]`."""
+    return (energy > level * (entries + deviations * entries**0.5),)
 
 
 def masked_level(bins: Tensor, mask: Tensor, terms: float, share: float = 0.5) -> Tensor:
@@ -60,8 +82,9 @@ def masked_level(bins: Tensor, mask: Tensor, terms: float, share: float = 0.5) -
     """
     mask = mask.expand_as(bins)
     place = (mask.sum(-1, keepdim=True) * share).long().clamp_max(bins.shape[-1] - 1)
-    ordered = bins.masked_fill(~mask, math.inf).sort(-1).values
-    return ordered.gather(-1, place)[..., 0] / noise_quantile(terms, share)
+    return ordered(bins.masked_fill(~mask, math.inf)).gather(-1, place)[..., 0] / noise_quantile(
+        terms, share
+    )
 
 
 def _tail(terms: int, level: float, derivatives: int) -> float:
@@ -81,7 +104,7 @@ def _tail(terms: int, level: float, derivatives: int) -> float:
     return float(polynomial * math.exp(log) / (2 * math.pi) ** (derivatives / 2))
 
 
-@cache
+@lru_cache(maxsize=4096)
 def detection_threshold(terms: int, spreads: tuple[float, ...], false_alarms: float) -> float:
     """The energy, in noise variances, that noise exceeds at `false_alarms` peaks per sample.
 

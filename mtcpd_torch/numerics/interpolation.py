@@ -16,3 +16,17 @@ def linear_weights(known: Tensor, wanted: Tensor) -> Tensor:
     return weights.scatter_add_(1, before[:, None], 1 - share).scatter_add_(
         1, after[:, None], share
     )
+
+
+def linear_fill(x: Tensor, known: Tensor) -> Tensor:
+    """`x[..., K]` with straight lines between the entries `known[..., K]`, and its ends held."""
+    size = x.shape[-1]
+    index = torch.arange(size, device=x.device).expand_as(known)
+    before = index.masked_fill(~known, -1).cummax(-1).values
+    after = index.masked_fill(~known, size).flip(-1).cummin(-1).values.flip(-1)
+    before, after = (
+        torch.where(before < 0, after, before),
+        torch.where(after == size, before, after),
+    )
+    share = (index - before).to(x.dtype) / (after - before).clamp_min(1) * (after > before)
+    return torch.lerp(x.gather(-1, before.expand_as(x)), x.gather(-1, after.expand_as(x)), share)

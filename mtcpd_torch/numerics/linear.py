@@ -8,10 +8,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from mtcpd_torch.numerics.algebra import summed_power
 from mtcpd_torch.numerics.precision import matmul
 
 _SMALL = 2**14
 """With no more entries than this, factorising twice costs less than asking the device."""
+
+_EIGH_BATCH = 2**13
+"""cuSOLVER refuses some 32,000 matrices in one call."""
 
 
 @cache
@@ -62,15 +66,24 @@ def inverse_root(gram: Tensor, ridge: Tensor) -> Tensor:
     return solve_lower(factorise(gram, ridge), identity)
 
 
-def inverse(gram: Tensor, ridge: Tensor) -> Tensor:
-    """`(gram + diag(ridge))^-1`, as for `factorise`."""
+def posterior(gram: Tensor, ridge: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of `C = (gram[B, G, n, n] + diag(ridge))^-1`: `inverse_root`, the diagonal, and `C right`."""
     root = inverse_root(gram, ridge)
-    return matmul(root.mH, root)
+    return root, summed_power(root, 2), matmul(root.mH, matmul(root, right))
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The rising eigenvalues and the vectors of Hermitian `[B, ..., n, n]`, for any B."""
+    most = max(_EIGH_BATCH // matrix.shape[1:-2].numel(), 1)
+    if len(matrix) <= most:
+        return torch.linalg.eigh(matrix)
+    values, vectors = zip(*map(torch.linalg.eigh, matrix.split(most)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
 
 
 def matrix_power(matrix: Tensor, exponent: float) -> Tensor:
-    """A power of Hermitian `[..., n, n]`, with eigenvalues raised to the rounding level."""
-    values, vectors = torch.linalg.eigh(matrix)
+    """A power of Hermitian `[B, ..., n, n]`, with eigenvalues raised to the rounding level."""
+    values, vectors = eigh(matrix)
     values = values.maximum(values[..., -1:] * torch.finfo(values.dtype).eps)
     return matmul(vectors * values.pow(exponent)[..., None, :], vectors.mH)
 

@@ -1,12 +1,17 @@
-"""Whole pieces of work side by side on a CPU, where single operators are too small to share."""
+"""Whole pieces of work side by side on a CPU, where single operators are too small to share.
+
+These are plain threads, because Python's executors refuse work once the main thread has ended.
+"""
 
 from __future__ import annotations
 
+import ctypes
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import cache
+from queue import SimpleQueue
 from typing import TypeVar
 
 import torch
@@ -15,17 +20,39 @@ A = TypeVar("A")
 T = TypeVar("T")
 
 _MOST_WORKERS = 4
-"""More would queue for the interpreter. Further threads work inside the operators."""
+"""More would queue for the interpreter. Further threads work inside the operators and kernels."""
 
 
 @cache
-def _counts_are_per_thread() -> bool:
-    return "backend: OpenMP" in torch.__config__.parallel_info()
+def _thread_limits() -> list[Callable[[int], object]]:
+    """The functions of torch's libraries that set the calling thread's count alone, if it has any.
+
+    `torch.set_num_threads` would also change the count that every new thread starts with.
+    """
+    names = ["omp_set_num_threads"] + [
+        "MKL_Set_Num_Threads_Local"
+    ] * torch.backends.mkl.is_available()
+    if "backend: OpenMP" not in torch.__config__.parallel_info():
+        return []
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        return [getattr(library, name) for name in names]
+    except (OSError, AttributeError):
+        return []
 
 
 def worker_count() -> int:
-    """How many workers `side_by_side` should be given."""
-    return min(torch.get_num_threads(), _MOST_WORKERS) if _counts_are_per_thread() else 1
+    """How many workers `side_by_side` should be given for PyTorch's operators."""
+    return min(torch.get_num_threads(), _MOST_WORKERS) if _thread_limits() else 1
+
+
+def started(thread: threading.Thread) -> bool:
+    """Start `thread` unless Python refuses, as some versions do after the main thread's end."""
+    try:
+        thread.start()
+    except RuntimeError:
+        return False
+    return True
 
 
 def side_by_side(
@@ -35,25 +62,39 @@ def side_by_side(
 
     They work up to `ahead` items ahead, and inherit none of torch's modes.
     """
-    total, ready = torch.get_num_threads(), threading.Barrier(workers + 1)
+    share = max(torch.get_num_threads() // workers, 1)
+    tasks, waiting = SimpleQueue[tuple[Future[T], A] | None](), deque[Future[T]]()
 
-    def take_share() -> None:
-        torch.get_num_threads()  # a thread's first call would undo the next one
-        torch.set_num_threads(total // workers)
-        ready.wait()
+    def serve() -> None:
+        torch.get_num_threads()  # a thread's first call would undo the limit
+        for limit in _thread_limits():
+            limit(share)
+        for future, item in iter(tasks.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work(item))
+                except BaseException as error:
+                    future.set_exception(error)
+            del future, item
 
-    pool, waiting = ThreadPoolExecutor(workers), deque[Future[T]]()
+    threads = list(
+        filter(started, (threading.Thread(target=serve, daemon=True) for _ in range(workers)))
+    )
     try:
-        for _ in range(workers):
-            pool.submit(take_share)
-        ready.wait()
-        torch.set_num_threads(total)  # the workers also changed what a new thread starts with
         for item in items:
-            waiting.append(pool.submit(work, item))
+            if not threads:
+                yield work(item)
+                continue
+            waiting.append(Future())
+            tasks.put((waiting[-1], item))
             if len(waiting) > ahead:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
     finally:
-        ready.abort()
-        pool.shutdown(cancel_futures=True)
+        for future in waiting:
+            future.cancel()
+        for _ in threads:
+            tasks.put(None)
+        for thread in threads:
+            thread.join()

@@ -1,1 +1,1 @@
-"""What was measured: the pilots, the delay window and the noise."""
+"""A module path that pickles of release 0.2.0 name."""

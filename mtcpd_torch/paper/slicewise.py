@@ -12,8 +12,8 @@ from mtcpd_torch import kernels
 from mtcpd_torch.decomposition import Decomposition, greedy
 from mtcpd_torch.names import PCM_THRESHOLD
 from mtcpd_torch.numerics.algebra import energy, kron
+from mtcpd_torch.numerics.noise_floor import blind_noise
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.observation.level import blind_noise
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import rank
 from mtcpd_torch.paper.tensorization import Modes

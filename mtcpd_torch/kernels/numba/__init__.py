@@ -5,9 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +13,7 @@ from torch import Tensor
 
 from mtcpd_torch.kernels.interface import Components, sweeps_on_gram
 from mtcpd_torch.kernels.numba.als import extract_slice
+from mtcpd_torch.numerics.threads import side_by_side, started
 from mtcpd_torch.paper.tensorization import Modes
 
 __all__ = ["extract"]
@@ -30,35 +29,23 @@ def in_threads(work: Callable[[int], None], count: int) -> None:
     The compiled functions release the GIL. Numba's own thread pools are not used: depending on
     the platform they abort after a fork or under concurrent calls, or reset torch's thread count.
     """
-    queue = iter(range(count))
-
-    def drain() -> None:
-        try:
-            for index in queue:
-                work(index)
-        finally:  # after an error or Ctrl-C, the other threads find nothing left
-            for _ in queue:
-                pass
-
-    helpers = min(torch.get_num_threads(), count) - 1
-    with ThreadPoolExecutor(max(helpers, 1)) as pool:
-        futures = [pool.submit(drain) for _ in range(helpers)]
-        drain()
-        for future in futures:
-            future.result()
+    threads = min(torch.get_num_threads(), count)
+    calls = (
+        map(work, range(count)) if threads < 2 else side_by_side(work, range(count), threads, count)
+    )
+    for _ in calls:
+        pass
 
 
 @contextmanager
-def _announced_if_slow(dtype: np.dtype[Any]) -> Iterator[None]:
+def announced_if_slow(ready: Callable[[], bool], what: str, seconds: int) -> Iterator[None]:
     """Say so on stderr if the first call in a precision has to compile, and cannot just load."""
-    message = "mtcpd-torch: compiling the CPU kernel, once; this takes about 15 s\n"
+    message = (
+        f"mtcpd-torch: compiling the CPU kernels of {what}, once; this takes about {seconds} s\n"
+    )
     timer = threading.Timer(_LOADING_SECONDS, lambda: ready() or sys.stderr.write(message))
-
-    def ready() -> bool:
-        return any(str(types[0].dtype) == dtype.name for types in extract_slice.signatures)
-
     if not ready():
-        timer.start()
+        started(timer)
     try:
         yield
     finally:
@@ -79,6 +66,9 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
     def work(b: int) -> None:
         extract_slice(slices[b], spectra[b], *settings, *(output[b] for output in outputs))
 
-    with _announced_if_slow(slices.dtype):
+    def ready() -> bool:
+        return any(str(types[0].dtype) == slices.dtype.name for types in extract_slice.signatures)
+
+    with announced_if_slow(ready, "the paper's methods", 15):
         in_threads(work, len(x))
     return found

@@ -175,3 +175,105 @@ def summed(_: Any, lanes: Any) -> Any:
 def highest(_: Any, lanes: Any) -> Any:
     """The maximum that `add_power` has met."""
     return lanes.real(lanes), _on_parts(lambda builder, parts: _reduce(builder, "fmax", parts[1]))
+
+
+# The same type holds two registers of one row of a real `stack[parts, rows, columns]`, whose
+# columns are contiguous. Lanes past the end of the row are neither read nor written.
+
+
+def _masked(builder: Any, lanes: Lanes, stack: Any, index: Any) -> list[tuple[Any, Any]]:
+    """The pointer and the mask of each register, from the entry `index` on."""
+    shape, strides = (cgutils.unpack_tuple(builder, x, 3) for x in (stack.shape, stack.strides))
+    start = builder.bitcast(stack.data, ir.IntType(8).as_pointer())
+    for place, stride in zip(index[:2], strides[:2], strict=True):
+        start = builder.gep(start, [builder.mul(place, stride)])
+    start = builder.gep(builder.bitcast(start, stack.data.type), [index[2]])
+    left = _splat(builder, builder.trunc(builder.sub(shape[2], index[2]), _LANE), lanes.count)
+    registers = []
+    for first in (0, lanes.count):
+        places = ir.VectorType(_LANE, lanes.count)(list(range(first, first + lanes.count)))
+        pointer = builder.bitcast(builder.gep(start, [_LANE(first)]), lanes.vector.as_pointer())
+        registers.append((pointer, builder.icmp_signed("<", places, left)))
+    return registers
+
+
+def _call_masked(builder: Any, name: str, lanes: Lanes, result: Any, *arguments: Any) -> Any:
+    name = f"llvm.masked.{name}.v{lanes.count}{lanes.vector.element.intrinsic_name}.p0"
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+@intrinsic
+def load_row(_: Any, stack: Any, part: Any, row: Any, column: Any) -> Any:
+    lanes = Lanes(stack.dtype)
+
+    def emit(builder: Any, stack: Any, *index: Any) -> Any:
+        zeros = lanes.vector(None)
+        return [
+            _call_masked(builder, "load", lanes, lanes.vector, pointer, _LANE(4), mask, zeros)
+            for pointer, mask in _masked(builder, lanes, stack, index)
+        ]
+
+    return lanes(stack, types.intp, types.intp, types.intp), _on_parts(emit)
+
+
+@intrinsic
+def store_row(_: Any, stack: Any, part: Any, row: Any, column: Any, lanes: Any) -> Any:
+    def emit(builder: Any, stack: Any, *rest: Any) -> None:
+        registers = _masked(builder, lanes, stack, rest[:3])
+        for value, (pointer, mask) in zip(rest[3], registers, strict=True):
+            # On AMD's CPUs, a masked store takes many times as long as a plain one.
+            with builder.if_else(builder.extract_element(mask, _LANE(lanes.count - 1))) as cases:
+                with cases[0]:
+                    builder.store(value, pointer, align=4)
+                with cases[1]:
+                    _call_masked(
+                        builder, "store", lanes, ir.VoidType(), value, pointer, _LANE(4), mask
+                    )
+
+    return types.none(stack, types.intp, types.intp, types.intp, lanes), _on_parts(emit)
+
+
+@intrinsic
+def filled(_: Any, stack: Any, value: Any) -> Any:
+    """One real number in every lane of both registers, in the precision of `stack`."""
+    lanes = Lanes(stack.dtype)
+
+    def emit(builder: Any, _: Any, value: Any) -> Any:
+        return [_splat(builder, value, lanes.count)] * 2
+
+    return lanes(stack, stack.dtype), _on_parts(emit)
+
+
+@intrinsic
+def multiply_add(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """`total + a * b` for real numbers, lane by lane."""
+
+    def emit(builder: Any, *operands: Any) -> Any:
+        return [_multiply_add(builder, *registers) for registers in zip(*operands, strict=True)]
+
+    return total(total, a, b), _on_parts(emit)
+
+
+@intrinsic
+def multiply_subtract(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """`total - a * b` for real numbers, lane by lane."""
+
+    def emit(builder: Any, *operands: Any) -> Any:
+        return [
+            _multiply_add(builder, t, builder.fneg(x), y) for t, x, y in zip(*operands, strict=True)
+        ]
+
+    return total(total, a, b), _on_parts(emit)
+
+
+@intrinsic
+def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c` for single float64 numbers, in one instruction where the CPU has it."""
+
+    def emit(builder: Any, *numbers: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
+        return builder.call(function, numbers)
+
+    return types.float64(*[types.float64] * 3), _on_parts(emit)

@@ -1,0 +1,181 @@
+"""The filter for plane waves, each widened into a narrow cluster by its derivatives."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.filters.filtered import Filtered, from_atoms, has_flat_error
+from mtcpd_torch.auto.filters.wiener import Wiener
+from mtcpd_torch.auto.model.atoms import atoms_at
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.search.pursuit import Found
+from mtcpd_torch.auto.search.thresholds import Terms, base_threshold
+from mtcpd_torch.kernels.clusters import Shrinkage
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
+from mtcpd_torch.result import Paths
+
+_MOST_LOST = 4.0
+"""The most that the directions lost to interference raise the claimed error."""
+
+_LOOSE = 0.3
+"""For the error where little was observed, a derivative has this share of its path's variance."""
+
+_OUTGROWTH, _MOST_OUTGROWTH = 2.0, 10.0
+"""There, the error of clusters that use all their derivatives grows with this further power, up
+to this factor."""
+
+
+@bookkeeping
+def _prior(
+    xp: Any,
+    energy: Numbers,
+    level: Numbers,
+    thresholds: Numbers,
+    base: Numbers,
+    norms: Numbers,
+    ports: int,
+    kinds: int,
+    rules: Shrinkage,
+) -> tuple[Numbers, Numbers, Numbers]:
+    """The variance `[B, J R]` of each atom's gains, in noise variances.
+
+    A term keeps the share `P(real) * (1 - noise / energy)` of its least-squares gain. Also returns
+    the number `[B]` of terms, and the energy `[B]` of the paths too weak to find, which follows
+    from that of the terms near their threshold.
+    """
+    strength, offset, present = energy / level[:, None], max(ports - 2, 0), energy > 0
+    norms = xp.where(present, norms[:, : energy.shape[1]], 1)
+    removed = ports / (ports + rules.unshrunk * strength)
+    if rules.shrink:
+        spurious = 1 / (1 + xp.exp(rules.odds * (1 - offset / base) * (strength - thresholds)))
+        noise = (rules.fitted_noise + max(ports, 2)) / strength
+        removed = spurious + (1 - spurious) * xp.where(noise < 1, noise, 1)
+    main = (1 - removed) / (removed + xp.finfo(energy.dtype).eps)
+    derivative = 1 / (ports / (rules.spread_share * strength) + 1 / rules.spread_most)
+    variance = xp.stack([main] + [derivative] * (kinds - 1), 1).clip(rules.least) / norms[:, None]
+
+    marginal = (thresholds - offset) ** 2 / (xp.maximum(strength, thresholds) - offset) * present
+    missed = (rules.missed * marginal / norms).sum(1) + base[:, 0] - offset
+    return variance.reshape(len(level), -1), present.sum(1), missed * level
+
+
+@bookkeeping
+def _updated(
+    xp: Any, variance: Numbers, evidence: Numbers, freedom: Numbers, kinds: int, rules: Shrinkage
+) -> tuple[Numbers, Numbers]:
+    """The variances after MacKay's update of the derivatives', which are pooled over the terms.
+
+    Also a wider prior, in which the terms' frequencies are in doubt too.
+    """
+    variance, evidence, freedom = (
+        x.reshape(len(x), kinds, -1) for x in (variance, evidence, freedom)
+    )
+    pooled = (evidence.sum(2) + rules.pooled_prior) / (freedom.sum(2) + 1)
+    update = (evidence + rules.pooling * pooled[..., None] ** 2) / (freedom + rules.pooling)
+    update[:, 0] = 1
+    variance = variance * update
+    loose = xp.maximum(variance, _LOOSE * variance[:, :1])
+    return variance.reshape(len(loose), -1), loose.reshape(len(loose), -1)
+
+
+@bookkeeping
+def _path_figures(
+    xp: Any,
+    places: Numbers,
+    energy: Numbers,
+    start: Numbers,
+    gains: Numbers,
+    doppler: Numbers,
+    corner: Numbers,
+    count: Numbers,
+    antennas: int,
+    folds: int,
+) -> tuple[Numbers, ...]:
+    valid, earliest = energy > 0, start[:, None] - (1 - 1 / folds) / 4  # a term may slide outside
+    frequencies = ((places[..., :2] + 0.5) % 1 - 0.5) * valid[..., None]
+    delay = ((places[..., 2] - earliest) % 1 + earliest) * valid
+    first = (
+        xp.exp(1j * (places * corner[:, None]).sum(2)) * valid / (antennas * count[:, None]) ** 0.5
+    )
+    return frequencies, delay, gains * first[..., None], valid, doppler * valid
+
+
+def paths_of(
+    terms: Terms, gains: Tensor, doppler: Tensor | float, observation: Observation
+) -> Paths:
+    """The terms with their `gains[B, R, N]`, at phase 0 on the first antenna and subcarrier."""
+    grid = observation.grid
+    given = (observation.start, gains, doppler, grid.corner, grid.count, grid.antennas, grid.folds)
+    return Paths(*_path_figures(*terms, *given))
+
+
+def _lost_aperture(precision: Tensor) -> Tensor:
+    """The geometric mean `[B, 1, 1, 1]` of the noise over the array's directions.
+
+    Paths hide in the noisy directions, and those near them are placed wrongly. The posterior
+    of the terms that were found knows nothing of either.
+    """
+    logarithm = torch.linalg.slogdet(precision).logabsdet / precision.shape[-1]
+    return (-logarithm).exp().clamp(1, _MOST_LOST).view(-1, 1, 1, 1)
+
+
+@bookkeeping
+def _whole_error(
+    xp: Any,
+    error: Numbers,
+    freedom: Numbers,
+    rank: Numbers,
+    missed: Numbers,
+    pilots: Numbers,
+    ports: int,
+    modes: int,
+    kinds: int,
+) -> tuple[Numbers, Numbers]:
+    """The `error[B, S, A, K]` and degrees of `freedom[B]` of the gains, made those of the terms.
+
+    Their frequencies take in noise too, and the power `missed[B]` is left out. Away from the pilots
+    `[b, K]`, whose weights sum to 1, both grow as the gains' error does. They grow faster where the
+    clusters use many of their derivatives.
+    """
+    shape, frequencies = (-1, 1, 1, 1), rank * (modes / 2)
+    error = error * (1 + frequencies / xp.where(freedom > 1, freedom, 1)).reshape(shape)
+    missed = missed.reshape(shape) / error.shape[1]
+    growth = (error + missed) / ((error.mean((1, 2)) * pilots).sum(1).reshape(shape) + missed)
+    wide = (freedom / (ports * rank + 1e-9) - 1).clip(0, kinds - 1) / max(kinds - 1, 1)
+    beyond = xp.exp(xp.log(growth) * (_OUTGROWTH * wide.reshape(shape))).clip(1, _MOST_OUTGROWTH)
+    return (error + missed * growth) * beyond, freedom + frequencies
+
+
+def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
+    """The estimate from the terms that were `found`, in noise of `level[B]`."""
+    observation, terms = found.observation, found.terms
+    grid, ports = observation.grid, observation.ports
+    atoms = atoms_at(terms.places, terms.energy > 0, observation, derivatives=recipe.spread)
+    wiener = Wiener(atoms, observation, level, found.products)
+    base = grid.each(lambda pattern: [base_threshold(grid, ports, pattern)])
+    given = (terms.energy, level, found.thresholds, base, wiener.norms)
+    variance, rank, missed = _prior(*given, ports, atoms.kinds, recipe.shrinkage)
+    loose = variance
+    if atoms.modes:  # one evidence update, so that exact plane waves pay little for derivatives
+        variance, loose = _updated(
+            variance, *wiener.evidence(variance), atoms.kinds, recipe.shrinkage
+        )
+    gaps = observation.weights is not None or grid.patterns[0].span < grid.subcarriers
+    posterior = wiener.posterior(variance, not (gaps or has_flat_error(observation)))
+    if gaps:
+        posterior = wiener.loosened(posterior, loose)  # for the error where little was observed
+    gains = posterior.wanted.detach()[:, 0, : atoms.rank]
+    paths = (
+        paths_of(terms, gains, posterior.doppler, observation) if structure == "steering" else None
+    )
+    x = from_atoms(atoms, posterior, observation, level, structure, paths)
+
+    given = (x.error, x.freedom, rank, missed / observation.entries, grid.pilot_shares)
+    error, freedom = _whole_error(*given, ports, len(grid.modes), atoms.kinds)
+    if observation.pooled is not None:
+        error = error * _lost_aperture(observation.pooled)
+    return x._replace(error=error, freedom=freedom, rank=rank)

@@ -1,0 +1,219 @@
+"""Filter the data under each explanation, and blend the estimates."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from einops import rearrange, reduce
+from torch import Tensor
+
+from mtcpd_torch.auto.filters import compiled, spatial
+from mtcpd_torch.auto.filters.clusters import filter_clusters
+from mtcpd_torch.auto.filters.diffuse import add_diffuse
+from mtcpd_torch.auto.filters.filtered import Filtered, blend, overwritten
+from mtcpd_torch.auto.filters.smooth import filter_smooth, oversampling
+from mtcpd_torch.auto.filters.wiener import Wiener
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.search import antenna_gains
+from mtcpd_torch.auto.search.explanations import FEW_ANTENNAS, Explanations, search, smooth_suits
+from mtcpd_torch.auto.search.pursuit import Found
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.rows import Rows, by_size, grouped, in_order, marked
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
+
+_COHERENT, _ALIKE = 0.9, 0.65
+"""Snapshots are also estimated one at a time if two of them correlate less than the first number,
+and the magnitudes of their spectra less than the second."""
+
+_APART = 1.5
+"""The bias towards the snapshots' own estimates, as a joint fit of unlike ones hides its cost."""
+
+
+@bookkeeping
+def _in_thermal_noise(
+    xp: Any, level: Numbers, error: Numbers, misfit: Numbers, thermal: Numbers, entries: Numbers
+) -> tuple[Numbers, ...]:
+    """The part `[B]` of the level that is noise, the error in it, and whether more is left."""
+    noise_var = xp.minimum(level, thermal)
+    rich = misfit.sum((1, 2)) > noise_var * (entries + 2 * entries**0.5)
+    return noise_var, error * (noise_var / level).reshape(-1, 1, 1, 1), rich
+
+
+def _with_rest(x: Filtered, observation: Observation, level: Tensor, recipe: Recipe) -> Filtered:
+    """`x` with the diffuse filter's output, where it leaves more than noise."""
+    given = (x.error, x.misfit, observation.thermal, observation.entries)
+    noise_var, error, rich = _in_thermal_noise(level, *given)
+    x, rows = x._replace(error=error), recipe.diffuse and marked(rich)[0]
+    return overwritten(x, rows, add_diffuse(*rows.take((x, observation, noise_var)))) if rows else x
+
+
+def _terms(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
+    """`filter_clusters`, in groups of similar rank."""
+    if core := compiled.core_for(found):
+        return compiled.filter_clusters(found, level, recipe, structure, core)
+    observation, kinds = found.observation, 1 + len(found.observation.grid.modes)
+
+    def work(rows: Rows, rank: int) -> Filtered:
+        return filter_clusters(*rows.take((found.first(rank), level)), recipe, structure)
+
+    ranks = found.terms.energy.count_nonzero(1)
+    return by_size(work, ranks, lambda rank: Wiener.bytes(observation, rank, kinds * rank))
+
+
+def _waves(found: Found, level: Tensor, recipe: Recipe) -> Filtered:
+    return _with_rest(_terms(found, level, recipe, "steering"), found.observation, level, recipe)
+
+
+def _times_gains(x: Filtered, gains: Tensor, polarizations: int) -> Filtered:
+    """Undo `Observation.over_gains`. The gains cost one degree of freedom each."""
+    freedom, profile = x.freedom + polarizations * gains.shape[2], x.profile * power(gains)
+    scale = profile.mean((1, 2))
+    return x._replace(
+        channel=x.channel * gains[:, None, None, :, :, None],
+        fitted=x.fitted * gains[:, None, :, :, None],
+        error=x.error * (scale * (freedom / x.freedom.clamp_min(1)).sqrt()).view(-1, 1, 1, 1),
+        profile=profile / scale[:, None, None],
+        freedom=freedom,
+    )
+
+
+def _each_stream(x: Filtered, observation: Observation, weights: Tensor | None) -> list[Tensor]:
+    """Each stream's part of the data, laid out by `Observation.without_array`.
+
+    Where `weights` are low it is replaced by the estimate `x`, and so are the other streams.
+    """
+    grid, observation, fitted = observation.grid, observation.detach(), x.fitted.detach()
+
+    def flat(y: Tensor) -> Tensor:
+        y = y if grid.unweighted else y * grid.pilots.any(1)[:, None, None, None]
+        return replace(observation, y=y).without_array()[0].y
+
+    rest = flat(observation.y - fitted)
+    if weights is not None:
+        rest = rest * weights[:, 0, :, None, None].clamp_max(1)
+    if grid.streams == 1:
+        return [flat(fitted) + rest]
+    closest = (grid.times[:, None] - grid.wanted).abs().argmin(1)
+    channels = grid.pick(x.channel.detach()[:, :, closest]).unbind(1)
+    codes = grid.pick(grid.codes[None])[:, :, None, None, None].unbind(1)
+    return [flat(own) + rest * code.conj() for own, code in zip(channels, codes, strict=True)]
+
+
+def _with_array(
+    x: Filtered,
+    flat: Observation,
+    colouring: Tensor | None,
+    whole: Observation,
+    level: Tensor,
+    recipe: Recipe,
+) -> Filtered:
+    """An estimate for `flat`, which is `whole.without_array()`, as one for `whole`."""
+    x = spatial.with_antennas(x, whole.grid.antennas)
+    if whole.grid.antennas > 1 and recipe.shrink:
+        white = replace(flat, y=flat.y.view_as(whole.y), grid=whole.grid)
+        x = blend(x, spatial.shrunk(x, white, level), white, level)
+    if colouring is not None:
+        x = spatial.coloured(x, colouring).against(whole)
+    return _with_rest(x, whole, level, recipe)
+
+
+def _array_free(
+    found: Explanations, best: Filtered, whole: Observation, level: Tensor, recipe: Recipe
+) -> Filtered:
+    """`best` blended with the estimates that make no use of the array."""
+    assert found.array_free is not None
+    (_, flat, colouring), grid = found.array_free, whole.grid
+    if found.delays is not None:
+        x = _terms(found.delays, level, replace(recipe, prior=False, shrink=False), "free")
+        best = blend(best, _with_array(x, flat, colouring, whole, level, recipe), whole, level)
+    if not recipe.smooth or recipe.fixed:
+        return best
+    labels = [smooth_suits(grid, pattern) and oversampling(pattern) for pattern in grid.patterns]
+    for suits, rows in grouped(labels, grid.device):
+        if suits:
+            old, some, undo, own, noise = rows.take((best, flat, colouring, whole, level))
+            x = filter_smooth(some, noise, _each_stream(old, own, some.weights))
+            x = _with_array(x, some, undo, own, noise, recipe)
+            best = rows.put(best, blend(old, x, own, noise))
+    return best
+
+
+def _snapshots_differ(x: Filtered, observation: Observation) -> Rows:
+    """The samples whose successive snapshots may have their power at other beams or delays."""
+
+    def likeness(snapshots: Tensor) -> Tensor:
+        unit = torch.nn.functional.normalize(snapshots.flatten(2), dim=2, eps=1e-30)
+        return torch.linalg.vecdot(unit[:, 1:], unit[:, :-1]).abs().amin(1)
+
+    unlike = likeness(x.fitted.detach()) < _COHERENT
+    (rows,) = marked(unlike)
+    if not rows or observation.rows <= FEW_ANTENNAS * observation.grid.snapshots:
+        return rows
+    each = observation.detach().select(rows).snapshots_apart()
+    sizes = each.spectrum(each.weigh(rows.take(x.fitted.detach()).reshape(each.y.shape))).sqrt()
+    return marked(rows.put(unlike, likeness(sizes.unflatten(0, (len(rows), -1))) < _ALIKE))[0]
+
+
+def _apart(
+    together: Filtered, observation: Observation, recipe: Recipe, polarizations: int
+) -> Filtered:
+    """The snapshots' own estimates as one sequence. Other times keep the joint estimate."""
+    found = search(observation.snapshots_apart(), recipe, polarizations)
+    each = apply_filters(found, recipe, polarizations)
+    (nearest, exact), batch = observation.grid.nearest, len(observation.y)
+    channel, error = (
+        rearrange(x, "(b t) s 1 ... -> b s t ...", b=batch)[:, :, nearest]
+        for x in (each.channel, each.error)
+    )
+    return together._replace(
+        channel=torch.where(exact[:, None, None, None], channel, together.channel),
+        fitted=each.fitted.reshape(observation.y.shape),
+        misfit=each.misfit.reshape(together.misfit.shape),
+        error=torch.where(exact[:, None], error, together.error),
+        freedom=reduce(each.freedom, "(b t) -> b", "sum", b=batch),
+        shares=reduce(each.shares, "(b t) s -> b s", "sum", b=batch),
+    )
+
+
+def _plane_waves(found: Explanations, recipe: Recipe, polarizations: int) -> Filtered:
+    """The blend of the plane waves with and without gain errors."""
+    if found.calibrated is None:
+        return _waves(found.waves, found.level, recipe)
+    rows, waves, gains = found.calibrated
+    plain, level = rows.take((found.waves, found.level))
+    other = _times_gains(_waves(waves, level, recipe), gains, polarizations)
+    other = other.against(plain.observation)
+    (close,) = marked(~antenna_gains.clearly_better(waves, plain, level))
+    # With few such rows, it costs less to filter all samples than to join two parts.
+    few = 4 * len(rows) < len(found.level)
+    best = _waves(found.waves, found.level, recipe) if few else None
+    if close:
+        plain, own, noise = close.take((plain, other, level))
+        old = _waves(plain, noise, recipe) if best is None else close.take(rows.take(best))
+        other = close.put(other, blend(old, own, plain.observation, noise))
+    if best is not None:
+        return overwritten(best, rows, other)
+    if rest := rows.others():
+        best = _waves(*rest.take((found.waves, found.level)), recipe)
+    return other if best is None else in_order([(rest, best), (rows, other)])
+
+
+def apply_filters(found: Explanations, recipe: Recipe, polarizations: int) -> Filtered:
+    """The best estimate that the explanations give."""
+    observation, level = found.waves.observation, found.level
+    best = _plane_waves(found, recipe, polarizations)
+    moving = observation.grid.snapshots > 1 and not recipe.fixed
+    unlike = _snapshots_differ(best, observation) if moving else None
+    if found.array_free is not None:
+        rows = found.array_free[0]
+        best = overwritten(
+            best, rows, _array_free(found, *rows.take((best, observation, level)), recipe)
+        )
+    if unlike:
+        old, own, noise = unlike.take((best, observation, level))
+        other = _apart(old, own, recipe, polarizations)
+        best = overwritten(best, unlike, blend(old, other, own, noise, _APART))
+    return best

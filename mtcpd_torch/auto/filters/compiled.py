@@ -1,0 +1,67 @@
+"""`clusters.filter_clusters` in one call of the compiled core, where its error is flat."""
+
+from __future__ import annotations
+
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtcpd_torch import kernels
+from mtcpd_torch.auto.filters.clusters import paths_of
+from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, has_flat_error, no_paths
+from mtcpd_torch.auto.model import tables
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.search.pursuit import Found
+from mtcpd_torch.auto.search.thresholds import base_threshold
+from mtcpd_torch.kernels.clusters import Clusters
+from mtcpd_torch.numerics.batching import is_tracked
+
+
+def core_for(found: Found) -> ModuleType | None:
+    """The compiled core, if it can filter these terms."""
+    observation, grid = found.observation, found.observation.grid
+    suits = found.products is not None and has_flat_error(observation) and grid.layout.at is None
+    if not suits or is_tracked(observation.y):
+        return None
+    return kernels.compiled_core(observation.backend, grid.device, grid.dtype)
+
+
+def filter_clusters(
+    found: Found, level: Tensor, recipe: Recipe, structure: str, core: ModuleType
+) -> Filtered:
+    """As `clusters.filter_clusters`."""
+    observation, grid, terms = found.observation, found.observation.grid, found.terms
+    y, kinds = tables.plain(observation.y, None), 1 + len(grid.modes) * recipe.spread
+    batch, _, ports, antennas, size = y.shape
+    given = Clusters(
+        y.reshape(batch, -1, size).view(y.real.dtype),
+        tables.plain((terms.places.numpy() * tables.in_taps(grid)).swapaxes(1, 2)),
+        *[tables.plain(x, None) for x in (terms.energy, found.thresholds, found.products, level)],
+        base_threshold(grid, ports, grid.patterns[0]),
+        tables.band(grid),
+    )
+    x = core.filter_clusters(tables.weight_tables(observation), given, recipe.shrinkage, kinds)
+
+    (error, freedom, energy, rank), channel = x.figures, x.channel.view(y.dtype).reshape(y.shape)
+    profile = x.variances @ grid.ramp_powers.numpy()[:kinds] + 1e-30
+    profile *= antennas / profile.sum(1, keepdims=True)
+    shares = np.zeros((batch, len(STRUCTURES)), energy.dtype)
+    shares[:, STRUCTURES.index(structure)] = energy
+    arrays = (
+        channel[:, None],
+        channel,
+        x.misfit[:, None],
+        error.repeat(size).reshape(batch, 1, 1, size),
+        profile[:, None].repeat(ports, 1),
+        freedom,
+        shares,
+        rank.astype(np.int64),
+    )
+    paths = (
+        no_paths(observation)
+        if structure != "steering"
+        else paths_of(terms, torch.from_numpy(x.gains), 0.0, observation)
+    )
+    return Filtered._make([*map(torch.from_numpy, arrays), paths])

@@ -1,0 +1,173 @@
+"""An estimate under one explanation, and the blend of two."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.filters.wiener import Posterior
+from mtcpd_torch.auto.model.atoms import Atoms
+from mtcpd_torch.auto.model.grid import per_sample
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.numerics.batching import is_tracked
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.rows import Rows, marked
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
+from mtcpd_torch.result import Paths
+
+STRUCTURES = ("steering", "free", "diffuse")
+
+_MIXED = ("misfit", "error", "freedom", "profile", "shares")
+
+
+class Filtered(NamedTuple):
+    """S counts the streams, A the wanted times and T the observed ones."""
+
+    channel: Tensor  # [B, S, A, N, M, K]
+    fitted: Tensor  # [B, T, N, M, P]: what it makes of the data
+    misfit: Tensor  # [B, T, P]: the weighted energy of what it leaves of each pilot
+    error: Tensor  # [B, S, A, K]: the variance per entry
+    profile: Tensor  # [B, N, M]: how that varies over the antennas, with mean 1
+    freedom: Tensor  # [B]: the degrees of freedom that it takes from the data
+    shares: Tensor  # [B, 3]: the energy in each of STRUCTURES
+    rank: Tensor  # [B]
+    paths: Paths
+
+    def against(self, observation: Observation) -> Filtered:
+        """The same, with the misfit that its `fitted` has there."""
+        return self._replace(misfit=observation.misfit(self.fitted))
+
+
+def overwritten(whole: Filtered, rows: Rows, part: Filtered) -> Filtered:
+    """`rows.put(whole, part)`, which may write into the channel of `whole`, as that is large."""
+    if rows.whole or is_tracked(whole.channel):
+        return rows.put(whole, part)
+    rest = rows.put(*(x._replace(channel=x.rank) for x in (whole, part)))
+    return rest._replace(channel=rows.write(whole.channel, part.channel))
+
+
+def no_paths(observation: Observation) -> Paths:
+    batch, _, ports, _, _ = observation.y.shape
+    nothing = observation.start.new_zeros(batch, 0)
+    gains = observation.y.new_zeros(batch, 0, ports)
+    return Paths(nothing[..., None].expand(-1, -1, 2), nothing, gains, nothing > 0, nothing)
+
+
+def has_flat_error(observation: Observation) -> bool:
+    """Whether the error is about the same on all subcarriers, and follows from the freedom."""
+    grid = observation.grid
+    return observation.symmetric and grid.complete and grid.streams == grid.snapshots == 1
+
+
+def _error(
+    atoms: Atoms, posterior: Posterior, observation: Observation, mask: Tensor | None
+) -> Tensor:
+    """The posterior variance `[B, A, K]` over all antennas, of the atoms `mask[B, n]` or of all."""
+    grid, root, growth = observation.grid, posterior.root, posterior.growth
+    shape = (-1, len(grid.layout.wanted), grid.subcarriers)
+    if has_flat_error(observation):
+        return (posterior.freedom / (observation.ports * grid.size)).view(-1, 1, 1).expand(shape)
+    if mask is not None:
+        root, growth = (
+            root * mask[:, None, None],
+            None if growth is None else growth * mask[:, None],
+        )
+    error = torch.stack([atoms.variance(matmul(r.mH, r)) for r in root.unbind(1)], 1)
+    error = error[:, grid.nearest[0]] if error.shape[1] > 1 else error
+    return error.expand(shape) if growth is None else error + atoms.own_variance(growth)
+
+
+@bookkeeping
+def _profile_and_shares(
+    xp: Any, kept: Numbers, own: Numbers, present: Numbers, energies: Numbers, structure: int
+) -> tuple[Numbers, Numbers]:
+    """The error's profile `[B, 1, M]`, from the atoms' variances and `energies[J, M]`."""
+    variances = (own.reshape(*own.shape[:2], -1, present.shape[1]) * present[:, None, None]).sum(
+        (1, 3)
+    )
+    profile = (variances[..., None] * energies).sum(1)[:, None] + 1e-30
+    shares = xp.stack([kept * (index == structure) for index in range(len(STRUCTURES))], 1)
+    return profile / profile.sum(2)[..., None] * profile.shape[2], shares
+
+
+def from_atoms(
+    atoms: Atoms,
+    posterior: Posterior,
+    observation: Observation,
+    level: Tensor,
+    structure: str,
+    paths: Paths | None = None,
+) -> Filtered:
+    """The channel that atoms make, with the posterior variance as its error."""
+    grid, (ports, antennas) = observation.grid, observation.y.shape[2:4]
+    if grid.streams == 1:
+        channel = atoms.synthesise(posterior.wanted, everywhere=True)[:, None]
+        error = _error(atoms, posterior, observation, None)[:, None]
+    else:
+        owner = grid.stream_of(atoms.places[..., 2], observation.start).repeat(1, atoms.kinds)
+        masks = [owner == stream for stream in range(grid.streams)]
+        channels = [atoms.synthesise(posterior.wanted * m[:, None, :, None], True) for m in masks]
+        channel = torch.stack(channels, 1) * grid.codes.conj()[:, None, None, None]
+        error = torch.stack([_error(atoms, posterior, observation, mask) for mask in masks], 1)
+    same = grid.layout.at is None and grid.streams == 1
+    fitted = grid.pick(channel[:, 0]) if same else atoms.synthesise(posterior.gains)
+    kept, index = observation.kept(fitted), STRUCTURES.index(structure)
+    energies = grid.ramp_powers[: atoms.kinds]
+    profile, shares = _profile_and_shares(kept, posterior.own, atoms.present, energies, index)
+    return Filtered(
+        channel=channel,
+        fitted=fitted,
+        misfit=observation.misfit(fitted),
+        error=error * (level / antennas).view(-1, 1, 1, 1),
+        profile=profile.expand(-1, ports, -1),
+        freedom=posterior.freedom,
+        shares=shares,
+        rank=torch.zeros_like(level, dtype=torch.int64),
+        paths=paths or no_paths(observation),
+    )
+
+
+@bookkeeping
+def _mixture(
+    xp: Any, distances: Numbers, level: Numbers, entries: Numbers, bias: float, *figures: Numbers
+) -> tuple[Numbers, ...]:
+    """The share `[B]` of the second estimate, and the `_MIXED` figures of both, mixed."""
+    first, second = figures[: len(_MIXED)], figures[len(_MIXED) :]
+
+    def risk(misfit: Numbers, error: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
+        return (misfit.sum((1, 2)) + xp.amin(error.mean(3).sum(1), 1) * entries) / level + freedom
+
+    distance = distances.sum((1, 2)) / level
+    share = (bias * (risk(*first) - risk(*second) + distance) / (2 * distance + 1e-6)).clip(0, 1)
+    weights = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
+    misfit, *rest = ((1 - w) * a + w * b for w, a, b in zip(weights, first, second, strict=True))
+    return share, (misfit - weights[0] * (1 - weights[0]) * distances).clip(0), *rest
+
+
+def blend(
+    first: Filtered, second: Filtered, observation: Observation, level: Tensor, bias: float = 1.0
+) -> Filtered:
+    """The mixture `(1 - a) first + a second` of least estimated error.
+
+    By Stein's estimate, that error is `|y - fitted|^2 + 2 freedom`. Half of the second term is
+    replaced by the claimed error, which also counts what a search overfits and what is filled in.
+    The share a is then multiplied by `bias`.
+    """
+    distances = observation.powers(second.fitted - first.fitted)
+    figures = [getattr(x, name) for x in (first, second) for name in _MIXED]
+    share, *mixed = _mixture(distances, level, observation.entries, bias, *figures)
+    weight = share.to(first.fitted.dtype)
+    result = first._replace(
+        channel=torch.lerp(first.channel, second.channel, per_sample(weight, 6)),
+        fitted=torch.lerp(first.fitted, second.fitted, per_sample(weight, 5)),
+        **dict(zip(_MIXED, mixed, strict=True)),
+    )
+    if second.paths is first.paths and second.rank is first.rank:
+        return result
+    (rows,) = marked((share > 0.5) & (second.rank > 0))
+    if not rows:
+        return result
+    rank, paths = rows.put((first.rank, first.paths), rows.take((second.rank, second.paths)))
+    return result._replace(rank=rank, paths=paths)

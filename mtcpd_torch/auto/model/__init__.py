@@ -1,0 +1,1 @@
+"""What a path looks like: array responses, the pilot grid, and their inner products."""

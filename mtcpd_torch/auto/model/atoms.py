@@ -1,0 +1,196 @@
+"""Terms as vectors, and the three products that fit them to data."""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch import kernels
+from mtcpd_torch.auto.model import tables
+from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.numerics.algebra import kron, planes, power
+from mtcpd_torch.numerics.batching import is_tracked
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.small import cached
+
+
+def _real_gram(vectors: Tensor) -> Tensor:
+    """The inner products `[B, n, n]` of `vectors[B, n, size]`, which are known to be real."""
+    flat = planes(vectors)
+    return matmul(flat, flat.mT)
+
+
+class Atoms:
+    """The plane waves `a(u, v) (x) t(delay)` at `places[B, R, 3]`, in J kinds.
+
+    The first kind is the wave itself. With `derivatives`, one more follows for each of
+    `Grid.modes`. Atom j R + r is kind j of term r.
+    The atoms of a term that is not `present[B, R]` are zero.
+    """
+
+    lattice: tuple[Tensor, Tensor] | None = None
+    """For taps on one antenna: the index `[B, R]` of each, and the delay `[b, L]` of each index."""
+
+    def __init__(
+        self, places: Tensor, present: Tensor, observation: Observation, derivatives: bool
+    ) -> None:
+        self._observation, self.places, self.present = observation, places, present
+        grid = self._grid = observation.grid
+        self.modes = grid.modes if derivatives else []
+        self.kinds, self.rank = 1 + len(self.modes), places.shape[1]
+        self._plain = self.kinds - (2 in self.modes)  # the kinds on the first R tones
+
+    @cached
+    def arrays(self) -> Tensor:
+        """The unit vectors `[B, J, R, M]` over the array."""
+        panel = self._grid.panel
+        ramps = panel.ramps[: self._plain, None]
+        ramps = torch.cat([ramps, ramps[:1]]) if 2 in self.modes else ramps
+        return (panel.phasors(self.places[..., :2]) * self.present[..., None])[:, None] * ramps
+
+    @cached
+    def tones(self) -> Tensor:
+        """The unit vectors `[B, R or 2 R, K]` along the band."""
+        return self._grid.tones(self.places[..., 2], 2 in self.modes)
+
+    @cached
+    def _probes(self) -> Tensor:
+        return self._grid.pick(self.tones)
+
+    def _per_kind(self, x: Tensor, axis: int) -> Tensor:
+        """Repeat an axis that runs over the tones so that it runs over the atoms."""
+        if self._plain == 1:
+            return x
+        return torch.cat([x.narrow(axis, 0, self.rank)] * (self._plain - 1) + [x], axis)
+
+    def gram(self) -> Tensor:
+        """`(a_i^H precision a_j) (t_i^H weights t_j)`, summed over classes: `[B, G, n, n]`.
+
+        On even pilots in white noise it is real.
+        """
+        weights, precision = self._observation.weights, self._observation.precision
+        arrays, probes = self.arrays.flatten(1, 2), self._probes
+
+        def along_band(weights: Tensor | None) -> Tensor:
+            if weights is not None:
+                products = matmul(probes.conj()[:, None] * weights[:, :, None], probes.mT[:, None])
+            elif self._observation.symmetric:
+                products = _real_gram(probes)[:, None]
+            else:
+                products = matmul(probes, probes.mH).mT[:, None]
+            return self._per_kind(self._per_kind(products, 2), 3)
+
+        if precision is None or weights is None:
+            band = along_band(None if weights is None else weights.sum(1))
+            return band.mul_(_real_gram(arrays)[:, None])
+        parts = [
+            along_band(w) * matmul(matmul(arrays.conj(), p), arrays.mT)[:, None]
+            for p, w in zip(precision.unbind(1), weights.unbind(1), strict=True)
+        ]
+        return sum(parts[1:], parts[0])
+
+    def correlate(self, x: Tensor) -> Tensor:
+        """Each atom's inner product `[B, T, J R, N]` with `x[B, T, N, M, P]`."""
+        batch, snapshots, ports, antennas, _ = x.shape
+        beams = matmul(self._probes.conj(), x.flatten(1, 3).mT)
+        beams = self._per_kind(beams, 1).view(batch, -1, snapshots * ports, antennas)
+        products = torch.linalg.vecdot(self.arrays.flatten(1, 2)[:, :, None], beams)
+        return products.view(batch, -1, snapshots, ports).transpose(1, 2)
+
+    def synthesise(self, gains: Tensor, everywhere: bool = False) -> Tensor:
+        """The sum `[B, T, N, M, P]` of the atoms with `gains[B, T, J R, N]`.
+
+        If `everywhere`, it is given on all K subcarriers.
+        """
+        batch, snapshots, _, ports = gains.shape
+        gains = gains.transpose(1, 2).reshape(batch, self.kinds, self.rank, snapshots * ports)
+        spatial = self._per_tone(kron(gains, self.arrays))
+        total = matmul(spatial.mT, self.tones if everywhere else self._probes)
+        return total.view(batch, snapshots, ports, self.arrays.shape[-1], -1)
+
+    def _per_tone(self, x: Tensor) -> Tensor:
+        """Sum the kinds of `x[B, J, R, ...]` that share their tones, into `[B, R or 2 R, ...]`."""
+        if self._plain == 1:
+            return x.flatten(1, 2)
+        return torch.cat([x[:, : self._plain].sum(1), *x[:, self._plain :].unbind(1)], 1)
+
+    def variance(self, covariance: Tensor) -> Tensor:
+        """The energy `[B, K]` over the antennas that gains of `covariance[B, J R, J R]` give."""
+        if self.lattice is not None:
+            return self._variance_by_lag(covariance, *self.lattice)
+        weights, shape = covariance * _real_gram(self.arrays.flatten(1, 2)), (self.kinds, self.rank)
+        for _ in range(2):
+            weights = self._per_tone(weights.unflatten(1, shape)).mT
+        return (matmul(weights, self.tones.conj()) * self.tones).sum(1).real.clamp_min(0)
+
+    def _variance_by_lag(self, covariance: Tensor, taps: Tensor, delays: Tensor) -> Tensor:
+        """Two tones on a lattice beat at the delay between them, so each lag is summed first."""
+        lags, pairs = (
+            taps[:, :, None] - taps[:, None],
+            self.present[:, :, None] & self.present[:, None],
+        )
+        entries = (covariance * ((lags.sign() + 1) * pairs)).flatten(1)
+        sums = entries.new_zeros(len(taps), delays.shape[1]).scatter_add_(
+            1, lags.abs().flatten(1), entries
+        )
+        tones = self._grid.tones(delays, False)
+        beats = matmul(sums, tones[0]) if len(tones) == 1 else matmul(sums[:, None], tones)[:, 0]
+        return (beats.real * self._grid.count.rsqrt()[:, None]).clamp_min(0)
+
+    def own_variance(self, variances: Tensor) -> Tensor:
+        """As `variance`, `[B, A, K]`, for independent gains of `variances[B, A, J R]`."""
+        each = (variances.unflatten(2, (self.kinds, -1)) * self.present[:, None, None]).sum(3)
+        plain, moving = (x.sum(2, keepdim=True) for x in each.tensor_split([self._plain], 2))
+        return (plain + moving * power(self._grid.delay_ramp)) / self._grid.count[:, None, None]
+
+
+class CompiledAtoms(Atoms):
+    """The same, with two products from the compiled `core`. The present terms come first."""
+
+    def __init__(self, core: ModuleType, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        places = (self.places.numpy() * tables.in_taps(self._grid)).swapaxes(1, 2)
+        weights = tables.weight_tables(self._observation)
+        self._core, self._terms = core, (weights, tables.plain(places), self.present.numpy().sum(1))
+
+    def gram(self) -> Tensor:
+        return self._core.gram(*self._terms, self.kinds)
+
+    def synthesise(self, gains: Tensor, everywhere: bool = False) -> Tensor:
+        if is_tracked(gains):
+            return super().synthesise(gains, everywhere)
+        grid, (batch, snapshots, _, ports) = self._grid, gains.shape
+        given = (gains.transpose(1, 2).flatten(2), tables.band(grid), grid.subcarriers)
+        total = self._core.channel(*self._terms, *given)
+        total = total.view(batch, snapshots, ports, grid.antennas, -1)
+        return total if everywhere else grid.pick(total)
+
+
+def atoms_at(places: Tensor, present: Tensor, observation: Observation, derivatives: bool) -> Atoms:
+    """`Atoms` on the observation's back end."""
+    core = kernels.compiled_core(
+        observation.backend, observation.grid.device, observation.grid.dtype
+    )
+    given = (places, present, observation, derivatives)
+    return Atoms(*given) if core is None else CompiledAtoms(core, *given)
+
+
+def moved(places: Tensor, steps: Tensor, grid: Grid) -> Tensor:
+    """`places[B, R, 3]` after `steps[B, R, modes]`, in radians at one standard deviation."""
+    strides = torch.diag_embed(grid.strides)
+    strides = torch.stack([strides[:, mode] for mode in grid.modes], 1)
+    return places + steps.double() @ strides
+
+
+def by_group(x: Tensor, groups: int) -> Tensor:
+    """From `[B, T, n, N]` to `[B, G, n, T N / G]`: snapshots of one Gram matrix become ports."""
+    return x if groups > 1 else x.transpose(1, 2).flatten(2)[:, None]
+
+
+def by_snapshot(x: Tensor, snapshots: int) -> Tensor:
+    """Undo `by_group`."""
+    return x if x.shape[1] > 1 else x[:, 0].unflatten(2, (snapshots, -1)).transpose(1, 2)

@@ -1,0 +1,342 @@
+"""Where some samples were measured: their antennas, pilots and times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.auto.model.layout import Layout
+from mtcpd_torch.auto.model.panel import Panel, panel_of
+from mtcpd_torch.auto.model.pattern import Kind, Pattern
+from mtcpd_torch.numerics.algebra import fast_length, power, steering, unit_phasors
+from mtcpd_torch.numerics.rows import Rows, send
+from mtcpd_torch.numerics.small import cached
+
+_RUN = 32
+"""A tone is built from runs of this length, each a turned copy of the first."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The layout of samples `[B, T, N, X * Y, P]`: snapshots, ports, antennas and pilots.
+
+    Ports are the UE antennas and polarisations, which share each path but not its gain. A leading
+    axis b below is B, or 1 if the samples share their pilots.
+
+    Attributes:
+        layout: with its times in steps.
+        patterns: b patterns of one kind.
+        size: P. A sample with fewer observed subcarriers is padded at the end.
+        dtype: the complex type of the work.
+    """
+
+    layout: Layout
+    patterns: tuple[Pattern, ...]
+    size: int
+    dtype: torch.dtype
+    device: torch.device
+
+    @staticmethod
+    def of(
+        layout: Layout,
+        patterns: Sequence[Pattern],
+        size: int,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> Grid:
+        """A recent grid with shared pilots is reused, with all that follows from it."""
+        if len(set(patterns)) > 1:
+            return Grid(layout, tuple(patterns), size, dtype, device)
+        return _shared(layout, patterns[0], size, dtype, device, torch.is_inference_mode_enabled())
+
+    def changed(self, dtype: torch.dtype | None = None, **layout: Any) -> Grid:
+        """The same pilots, in another precision or with other fields of the layout."""
+        if not layout and dtype == self.dtype:
+            return self
+        changed = replace(self.layout, **layout)
+        return Grid.of(changed, self.patterns, self.size, dtype or self.dtype, self.device)
+
+    def select(self, rows: Rows) -> Grid:
+        """The grid of some of the samples."""
+        if rows.whole or len(self.patterns) == 1:
+            return self
+        return replace(self, patterns=tuple(self.patterns[row] for row in rows.host))
+
+    def of_first(self) -> Grid:
+        """The grid with the first sample's pilots for all."""
+        return Grid.of(self.layout, self.patterns[:1], self.size, self.dtype, self.device)
+
+    def figures(self, figure: Callable[[Pattern], Any]) -> NDArray[Any]:
+        """A figure or an array `[b, ...]` of each pattern, on the host."""
+        if len(self.patterns) == 1:
+            return np.array([figure(self.patterns[0])])
+        distinct = {pattern: figure(pattern) for pattern in set(self.patterns)}
+        return np.array([distinct[pattern] for pattern in self.patterns])
+
+    def each(self, figure: Callable[[Pattern], Any], dtype: torch.dtype | None = None) -> Tensor:
+        """`figures` on the device, by default in the real working type."""
+        values = torch.from_numpy(self.figures(figure))
+        return values.to(self.device, dtype or self.dtype.to_real(), non_blocking=True)
+
+    # The antennas and the times
+
+    @cached
+    def panel(self) -> Panel:
+        return panel_of(self.layout.panel, self.dtype, self.device)
+
+    @cached
+    def antennas(self) -> int:
+        return math.prod(self.layout.panel)
+
+    @property
+    def snapshots(self) -> int:
+        return len(self.layout.times)
+
+    @cached
+    def times(self) -> Tensor:
+        return send(np.array(self.layout.times, float), self.device)
+
+    @cached
+    def wanted(self) -> Tensor:
+        return send(np.array(self.layout.wanted, float), self.device)
+
+    @cached
+    def nearest(self) -> tuple[Tensor, Tensor]:
+        """The snapshot `[A]` nearest to each wanted time, and whether it is at that time."""
+        distance, index = (self.wanted[:, None] - self.times).abs().min(1)
+        return index, distance < 1e-9
+
+    # The pilots
+
+    @cached
+    def kind(self) -> Kind:
+        return self.patterns[0].kind
+
+    @property
+    def subcarriers(self) -> int:
+        return self.kind.subcarriers
+
+    @cached
+    def complete(self) -> bool:
+        return self.kind.regular and self.size == self.subcarriers
+
+    @cached
+    def count(self) -> Tensor:
+        """The mean number `[b]` of pilots per snapshot."""
+        return self.each(lambda pattern: pattern.count)
+
+    def padded(self, values: Any, mode: Any = "constant") -> Any:
+        """The host's `values[..., n]`, one per observed subcarrier, as `[..., P]`."""
+        missing = self.size - values.shape[-1]
+        widths = [(0, 0)] * (values.ndim - 1) + [(0, missing)]
+        return np.pad(values, widths, mode) if missing else values
+
+    @cached
+    def columns(self) -> Tensor:
+        """The subcarrier `[b, P]` of each column."""
+        return self.each(lambda pattern: self.padded(pattern.columns, "edge"), torch.int64)
+
+    @cached
+    def slots(self) -> Tensor:
+        """The same `[b, P]`, in strides from the first pilot."""
+        return (self.columns - self.columns[:, :1]) // self.kind.stride
+
+    @cached
+    def pilots(self) -> Tensor:
+        """Bool `[b, G, P]`: which columns each group of snapshots observes."""
+        return self.each(lambda pattern: self.padded(pattern.mask[:, pattern.columns]), torch.bool)
+
+    @cached
+    def mask(self) -> Tensor:
+        """Bool `[b, G, K]`: the same over all subcarriers."""
+        return self.each(lambda pattern: pattern.mask, torch.bool)
+
+    @cached
+    def unweighted(self) -> bool:
+        """Whether every column is a pilot of every sample and snapshot."""
+        return all(pattern.count == self.size for pattern in self.patterns)
+
+    @cached
+    def taper(self) -> Tensor:
+        """A Hann window `[b, P]` with no zero entry, scaled to keep the power of white noise."""
+
+        def window(pattern: Pattern) -> Any:
+            hann = np.hanning(len(pattern.columns) + 2)[1:-1]
+            return self.padded(hann / np.sqrt(np.mean(hann**2)))
+
+        return self.each(window)
+
+    def pick(self, x: Tensor) -> Tensor:
+        """The columns `[B, ..., P]` of `x[B, ..., K]`. The padding repeats the last."""
+        if self.unweighted and self.size == self.subcarriers:
+            return x
+        x = x.expand(max(len(x), len(self.patterns)), *x.shape[1:])
+        return x.gather(-1, per_sample(self.columns, x.ndim).expand(*x.shape[:-1], -1))
+
+    def spread_out(self, x: Tensor) -> Tensor:
+        """Undo `pick`, with zeros for the other subcarriers. The padding must be zero."""
+        return x if self.complete else _scattered(x, self.columns, self.subcarriers)
+
+    @cached
+    def pilot_shares(self) -> Tensor:
+        """`[b, K]`: the weights of a mean over the subcarriers that any snapshot observes."""
+        return self.each(lambda pattern: pattern.mask.any(0) / len(pattern.columns))
+
+    def on_slots(self, x: Tensor, size: int) -> Tensor:
+        """As `spread_out`, on up to `size` slots."""
+        return x if self.kind.regular else _scattered(x, self.slots, size)
+
+    def from_slots(self, x: Tensor) -> Tensor:
+        """Undo `on_slots`."""
+        if self.kind.regular:
+            return x[..., : self.size]
+        return x.gather(-1, per_sample(self.slots, x.ndim).expand(*x.shape[:-1], -1))
+
+    # The delays, in units of 1 / subcarrier spacing
+
+    @property
+    def streams(self) -> int:
+        return len(self.layout.shifts)
+
+    @cached
+    def folds(self) -> int:
+        """The delay window of one stream is 1 / `folds` wide."""
+        return math.lcm(self.kind.period, self.layout.divisions)
+
+    @property
+    def copies(self) -> list[int]:
+        """Where each stream's window starts, in window widths."""
+        return [shift * self.folds // self.layout.divisions for shift in self.layout.shifts]
+
+    @property
+    def bins(self) -> int:
+        """The size of a DFT over all subcarriers on whose grid all aliases fall alike."""
+        return math.ceil(self.kind.oversampling * self.subcarriers / self.folds) * self.folds
+
+    @cached
+    def cells(self) -> int:
+        """The same for the search, whose quicker DFT is over the slots."""
+        unit = self.folds // self.kind.stride
+        return fast_length(math.ceil(self.kind.oversampling * self.kind.slots / unit)) * self.folds
+
+    def delays(self, count: int) -> Tensor:
+        """The float64 delays `[1, count]` of a DFT."""
+        return send(np.arange(count)[None] / count, self.device)
+
+    def stream_of(self, delay: Tensor, start: Tensor) -> Tensor:
+        """The stream `[B, n]` whose window is nearest to `delay[B, n]`, given `start[B]`."""
+        middles = start[:, None, None] + self._window_starts + 0.5 / self.folds
+        return torch.cos(2 * math.pi * (delay[..., None] - middles)).argmax(-1)
+
+    def inside(self, delay: Tensor, start: Tensor) -> Tensor:
+        """Which of `delay[B, n]` lie in some stream's window; the first starts at `start[B]`."""
+        starts, (margin, width) = start[:, None, None] + self._window_starts, self._window_extent
+        return ((delay[..., None] - starts + margin) % 1 < width).any(-1)
+
+    @cached
+    def _window_starts(self) -> Tensor:
+        return send(np.array(self.copies) / self.folds, self.device)
+
+    @cached
+    def _window_extent(self) -> tuple[Tensor, Tensor]:
+        """A narrow window reaches to the DFT bins beside it: that margin, and the whole width."""
+        width = self.layout.width or 1 / self.folds
+        spare = max((1 / self.folds - width) / 2, 0)
+        margin = self.each(lambda p: [[min(0.5 / p.span, spare)]], torch.float64)
+        return margin + 1e-9, width + 2 * margin
+
+    def turns(self, delay: Tensor) -> Tensor:
+        """`exp(-2j pi delay[...] k)` as `[..., K]`."""
+        k = torch.arange(self.subcarriers, device=self.device)
+        return steering(-delay, k, self.dtype).mul_(math.sqrt(self.subcarriers))
+
+    @cached
+    def codes(self) -> Tensor:
+        """The factor `[S, K]` that each stream's shift puts on its channel."""
+        return self.turns(self._window_starts)
+
+    # The plane waves
+
+    @cached
+    def modes(self) -> list[int]:
+        """Which of X, Y and the delay have an extent, and so a derivative."""
+        return [mode for mode, x in enumerate((*self.panel.spreads, self.kind.resolves)) if x]
+
+    @cached
+    def ramp_powers(self) -> Tensor:
+        """`[1 + modes, M]`: the energy of a wave and of each derivative on each antenna."""
+        return power(torch.cat([self.panel.ramps, self.panel.ramps[:1]]))
+
+    @cached
+    def strides(self) -> Tensor:
+        """Float64 `[b, 3]`: the change of place for one radian at one standard deviation, or 0."""
+
+        def strides(pattern: Pattern) -> list[float]:
+            spreads = (*self.panel.spreads, pattern.spread)
+            return [1 / (2 * math.pi * math.sqrt(spread)) if spread else 0 for spread in spreads]
+
+        return self.each(strides, torch.float64)
+
+    @cached
+    def _from_middle(self) -> Tensor:
+        k = torch.arange(self.subcarriers, dtype=torch.float64, device=self.device)
+        return k - self.each(lambda pattern: [pattern.middle], torch.float64)
+
+    @cached
+    def delay_ramp(self) -> Tensor:
+        """The factor `[b, 1, K]` that turns a tone into its derivative."""
+        return (-2j * math.pi * self.strides[:, 2:] * self._from_middle).to(self.dtype)[:, None]
+
+    @cached
+    def _tone_parts(self) -> tuple[Tensor, Tensor]:
+        k = self._from_middle
+        rates = -2 * math.pi * torch.cat([k[:, ::_RUN], k[:, :_RUN] - k[:, :1]], 1)
+        return rates[:, None], self.count.rsqrt().view(-1, 1, 1, 1)
+
+    @cached
+    def corner(self) -> Tensor:
+        """Float64 `[b, 3]`: the phase at the first antenna and subcarrier, per unit of place."""
+        x, y = self.layout.panel
+        return math.pi * self.each(lambda p: [1 - x, 1 - y, 2 * p.middle], torch.float64)
+
+    def tones(self, delay: Tensor, derivatives: bool) -> Tensor:
+        """The unit tones `[B, R, K]` at `delay[B, R]`; with their derivatives, `[B, 2 R, K]`.
+
+        Phases count from the middle of the pilots, and the norm is that on one snapshot's pilots.
+        """
+        rates, norm = self._tone_parts
+        angles, run = delay[..., None] * rates, min(_RUN, self.subcarriers)
+        turns = unit_phasors(angles, self.dtype)
+        count, rank, _ = turns.shape
+        tones = turns.new_empty(count, (1 + derivatives) * rank, turns.shape[2] - run, run)
+        torch.mul(turns[..., :-run, None] * norm, turns[..., None, -run:], out=tones[:, :rank])
+        tones = tones.flatten(2)[..., : self.subcarriers]
+        if derivatives:
+            torch.mul(tones[:, :rank], self.delay_ramp, out=tones[:, rank:])
+        return tones
+
+
+def per_sample(x: Tensor, axes: int) -> Tensor:
+    """`x[B]` or `x[B, n]` as a tensor of `axes` axes, with the new ones after the first."""
+    return x.view(x.shape[0], *[1] * (axes - x.ndim), *x.shape[1:])
+
+
+def _scattered(x: Tensor, index: Tensor, size: int) -> Tensor:
+    x = x.expand(max(len(x), len(index)), *x.shape[1:])
+    zeros = x.new_zeros(*x.shape[:-1], size)
+    return zeros.scatter_add_(-1, per_sample(index, x.ndim).expand_as(x), x)
+
+
+@lru_cache(maxsize=32)
+def _shared(
+    layout: Layout, pattern: Pattern, size: int, dtype: torch.dtype, device: torch.device, _: bool
+) -> Grid:
+    return Grid(layout, (pattern,), size, dtype, device)

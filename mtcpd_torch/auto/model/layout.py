@@ -1,0 +1,61 @@
+"""What the caller says of the antennas, the times and the noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from statistics import median_low
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all samples of a call share.
+
+    Attributes:
+        panel: (X, Y).
+        times: of the T snapshots.
+        at: the A times wanted, or None for `times`.
+        shifts: streams may share the pilots. Stream s then arrives `shifts[s]` later in delay, in
+            units of 1 / (`divisions` * subcarrier spacing).
+        start, width: of the delay window, if the caller gave it.
+    """
+
+    panel: tuple[int, int]
+    times: tuple[float, ...] = (0.0,)
+    at: tuple[float, ...] | None = None
+    shifts: tuple[int, ...] = (0,)
+    divisions: int = 1
+    start: float | None = None
+    width: float | None = None
+
+    @property
+    def wanted(self) -> tuple[float, ...]:
+        return self.times if self.at is None else self.at
+
+    @property
+    def step(self) -> float:
+        """The usual time between two snapshots."""
+        return median_low([later - earlier for earlier, later in pairwise(self.times)] or [1.0])
+
+    def in_steps(self) -> Layout:
+        """The same with its times counted in steps from the first."""
+        step, first = self.step, self.times[0]
+        times, at = (tuple((t - first) / step for t in x) for x in (self.times, self.wanted))
+        return replace(self, times=times, at=None if self.at is None else at)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenNoise:
+    """What the caller knows of the noise. A stands for the antennas of all polarisations.
+
+    Attributes:
+        level: `[B]`, the thermal noise.
+        shape: `[B, A, A]`, its covariance over `level`, if that is not the identity.
+        complete: whether that covariance includes all interference.
+    """
+
+    level: Tensor | None = None
+    shape: Tensor | None = None
+    complete: bool = False

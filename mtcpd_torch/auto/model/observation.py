@@ -1,0 +1,248 @@
+"""What the later stages know of a batch of samples: the data, its noise and its delay window."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.numerics.algebra import energy, planes, power, summed_power
+from mtcpd_torch.numerics.batching import is_tracked
+from mtcpd_torch.numerics.linear import eigh, matrix_power
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.rows import Rows
+from mtcpd_torch.numerics.small import cached
+
+_PER_SAMPLE = ("y", "level", "least", "thermal", "start", "weights", "precision")
+
+
+def pilot_powers(x: Tensor) -> Tensor:
+    """The power `[B, T, P]` of `x[B, T, N, M, P]`, summed over the ports and antennas."""
+    return summed_power(x, 2, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """`y = H + Z`, where the inverse covariance of Z over the antennas, at snapshot t and
+    pilot k, is `sum over c of weights[c, t, k] * precision[c] / level`.
+
+    The classes c are the ordinary pilots and, if there are any, the outliers.
+
+    Attributes:
+        y: `[B, T, N, M, P]`, zero where a snapshot has no pilot.
+        backend: the name of the back end.
+        level: `[B]`. The search may lower it to the level of its residual,
+        least: `[B]`, but not under this.
+        thermal: `[B]`. White power above it is channel. Infinite if no level was given.
+        start: `[B]`, float64: where the delay window starts.
+        weights: `[B, C, G, P]` with G = 1 or T, or None for all ones.
+        precision: `[B, C, M, M]`, or None for the identity. It needs `weights`.
+    """
+
+    y: Tensor
+    grid: Grid
+    backend: str
+    level: Tensor
+    least: Tensor
+    thermal: Tensor
+    start: Tensor
+    weights: Tensor | None = None
+    precision: Tensor | None = None
+
+    @property
+    def ports(self) -> int:
+        """The gains that a path has: one per snapshot and port."""
+        return self.y.shape[1] * self.y.shape[2]
+
+    @property
+    def rows(self) -> int:
+        return self.ports * self.grid.antennas
+
+    @property
+    def groups(self) -> int:
+        """G: the snapshots with weights of their own."""
+        return 1 if self.weights is None else self.weights.shape[2]
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether all inner products of waves are real, as on even pilots in white noise."""
+        return self.weights is None and self.grid.kind.regular
+
+    @cached
+    def entries(self) -> Tensor:
+        """The number `[b]` of measured entries."""
+        return self.rows * self.grid.count
+
+    def select(self, rows: Rows) -> Observation:
+        """Some of the samples."""
+        if rows.whole:
+            return self
+        chosen = rows.take({name: getattr(self, name) for name in _PER_SAMPLE})
+        return replace(self, grid=self.grid.select(rows), **chosen)
+
+    def detach(self) -> Observation:
+        return replace(self, y=self.y.detach()) if is_tracked(self.y) else self
+
+    @cached
+    def _diagonal(self) -> Tensor | None:
+        """The diagonal `[B, C, M]` of the precision, if that is all of it."""
+        if self.precision is None:
+            return None
+        diagonal = self.precision.diagonal(dim1=2, dim2=3).real
+        return diagonal if self.precision.count_nonzero() == diagonal.numel() else None
+
+    def weigh(self, x: Tensor) -> Tensor:
+        """`level` times the inverse covariance times `x[B, T, N, M, P]`."""
+        if self.weights is None:
+            return x
+        if self.precision is None:
+            return x * self.weights.sum(1)[:, :, None, None].to(x.dtype)
+        classes = zip(self.precision.unbind(1), self.weights.to(x.dtype).unbind(1), strict=True)
+        if self._diagonal is not None:
+            factors = (self._diagonal[:, :, None, :, None] * self.weights[:, :, :, None]).sum(1)
+            return x * factors[:, :, None].to(x.dtype)
+        parts = [matmul(p[:, None, None], x).mul_(w[:, :, None, None]) for p, w in classes]
+        return sum(parts[1:], parts[0])
+
+    @cached
+    def weighed(self) -> Tensor:
+        return self.weigh(self.y)
+
+    def powers(self, x: Tensor) -> Tensor:
+        """The weighted energy `[B, T, P]` of each pilot of a tensor like `y`."""
+        if self.precision is None:
+            return (
+                pilot_powers(x) if self.weights is None else pilot_powers(x) * self.weights.sum(1)
+            )
+        x = x.detach()
+        products = torch.view_as_real(self.weigh(x)).mul_(torch.view_as_real(x))
+        return products.sum((2, 3)).sum(-1)
+
+    def energy(self, x: Tensor, weighed: Tensor) -> Tensor:
+        """The sum `[B]` of those powers, given `weigh(x)`. Two stages keep its digits."""
+        rows = energy(x) if weighed is x else torch.linalg.vecdot(planes(x), planes(weighed))
+        return rows.sum((1, 2, 3))
+
+    @cached
+    def total(self) -> Tensor:
+        """The weighted energy `[B]` of the data."""
+        return self.energy(self.y, self.weighed)
+
+    def misfit(self, fitted: Tensor) -> Tensor:
+        """The `powers` of `y - fitted`."""
+        return self.powers(self.y - fitted)
+
+    def kept(self, fitted: Tensor) -> Tensor:
+        """The plain energy `[B]` of a tensor like `y`, on the pilots."""
+        if self.grid.unweighted:
+            return energy(fitted.detach(), 4)
+        return (pilot_powers(fitted.detach()) * self.grid.pilots).sum((1, 2))
+
+    @cached
+    def shares(self) -> Tensor | None:
+        """The total weight `[B, C, G]` of each class, relative to that of clean pilots."""
+        return (
+            None if self.weights is None else self.weights.sum(-1) / self.grid.count[:, None, None]
+        )
+
+    @cached
+    def pooled(self) -> Tensor | None:
+        """The mean inverse covariance `[B, M, M]`, or None for a multiple of the identity."""
+        if self.precision is None or self.shares is None:
+            return None
+        shares = self.shares.mean(2)
+        return (self.precision * (shares / shares.sum(1, keepdim=True))[..., None, None]).sum(1)
+
+    def norms(self, arrays: Tensor) -> Tensor:
+        """The weighted energy `[B, G, n]` of unit tones on the unit vectors `arrays[n, M]`.
+
+        An axis along which it is constant may have the size 1.
+        """
+        if self.shares is None:
+            return self.level.new_ones(1, 1, 1)
+        if self.precision is None:
+            return self.shares.sum(1)[..., None]
+        if self._diagonal is not None:
+            return matmul(self.shares.mT, matmul(self._diagonal, power(arrays).T))
+        spatial = (matmul(self.precision, arrays.T) * arrays.mH).real.sum(2)
+        return matmul(self.shares.mT, spatial)
+
+    def heights(self, bins: Tensor, arrays: Tensor) -> Tensor:
+        """The energy `[B, n, D]` that each wave on `arrays[n, M]` would take from some data.
+
+        `bins[B, T, N, n, D]` are the sums of that data, after `weigh`, against the waves' phasors.
+        """
+        norms = self.norms(arrays).clamp_min(1e-12) * self.grid.count[:, None, None]
+        if self.groups == 1:
+            return summed_power(bins, 1, 2).div_(norms[:, 0, :, None])
+        return summed_power(bins, 2).div_(norms[..., None]).sum(1)
+
+    def spectrum(self, weighed: Tensor) -> Tensor:
+        """The `heights` `[B, X * Y, bins]` of `weighed[B, T, N, M, P]` on the plain DFT grid."""
+        beams = self.grid.panel.beams()
+        bins = self.grid.spread_out(beams.form(weighed))
+        return self.heights(torch.fft.ifft(bins, self.grid.bins, norm="forward"), beams.responses)
+
+    def over_gains(self, gains: Tensor) -> Observation:
+        """The same data with the antennas' `gains[B, N, M]` divided out."""
+        weights = self.weights
+        if weights is None:
+            weights = self.level.new_ones(len(self.y), 1, 1, self.y.shape[-1])
+        if self.precision is None:
+            precision = torch.diag_embed(1 / (1 / power(gains)).mean(1)).to(gains.dtype)
+            precision = precision[:, None].expand(-1, weights.shape[1], -1, -1)
+        else:  # the ports share one covariance, so it is their mean
+            scales = matmul((1 / gains).mT, (1 / gains).conj()) / gains.shape[1]
+            precision = matrix_power(matrix_power(self.precision, -1) * scales[:, None], -1)
+        y = self.y * (1 / gains)[:, None, :, :, None]
+        return replace(self, y=y, weights=weights, precision=precision)
+
+    def mirror_averaged(self) -> Observation:
+        """The same data, with the forward-backward average `(R + J conj(R) J) / 2` of the noise's
+        covariance R. That keeps the inner products of plane waves real, which is much cheaper."""
+        assert self.precision is not None
+        if self._diagonal is None:
+            return self
+        variances = 1 / self._diagonal
+        return replace(
+            self, precision=torch.diag_embed(2 / (variances + variances.flip(-1))).to(self.y.dtype)
+        )
+
+    def without_array(self) -> tuple[Observation, Tensor | None]:
+        """The whitened antennas as further ports of a single one, and `[B, M, M]` to undo that."""
+        y, weights, colouring = self.y, self.weights, None
+        if self.pooled is not None and self.precision is not None and weights is not None:
+            values, vectors = eigh(self.pooled)
+            roots = values.maximum(values[:, -1:] * torch.finfo(values.dtype).eps).sqrt()[:, None]
+            y, colouring = matmul((vectors * roots).mH[:, None, None], y), vectors / roots
+            # One weight must serve all directions, so each class gets that of its mean variance.
+            whitened = matmul(matmul(colouring.mH[:, None], self.precision), colouring[:, None])
+            variances = matrix_power(whitened, -1).diagonal(dim1=-2, dim2=-1).real.mean(-1)
+            weights = weights / variances[..., None, None]
+        flat = replace(
+            self,
+            y=y.flatten(2, 3)[:, :, :, None],
+            grid=self.grid.changed(panel=(1, 1)),
+            weights=None if weights is None else weights.sum(1, keepdim=True),
+            precision=None,
+        )
+        return flat, colouring
+
+    def snapshots_apart(self) -> Observation:
+        """Each snapshot as a sample of its own."""
+        snapshots, grid = self.y.shape[1], self.grid.changed(times=(0.0,), at=None)
+        if len(self.grid.patterns) > 1:
+            patterns = np.repeat(np.array(self.grid.patterns), snapshots)
+            grid = replace(grid, patterns=tuple(patterns))
+        each = {name: getattr(self, name) for name in _PER_SAMPLE[1:]}
+        each = {
+            name: x if x is None else x.repeat_interleave(snapshots, 0) for name, x in each.items()
+        }
+        if self.weights is not None:
+            weights = self.weights.expand(-1, -1, snapshots, -1)
+            each["weights"] = rearrange(weights, "b c t k -> (b t) c 1 k")
+        return replace(self, y=self.y.flatten(0, 1)[:, None], grid=grid, **each)

@@ -1,0 +1,92 @@
+"""The response of a uniform panel: to a plane wave, and as DFT grids of beams."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache, reduce
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.numerics.algebra import centred, kron, steering, unit_phasors
+from mtcpd_torch.numerics.precision import matmul
+
+_DENSE = 32
+"""Up to this many antennas, one product forms the beams sooner than one per axis."""
+
+
+class Panel:
+    """X by Y antennas. Phases count from its middle, so inner products of responses are real.
+
+    Attributes:
+        spreads: the variance of the positions along X and Y, which sets the resolution.
+        ramps: `[kinds, M]`, the factors that turn `phasors` into the unit response, and into its
+            derivative along each axis with an extent, per radian at one standard deviation.
+    """
+
+    def __init__(self, sizes: tuple[int, int], dtype: torch.dtype, device: torch.device) -> None:
+        self.sizes, self._dtype = sizes, dtype
+        self.spreads = tuple((size * size - 1) / 12 for size in sizes)
+        x, y = (centred(size, device) for size in sizes)
+        positions = torch.stack([kron(x, torch.ones_like(y)), kron(torch.ones_like(x), y)])
+        self._rates = 2 * math.pi * positions
+        slopes = [1j * p / s**0.5 for p, s in zip(positions, self.spreads, strict=True) if s]
+        ramps = torch.stack([torch.ones_like(positions[0]) + 0j, *slopes])
+        self.ramps = (ramps * math.prod(sizes) ** -0.5).to(dtype)
+        self._grids: dict[tuple[int, ...], Beams] = {}
+
+    def phasors(self, directions: Tensor) -> Tensor:
+        """`exp(2j pi (u x + v y))` `[..., M]`, for the float64 `directions[..., 2]` (u, v)."""
+        return unit_phasors(directions @ self._rates, self._dtype)
+
+    def beams(self, shift: tuple[int, ...] = (0, 0)) -> Beams:
+        """The DFT grid that is moved by `shift` half bins along X and Y."""
+        if shift not in self._grids:
+            self._grids[shift] = Beams(self.sizes, shift, self._dtype, self.ramps.device)
+        return self._grids[shift]
+
+
+class Beams:
+    """A DFT grid of X * Y beams.
+
+    Attributes:
+        directions: float64 `[X * Y, 2]`, their frequencies along X and Y.
+        responses: `[X * Y, M]`, their unit array responses.
+    """
+
+    def __init__(
+        self,
+        sizes: tuple[int, int],
+        shift: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        indices = [torch.arange(size, device=device).double() for size in sizes]
+        x, y = (
+            (index + half / 2 * (len(index) > 1)) / len(index)
+            for index, half in zip(indices, shift, strict=True)
+        )
+        self.directions = torch.cartesian_prod(x, y)
+        axes = [steering(x, indices[0], dtype), steering(y, indices[1], dtype)]
+        self.responses = reduce(torch.kron, axes)
+        whole = math.prod(sizes) <= _DENSE or 1 in sizes
+        self._probes = [beams.conj_physical() for beams in ([self.responses] if whole else axes)]
+
+    def form(self, x: Tensor) -> Tensor:
+        """The beams' inner products with `x[..., M, n]`, in the same shape."""
+        shape, faster = x.shape, x.shape[-2] * x.shape[-1]
+        for probes in self._probes if shape[-2] > 1 else ():
+            faster //= len(probes)
+            x = x.reshape(-1, len(probes), faster)
+            x = matmul(probes.expand(len(x), -1, -1), x)
+        return x.view(shape)
+
+
+def panel_of(sizes: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Panel:
+    """A recent panel is reused, but not across inference mode, whose tensors serve no gradient."""
+    return _panel(sizes, dtype, device, torch.is_inference_mode_enabled())
+
+
+@lru_cache(maxsize=16)
+def _panel(sizes: tuple[int, int], dtype: torch.dtype, device: torch.device, _: bool) -> Panel:
+    return Panel(sizes, dtype, device)

@@ -1,0 +1,131 @@
+"""One sample's pilot pattern, and which delays it can tell apart. All of it is on the host."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+FEWEST_PILOTS = 10
+"""With fewer, no delay is free to show the noise."""
+
+_ALIAS_LOBE, _TELLING_LOBE = 0.55, 0.8
+"""Two delays count as aliases if their tones have at least this squared correlation. Under the
+second, a strong path still shows which it is."""
+
+_FEWEST_PERIODS = 2.5
+"""A pattern is periodic if it repeats this often. Fewer groups are separate sub-bands."""
+
+_HIGH_LOBE = 0.15
+"""Beside such a side lobe, a path between two DFT bins could be the lower of the two."""
+
+
+class Kind(NamedTuple):
+    """What the patterns of samples must share to go through together.
+
+    Attributes:
+        groups: G, which is 1 if all snapshots have the same pilots, and T otherwise.
+        stride, slots: the pilots lie among `slots` subcarriers, `stride` apart.
+        period: tones 1 / period apart are aliases.
+        regular: whether every slot is a pilot in every snapshot.
+        lobes_tell: whether a path's aliases are low enough for the data to tell them from it.
+        oversampling: that a DFT grid needs beside the side lobes.
+        resolves: whether a snapshot has several pilots, and so shows a delay.
+        few: whether it has under `FEWEST_PILOTS`.
+    """
+
+    subcarriers: int
+    groups: int
+    stride: int
+    slots: int
+    period: int
+    regular: bool
+    lobes_tell: bool
+    oversampling: int
+    resolves: bool
+    few: bool
+
+
+class Pattern:
+    """The pilots `mask[G, K]`.
+
+    Attributes:
+        columns: the subcarriers that any snapshot observes.
+        count: the mean number of pilots per snapshot.
+        span: the subcarriers from the first pilot to the last, with a share of the gaps.
+        spread: the variance of one snapshot's pilot positions, which sets the delay resolution.
+        alias: the squared correlation of two tones 1 / `kind.period` apart.
+        side_lobe: the highest peak that gaps put beside a path, as a share of its power.
+    """
+
+    def __init__(self, mask: NDArray[np.bool_]) -> None:
+        self.mask, self.columns = mask, np.flatnonzero(mask.any(0))
+        self.first, self.last, size = int(self.columns[0]), int(self.columns[-1]), len(self.columns)
+        self.count, extent = float(mask.sum() / len(mask)), self.last - self.first
+        self.span = round(extent * size / (size - 1)) if size > 1 else 1
+        self.spread = float(np.mean([np.flatnonzero(row).var() for row in mask]))
+
+        stride = max(int(np.gcd.reduce(self.columns - self.first)), 1)
+        regular, slots = len(mask) == 1 and size == extent // stride + 1, size
+        period, self.alias, self.side_lobe = stride, float(stride > 1), 0.0
+        if not regular:
+            # Patterns that fill about the same part of the band get the same number of slots.
+            slots = math.ceil(mask.shape[1] / stride)
+            while slots * 3 // 4 > extent // stride:
+                slots = slots * 3 // 4
+            if self.spread:
+                period, self.alias, self.side_lobe = self._lobes(stride)
+        tell = 0 < self.alias < _TELLING_LOBE
+        self.kind = Kind(
+            subcarriers=mask.shape[1],
+            groups=len(mask),
+            stride=stride,
+            slots=slots,
+            period=period,
+            regular=regular,
+            lobes_tell=tell,
+            oversampling=2 if tell or self.side_lobe > _HIGH_LOBE else 1,
+            resolves=self.spread > 0,
+            few=self.count < FEWEST_PILOTS,
+        )
+
+    @property
+    def middle(self) -> float:
+        """The subcarrier from which phases count."""
+        return (self.first + self.last) / 2
+
+    @property
+    def alias_bound(self) -> float:
+        """The share of a path's height that its aliases stay under, wherever it lies in its bin."""
+        return float(self.alias**0.75)
+
+    def _lobes(self, stride: int) -> tuple[int, float, float]:
+        """The period, `alias` and `side_lobe`, from the pilots' point-spread function."""
+        size, width = 24 * math.ceil(self.mask.shape[1] / 3), math.sqrt(12 * self.spread + 1)
+        lobes = np.mean(abs(np.fft.fft(self.mask, size)) ** 2, 0)
+        lobes, period, alias = lobes / lobes[0], stride, float(stride > 1)
+        # A comb that skips DC has its lobes a little off.
+        reach = math.ceil(0.75 * size / self.span)
+        # Over longer periods, tones would be alike merely because they are close.
+        for tried in range(int(width / _FEWEST_PERIODS) // stride * stride, stride, -stride):
+            first = round(size / tried) - reach
+            place = first + int(lobes[first : first + 2 * reach + 1].argmax())
+            if lobes[place] >= _ALIAS_LOBE and round(size / place) == tried:
+                period, alias = tried, float(lobes[place])
+                break
+        beside = lobes[math.ceil(2 * size / width) : size // (2 * period) + 1]
+        return period, alias, float(beside.max(initial=0))
+
+
+def pattern_of(mask: NDArray[np.bool_]) -> Pattern:
+    """The pattern of the pilots `mask[T, K]`. Equal recent masks give the same object."""
+    rows = mask[:1] if (mask == mask[:1]).all() else mask
+    return _pattern(rows.tobytes(), len(rows))
+
+
+@lru_cache(maxsize=256)
+def _pattern(data: bytes, groups: int) -> Pattern:
+    return Pattern(np.frombuffer(data, bool).reshape(groups, -1))

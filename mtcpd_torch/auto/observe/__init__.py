@@ -1,0 +1,1 @@
+"""The first stage: usable pilots, noise covariance, outliers and the delay window."""

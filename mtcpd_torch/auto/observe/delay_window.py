@@ -1,0 +1,89 @@
+"""Which copy of the delays is the real one, where periodic pilots cannot tell them apart."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.model.grid import per_sample
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.chance import noise_quantile
+
+EARLY = 1 / 16
+"""The share of the window that lies before zero, unless the data shows otherwise."""
+
+_STARTS = 64
+
+# In window widths; set with the timing scenes of benchmarks/impairments.py.
+_CLEARANCE = 0.025
+"""How far from the cut a path must be not to count against it."""
+
+_CUTTING = 0.5
+"""The cost of a cut through a path, against that of a mean delay of one window."""
+
+_LEAD = 3 / 16
+"""The most that the cut is then moved into an empty stretch ahead of it."""
+
+_FAINT = 1e-3
+"""A stretch counts as empty under this share of the highest arrival."""
+
+_PLAIN = 3.0
+"""A path is wholly present from this logarithm of its height over the threshold on."""
+
+_ON_TIME = 0.4
+"""The cost of any window but the usual one."""
+
+
+def _arrivals(observation: Observation) -> Tensor:
+    """The energy `[B, D]` at each delay that is clearly signal, in noise variances."""
+    grid, ports = observation.grid, observation.ports
+    window = grid.taper.to(grid.dtype)
+    heights = observation.spectrum(observation.weighed * per_sample(window, 5))
+    limit = grid.each(lambda p: ports * noise_quantile(ports, 1 - 0.02 / (grid.antennas * p.count)))
+
+    # The side lobes of the highest arrival are no arrivals.
+    weights = window[:, None] * (1 if observation.weights is None else observation.weights.sum(1))
+    spread = power(torch.fft.fft(grid.spread_out(weights), grid.bins)).mean(1)
+    spread = spread[:, : grid.bins // (2 * grid.kind.period) + 1]
+    beside = grid.each(lambda pattern: [3 * grid.bins / pattern.span])
+    beside = torch.arange(spread.shape[1], device=grid.device) >= beside
+    lobe = (2 * spread / spread[:, :1] * beside).amax(1).clamp(1e-4, 0.5)
+    floor = (heights.amax((1, 2)) * lobe).maximum(limit * observation.level)
+    return heights.div_(floor[:, None, None]).sub_(1).clamp_min_(0).sum(1)
+
+
+def window_start(observation: Observation) -> Tensor:
+    """Where the delay window starts `[B]`, in units of 1 / subcarrier spacing.
+
+    The circle of delays is cut where it is empty and where strong paths follow soon. Of the copies,
+    the one is taken whose first arrival lies from a quarter of a window before zero to three
+    quarters after.
+    """
+    grid, arrivals = observation.grid, _arrivals(observation).double()
+    folded = arrivals.unflatten(1, (grid.folds, -1)).amax(1)
+    delays = grid.delays(grid.bins)[0]
+    starts = torch.arange(_STARTS, dtype=delays.dtype, device=delays.device) / _STARTS - EARLY
+    after = (delays[: folded.shape[1], None] * grid.folds - starts) % 1
+    closeness = torch.exp(-after.minimum(1 - after) / _CLEARANCE)
+
+    shares = folded.sqrt() / folded.sqrt().sum(1, keepdim=True).clamp_min(1e-9)
+    presence = folded.log1p() / folded.log1p().amax(1, keepdim=True).clamp(1, _PLAIN)
+    cost = shares @ after + _CUTTING * (presence[..., None] * closeness).amax(1).sqrt()
+    cost[:, 1:] += _ON_TIME
+    best = cost.argmin(1)
+
+    first = after.T[best].masked_fill(folded <= 0.1 * folded.amax(1, keepdim=True), 1).amin(1)
+    # The filters of a receiver ring ahead of the first path, so an empty end goes to the front.
+    last = after.T[best].masked_fill(folded <= _FAINT * folded.amax(1, keepdim=True), 0).amax(1)
+    lead = ((1 - last - first) / 2).clamp(0, _LEAD).minimum((_LEAD + EARLY - first).clamp_min(0))
+    start, first = starts[best] - lead, first + lead
+    start = (start - torch.floor(start + first + 0.25) * (best > 0)) / grid.folds
+    if not grid.kind.lobes_tell or grid.streams > 1:
+        return start
+    # Pairs and other groups leave the aliases lower than the path itself.
+    others = start[:, None] + torch.arange(grid.folds, device=start.device) / grid.folds
+    inside = (delays - others[..., None]) % 1 < 1 / grid.folds
+    claims = (arrivals[:, None] * inside).amax(2)
+    claims[:, 1:] = claims[:, 1:] * grid.each(lambda pattern: [pattern.alias_bound]) - 1
+    return (others.gather(1, claims.argmax(1, keepdim=True))[:, 0] + 0.5) % 1 - 0.5

@@ -1,0 +1,127 @@
+"""The noise of each sample: by a quick test where it is white, and from a residual where not."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.pattern import FEWEST_PILOTS
+from mtcpd_torch.auto.observe import colour
+from mtcpd_torch.auto.observe.residual import Noise, residual_noise
+from mtcpd_torch.auto.observe.whiteness import white_floor
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.chance import median
+from mtcpd_torch.numerics.noise_floor import blind_noise
+from mtcpd_torch.numerics.rows import grouped, in_order, marked
+
+_CLOSE = 1.3
+"""Two noise levels within this factor are a close call."""
+
+EDGE = 1 / 16
+"""The share of the band at either end that counts as its edge."""
+
+_PLATEAU = 3.0
+"""Noise is coloured in delay if its plateau is this many times its floor."""
+
+
+class Evidence(NamedTuple):
+    """How each sample's noise was found. All are bool `[B]`."""
+
+    quick: Tensor  # it passed the quick test for whiteness
+    floorless: Tensor  # no delays show a floor of white noise
+    plateau: Tensor  # the level is that of a plateau, in noise that is coloured in delay
+
+
+def white_noise(level: Tensor, y: Tensor) -> Noise:
+    """White noise of `level[B]`, for samples like those of `y`."""
+    batch, (_, snapshots, _, antennas, size) = len(level), y.shape
+    shapes = torch.eye(antennas, dtype=torch.complex128, device=y.device).expand(batch, 2, -1, -1)
+    scales = torch.ones((), dtype=torch.float64, device=y.device).expand(batch, snapshots, size)
+    never = torch.zeros_like(level, dtype=torch.bool)
+    return Noise(level.double(), shapes, scales, never, never)
+
+
+def _spare_edges(noise: Noise, y: Tensor, grid: Grid) -> Noise:
+    """`noise` without the outliers at the band's edges that are weaker than the channel.
+
+    A receiver's filters bend the channel there. Streams that share pilots cannot fall back on the
+    data, so the fit has to follow it.
+    """
+    index, size = torch.arange(grid.size, device=y.device), grid.each(lambda p: [len(p.columns)])
+    edge = EDGE * size > index.minimum(size - 1 - index)
+    mean = energy(y, 4) / (y[0, ..., 0].numel() * size[:, 0])
+    weak = noise.scales * noise.level[:, None, None] < mean[:, None, None]
+    return noise._replace(scales=torch.where(edge[:, None] & weak, 1, noise.scales))
+
+
+def _from_beams(y: Tensor, grid: Grid) -> Tensor:
+    """The floor `[B]` across the beams and delays, as if the pilots were evenly spaced."""
+    sizes, parts = [len(pattern.columns) for pattern in grid.patterns], []
+    for size, rows in grouped(sizes * (len(y) // len(sizes)), y.device):
+        level = blind_noise(rows.take(y).flatten(1, 3)[..., :size], grid.layout.panel)
+        parts.append((rows, level.double() * size))
+    return in_order(parts) / grid.count
+
+
+def _fitted(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, backend: str) -> Noise:
+    noise = residual_noise(y, grid, least, learn_shape, backend)
+    if grid.streams > 1:
+        noise = _spare_edges(noise, y, grid)
+    (rows,) = marked(noise.crowded & noise.white)
+    if rows:  # the fit takes in some noise there, so the floor across the beams wins a close call
+        floor, level = _from_beams(*rows.take((y, grid))), rows.take(noise.level)
+        level = torch.where(floor < _CLOSE * level, floor, level)
+        noise = noise._replace(level=rows.put(noise.level, level))
+    return noise
+
+
+def _colour(y: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """Which samples `[B]` have no floor, and their plateau `[B]`, which is 0 if there is none."""
+    sizes = energy(y).sum((1, 2), keepdim=True)
+    evened = (median(sizes, 3) / sizes.clamp_min(1e-30)).clamp_max(1).sqrt()
+    y = y * evened[..., None].to(y.dtype)  # a noisy antenna would fill every beam
+    beams = y.flatten(1, 3).unflatten(1, (-1, grid.antennas))
+    floorless, plateau = ~colour.has_floor(beams), sizes.new_zeros(len(y))
+    if grid.antennas >= colour.FEWEST_ANTENNAS and (rows := marked(floorless)[0]):
+        plateau = rows.put(plateau, colour.plateau(rows.take(beams), grid.layout.panel))
+    return floorless, plateau
+
+
+def estimate_noise(
+    y: Tensor,
+    powers: Tensor,
+    grid: Grid,
+    least: Tensor,
+    learn_shape: bool,
+    thorough: bool,
+    backend: str,
+) -> tuple[Tensor, Noise | None, Evidence]:
+    """The noise level `[B]` of `y[B, T, N, A, P]`, and its noise in full unless all of it is white.
+
+    The level is known to be at least `least[B]`, and `powers` are the `pilot_powers`.
+    If `thorough`, the quick test is not trusted.
+    """
+    quick = never = least.new_zeros(len(y), dtype=torch.bool)
+    if grid.kind.few:
+        return _from_beams(y, grid), None, Evidence(never, never, never)
+    level = least
+    if grid.kind.regular and not thorough:
+        level, quick = white_floor(y, grid, powers, backend)
+    evidence, (rows,) = Evidence(quick, never, never), marked(~quick)
+    if not rows:
+        return level, None, evidence
+
+    noise = white_noise(level, y)
+    y, grid, least = rows.take((y, grid, least))
+    found = _fitted(y, grid, least, learn_shape, backend)
+    if grid.kind.regular and grid.size >= 2 * FEWEST_PILOTS:
+        floorless, plateau = _colour(y, grid)
+        higher = plateau > _PLATEAU * found.level  # there, the fit took the colour for a channel
+        evidence = Evidence(quick, *rows.put((never, never), (floorless, higher)))
+        if coloured := marked(higher)[0]:
+            found = coloured.put(found, white_noise(coloured.take(plateau), y))
+    noise = rows.put(noise, found)
+    return noise.level, noise, evidence

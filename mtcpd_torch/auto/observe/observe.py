@@ -1,0 +1,142 @@
+"""From data and pilots to an `Observation`, with its noise and delay window."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.layout import GivenNoise
+from mtcpd_torch.auto.model.observation import Observation, pilot_powers
+from mtcpd_torch.auto.observe.delay_window import EARLY, window_start
+from mtcpd_torch.auto.observe.noise import Evidence, estimate_noise, white_noise
+from mtcpd_torch.auto.observe.residual import Noise
+from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.linear import matrix_power
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.rows import Rows, grouped
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
+
+FAINTEST, _FAINTEST_OVER_TIME = 1e-12, 1e-9
+"""The noise counts as at least this share of the data's power."""
+
+_SINGLE_PRECISION = 1e6
+"""A sample with more energy than this many noise variances is worked on in complex128."""
+
+
+class Observed(NamedTuple):
+    """An observation, and what only the last stage and the caller need to know of it."""
+
+    observation: Observation
+    noise: Noise | None  # None if it is white
+    evidence: Evidence
+    energy: Tensor  # [B]: of the data
+
+
+def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Observation:
+    """The observation with the weights and the precision that `noise` stands for."""
+    grid, outliers, shapes = observation.grid, noise.outliers, noise.shapes
+    weights = (grid.pilots / noise.scales).to(observation.level)
+    if outliers.any():
+        weights = torch.stack([weights * ~outliers, weights * outliers], 1)
+    else:
+        weights, shapes = weights[:, None], shapes[:, :1]
+    observation = replace(observation, weights=weights if by_snapshot else weights[:, :, :1])
+    if (shapes - torch.eye(shapes.shape[-1], device=shapes.device)).abs().amax() < 1e-5:
+        return observation
+    # Both polarisations are ports of one array, and get the mean of their covariances.
+    sizes = {"m": grid.antennas, "n": grid.antennas}
+    blocks = rearrange(shapes, "b c (p m) (q n) -> b c m n p q", **sizes).diagonal(dim1=4, dim2=5)
+    return replace(observation, precision=matrix_power(blocks.mean(4), -1).to(grid.dtype))
+
+
+@bookkeeping
+def _least(
+    xp: Any, powers: Numbers, count: Numbers, share: float, given: Numbers
+) -> tuple[Numbers, Numbers]:
+    """The least noise level `[B]`, and the energy of the data."""
+    energies = powers.sum((1, 2))
+    least = (share * energies / count).clip(1e-24)
+    return least if given is None else xp.maximum(least, given), energies
+
+
+@bookkeeping
+def _levels(
+    xp: Any,
+    least: Numbers,
+    level: Numbers,
+    energies: Numbers,
+    white: Numbers,
+    plateau: Numbers,
+    chance: Numbers,
+) -> tuple[Numbers, ...]:
+    """The `level`, `least` and `thermal` of an `Observation`, and whether it needs complex128.
+
+    If the caller gave a level, one that is found must be `chance` times as high to replace it.
+    """
+    level = xp.maximum(level, least)
+    thermal, least = xp.full_like(least, math.inf), xp.where(plateau, level, least)
+    if chance is not None:
+        # A white excess may be channel. Beside a fault, it is part of the fault.
+        thermal = xp.where(white & ~plateau, least, thermal)
+        level = xp.where(level > chance * least, level, least)
+    return level, least, thermal, energies > _SINGLE_PRECISION * level
+
+
+def observe(
+    y: Tensor, grid: Grid, given: GivenNoise, backend: str, thorough: bool = False
+) -> Iterator[tuple[Rows, Observed]]:
+    """Look at `y[B, T, N, A, P]`, which is zero where a snapshot has no pilot.
+
+    Yields groups of samples that are alike in their precision and the form of their weights.
+    If `thorough`, the noise is never taken as white by the quick test.
+    """
+    data, rows = y.detach(), math.prod(y.shape[1:4])
+    if given.shape is not None:
+        data = matmul(matrix_power(given.shape, -0.5).to(y.dtype)[:, None, None], data)
+    powers, faintest = pilot_powers(data), FAINTEST if grid.snapshots == 1 else _FAINTEST_OVER_TIME
+    lowest, energies = _least(powers, grid.count, faintest / rows, given.level)
+    found, noise, evidence = estimate_noise(
+        data, powers, grid, lowest, not given.complete, thorough, backend
+    )
+    white, chance = True if noise is None else noise.white, None
+    if given.level is not None:
+        chance = grid.each(lambda pattern: noise_quantile(rows * pattern.count / 3, 0.999))
+    *levels, precise = _levels(lowest, found, energies, white, evidence.plateau, chance)
+
+    if given.shape is not None:
+        root, noise = matrix_power(given.shape, 0.5)[:, None], noise or white_noise(found, y)
+        noise = noise._replace(shapes=matmul(matmul(root, noise.shapes), root))
+    if noise is None:
+        labels = [(True, double, False) for double in precise.tolist()]
+    else:
+        varying = (noise.scales != noise.scales[:, :1]).flatten(1).any(1) | (grid.kind.groups > 1)
+        each = torch.stack([noise.white & (given.shape is None), precise, varying], 1)
+        labels = [tuple(label) for label in each.tolist()]
+    ports = y.flatten(2, 3).unflatten(2, (-1, grid.antennas))
+    first = -EARLY / grid.folds if grid.layout.start is None else grid.layout.start
+
+    if y.dtype == torch.complex128:
+        labels = [(is_white, True, by_snapshot) for is_white, _, by_snapshot in labels]
+    for (is_white, double, by_snapshot), some in grouped(labels, y.device):
+        own = some.take(grid).changed(torch.complex128 if double else y.dtype)
+        level, least, thermal = (x.to(own.dtype.to_real()) for x in map(some.take, levels))
+        start = torch.full_like(level, first, dtype=torch.float64)
+        x = Observation(some.take(ports).to(own.dtype), own, backend, level, least, thermal, start)
+        own_noise = None if is_white else some.take(noise)
+        if own_noise is not None:
+            x = _weighted(x, own_noise, by_snapshot)
+        elif not own.kind.regular:
+            x = replace(x, weights=own.pilots[:, None].to(level).expand(len(level), -1, -1, -1))
+        if own.folds > 1 and own.layout.start is None:
+            x = replace(x, start=window_start(x.detach()))
+        own_evidence, total = some.take((evidence, energies))
+        if own_noise is None and own.dtype == y.dtype:
+            vars(x)["total"] = total  # spares a pass over the data
+        yield some, Observed(x, own_noise, own_evidence, total)

@@ -1,0 +1,127 @@
+"""Outliers, the pilots whose noise stands above that of the others: spikes or a jammed band."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.observation import pilot_powers
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.chance import masked_level, noise_quantile
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
+
+_FALSE_ALARMS = 1e-3
+"""Per sample and neighbourhood."""
+
+_MARGIN = 1.3
+"""A smaller rise than this is not worth a weight of its own."""
+
+_NEIGHBOURS, _SPIKE = 9, 10.0
+"""The pilots tested together, and how far beyond chance one is left out of that."""
+
+_SMOOTH = 0.2
+"""Noise leaves more than this share of its energy after it is continued from its neighbours."""
+
+_GROSS = 4.0
+"""Before any fit, a pilot is set aside if its power is this far beyond chance and fading."""
+
+
+def chance_limit(terms: float, tests: int) -> float:
+    """The mean power of `terms` entries of unit noise that none of `tests` is likely to reach."""
+    return _MARGIN * noise_quantile(terms, 1 - _FALSE_ALARMS / tests)
+
+
+def _smoothed(x: Numbers) -> Numbers:
+    """The mean of each entry of `x[B, T, P]` and its neighbours, with zeros beyond the ends."""
+    if isinstance(x, Tensor):
+        return torch.nn.functional.avg_pool1d(x, _NEIGHBOURS, 1, _NEIGHBOURS // 2)
+    sums = np.zeros((*x.shape[:2], x.shape[2] + _NEIGHBOURS))
+    sums[..., _NEIGHBOURS // 2 + 1 : -(_NEIGHBOURS // 2)] = x
+    sums = sums.cumsum(2)
+    return (sums[..., _NEIGHBOURS:] - sums[..., :-_NEIGHBOURS]) / _NEIGHBOURS
+
+
+def _pools(powers: Numbers, terms: int, slots: int) -> Iterator[tuple[Numbers, float]]:
+    """`powers` alone, then with their neighbours in the band and with the other snapshots.
+
+    Each comes with the limit that chance sets it.
+    """
+    snapshots = powers.shape[1]
+    tests = snapshots * slots
+    limit = chance_limit(terms, tests)
+    yield powers, limit
+    # A spike must not drag its neighbours along.
+    excess = (powers.clip(None, limit) - 1) * (powers < _SPIKE * limit)
+    along_band = _smoothed(excess)
+    yield along_band + 1, chance_limit(terms * _NEIGHBOURS, tests)
+    if snapshots > 1:
+        for pooled, size in ((excess, snapshots), (along_band, snapshots * _NEIGHBOURS)):
+            yield pooled.mean(1)[:, None] + 1, chance_limit(terms * size, tests)
+
+
+def raised(powers: Tensor, grid: Grid, terms: int) -> Tensor:
+    """The noise `[B, T, P]` where it clearly exceeds 1, and exactly 1 elsewhere.
+
+    Each of `powers` is the mean of `terms` entries.
+    """
+    pools = _pools(torch.where(grid.pilots, powers, 1), terms, grid.kind.slots)
+    result = reduce(torch.maximum, (torch.where(x > limit, x, 1) for x, limit in pools))
+    return torch.where(grid.pilots, result, 1)
+
+
+def exceeds_chance(xp: Any, powers: Numbers, terms: int) -> tuple[Numbers]:
+    """Whether `[B]` any of `powers` is `raised`, on a regular grid."""
+    pools = _pools(powers, terms, powers.shape[2])
+    return (reduce(xp.logical_or, [xp.amax(x, (1, 2)) > limit for x, limit in pools]),)
+
+
+any_raised = bookkeeping(exceeds_chance)
+
+
+def levelled(scales: Tensor) -> Tensor:
+    """`scales[B, T, P]`, raised to the geometric mean nearby wherever most are outliers.
+
+    Inside a jammed band, a subcarrier that looks quiet has only been lucky.
+    """
+    share = _smoothed((scales > 1).to(scales))
+    usual = (_smoothed(scales.log()) / share.clamp_min(0.5)).exp()
+    return torch.where(share > 0.5, scales.maximum(usual), scales)
+
+
+def roughness(y: Tensor, turned: bool = False) -> Tensor:
+    """A bound `[B, T, P]` on the noise of `y[B, T, rows, P]`, summed over the rows.
+
+    It is the error of continuing the data from the better side: `y[k] - c y[k - 1]`, with the c
+    of the step before. If `turned`, c is that of this very step.
+    """
+
+    def onward(y: Tensor) -> Tensor:
+        sizes = power(y[..., :-1]).sum(2).clamp_min(1e-30)
+        ratios = (y[..., 1:] * y[..., :-1].conj()).sum(2) / sizes
+        ratios = ratios[..., 1:] if turned else ratios[..., :-1]
+        errors = power(y[..., 2:] - ratios[:, :, None] * y[..., 1:-1]).sum(2)
+        return torch.nn.functional.pad(errors, (2, 0), value=math.inf)
+
+    return onward(y).minimum(onward(y.flip(-1)).flip(-1))
+
+
+def gross_outliers(y: Tensor, grid: Grid) -> Tensor:
+    """The power `[B, T, P]` of `y[B, T, N, A, P]` over its median where that is grossly high.
+
+    It is 1 elsewhere, and where three pilots in a row are too smooth to be noise.
+    """
+    powers, rows = pilot_powers(y), y.shape[2] * y.shape[3]
+    ratio = powers / masked_level(powers, grid.pilots, rows)[..., None].clamp_min(1e-30)
+    high = ratio > _GROSS * chance_limit(rows, grid.kind.slots)
+    if high.any():
+        smooth = (roughness(y.flatten(2, 3)) < _SMOOTH * powers).to(powers)
+        runs = -torch.nn.functional.max_pool1d(-smooth, 3, 1, 1)
+        high &= torch.nn.functional.max_pool1d(runs, 3, 1, 1) == 0
+    return torch.where(high, ratio, 1)

@@ -1,0 +1,1 @@
+"""The second stage: the paths that explain an observation."""

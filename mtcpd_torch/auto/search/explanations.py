@@ -1,0 +1,132 @@
+"""The explanations of a sample that are worth filtering.
+
+Plane waves are always tried. Where they leave doubt, so are plane waves on antennas with gain
+errors, and delays with no direction.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.search import antenna_gains
+from mtcpd_torch.auto.search.pursuit import Found, pursue
+from mtcpd_torch.numerics.chance import median, noise_quantile
+from mtcpd_torch.numerics.rows import Rows, marked
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
+
+FEW_ANTENNAS = 8
+"""With no more antennas than this, the beams are too coarse to judge an explanation by."""
+
+_SMOOTH_ANTENNAS, _SMOOTH_MOST_PILOTS, _SMOOTH_FEW_PILOTS = 6, 320, 40
+"""A smooth delay profile is tried on up to so many antennas and pilots, as its cost grows with the
+cube of the pilots. On larger arrays it is tried with up to the last number of pilots per stream."""
+
+_DIRECTED = 0.3
+"""Gain errors are sought only if the strongest term has this share of the energy at its delay."""
+
+_CROWDING = 10.0
+"""On uneven pilots, terms may sit at the wrong delays. Their error then counts this much more,
+times the share of the entries that they take."""
+
+_PROMISING = 0.5
+"""The array is set aside too if the paths' error exceeds this share of that of a delay filter."""
+
+
+@dataclass(frozen=True, eq=False)
+class Explanations:
+    """Each but the first is for the samples that its first entry lists."""
+
+    level: Tensor  # [B]: the lowest noise level that any of them shows
+    waves: Found
+    calibrated: tuple[Rows, Found, Tensor] | None = None  # with the gains [B, N, M]
+    array_free: tuple[Rows, Observation, Tensor | None] | None = None  # see `without_array`
+    delays: Found | None = None  # of `array_free`
+
+
+def smooth_suits(grid: Grid, pattern: Pattern) -> bool:
+    """Whether so few paths can be told apart that a smooth delay profile is worth its cost."""
+    few_antennas = grid.antennas <= _SMOOTH_ANTENNAS
+    most = _SMOOTH_MOST_PILOTS if few_antennas else _SMOOTH_FEW_PILOTS * grid.streams
+    return pattern.count > 1 and len(pattern.columns) <= most
+
+
+@bookkeeping
+def _compare_with_delays(
+    _: Any,
+    level: Numbers,
+    energy: Numbers,
+    places: Numbers,
+    profile: Numbers,
+    figures: Numbers,
+    x: Observation,
+) -> tuple[Numbers, Numbers]:
+    """Whether `[B]` a filter in delay alone might come near the error of the plane waves.
+
+    Its error is one noise variance per row and strong delay. Theirs is one per parameter, and the
+    energy of the strong delays that they leave. Also whether the strongest delay has a main
+    direction, as it does on a nearly calibrated array.
+    """
+    span, chance, entries = figures[:, :1], figures[:, 1:2], figures[:, 2]
+    strength, rest, taps = (
+        energy / level[:, None],
+        profile / level[:, None],
+        places[..., 2] % 1 * span // 1,
+    )
+    in_bin = (strength[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
+    excess = rest / median(rest, 1).clip(1e-9, 1) - chance
+    unexplained = (excess * (excess > 0) * span).sum(1) * (x.rows / x.grid.cells)
+    waves = (strength > 0).sum(1) * (x.ports + 1.5) + unexplained
+    if not x.grid.kind.regular:
+        waves = waves * (1 + _CROWDING * waves / entries)
+    delay_only = (x.rows * strength / (x.rows + in_bin)).sum(1)
+    return waves > _PROMISING * delay_only, strength[:, 0] > _DIRECTED * in_bin[:, 0]
+
+
+def _doubts(waves: Found) -> tuple[Tensor, ...]:
+    """`_compare_with_delays` for these waves."""
+    observation, grid, rows = waves.observation, waves.observation.grid, waves.observation.rows
+    figures = grid.each(
+        lambda p: [p.span, noise_quantile(rows, 1 - 0.05 / p.count), rows * p.count]
+    )
+    given = (waves.level, waves.terms.energy, waves.terms.places, waves.profile, figures)
+    return _compare_with_delays(*given, observation)
+
+
+def search(observation: Observation, recipe: Recipe, polarizations: int) -> Explanations:
+    """Explain an observation whose ports are `polarizations` for each UE antenna."""
+    grid, waves = observation.grid, pursue(observation, recipe)
+    result = Explanations(waves.level, waves)
+    if not (recipe.gains or recipe.free or recipe.smooth):
+        return result
+
+    def lowest(rows: Rows, found: Found) -> Tensor:
+        return rows.put(result.level, rows.take(result.level).minimum(found.level))
+
+    wasteful, directed = _doubts(waves)
+    coarse = grid.each(lambda pattern: smooth_suits(grid, pattern), torch.bool)
+    if recipe.gains and not recipe.fixed and grid.antennas >= antenna_gains.FEWEST_ANTENNAS:
+        uncalibrated = antenna_gains.deviations_of(waves, polarizations)[2]
+        if grid.antennas > FEW_ANTENNAS:
+            uncalibrated |= wasteful & ~coarse  # many terms may have taken the errors in
+        (rows,) = marked(uncalibrated & directed)
+        if rows:
+            found, gains = antenna_gains.calibrate(rows.take(waves), recipe, polarizations)
+            result = replace(result, level=lowest(rows, found), calibrated=(rows, found, gains))
+            won = antenna_gains.clearly_better(found, *rows.take((waves, result.level)))
+            wasteful = rows.put(wasteful, rows.take(wasteful) & (_doubts(found)[0] | ~won))
+    (without_array,) = marked(wasteful | coarse | (grid.antennas <= _SMOOTH_ANTENNAS))
+    if without_array and (recipe.free or recipe.smooth):
+        flat, colouring = observation.select(without_array).without_array()
+        result = replace(result, array_free=(without_array, flat, colouring))
+        if recipe.free and observation.grid.antennas > 1:
+            delays = pursue(flat, replace(recipe, prior=False))
+            result = replace(result, level=lowest(without_array, delays), delays=delays)
+    return result

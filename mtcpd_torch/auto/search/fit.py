@@ -1,0 +1,82 @@
+"""The joint fit of some plane waves: their gains, and one Gauss-Newton step of their places."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot, moved
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.search.thresholds import Terms
+from mtcpd_torch.kernels.pursuit import Rules
+from mtcpd_torch.numerics.algebra import energy, from_planes, planes
+from mtcpd_torch.numerics.linear import factorise, solve_adjoint, solve_lower
+from mtcpd_torch.numerics.precision import matmul
+
+_PINNED = 1e9
+"""A ridge that keeps a dropped term out of the fit."""
+
+
+class Fit(NamedTuple):
+    terms: Terms  # after their step
+    earned: Tensor  # [B, R]: what each term adds to those before it, in noise variances
+    progress: Tensor  # [B]: what the step adds
+    residual: Tensor  # like the observation's y
+
+
+def _step(
+    curvature: Tensor, errors: Tensor, gains: Tensor, damping: Tensor, longest: float
+) -> tuple[Tensor, Tensor]:
+    """The step `[B, modes, R]` of all places, and the energy `[B]` that it gains.
+
+    Moving term r by x adds `x g_r` times its derivative. So with the gains g kept at their least
+    squares, the step solves `Re[curvature * conj(g) g^T] x = Re[conj(g) errors]`.
+    """
+    rank = gains.shape[2]
+    blocks = curvature.unflatten(3, (-1, rank)).unflatten(2, (-1, rank))
+    blocks = (blocks * matmul(gains.conj(), gains.mT)[:, :, None, :, None]).real.sum(1)
+    slope = (gains[:, :, None].conj() * errors.unflatten(2, (-1, rank))).real.sum((1, 4))
+    lower = factorise(blocks.flatten(3).flatten(1, 2), damping[:, None].expand_as(slope).flatten(1))
+    white = solve_lower(lower, slope.view(len(slope), -1, 1))
+    step = solve_adjoint(lower, white).clamp_(-longest, longest)
+    return step.view_as(slope), energy(white, 2)
+
+
+def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, rules: Rules) -> Fit:
+    """Drop the terms that earn no more than `floor[B, R]`, and fit the others together."""
+    present, level = trial.energy > 0, level[:, None]
+    atoms = Atoms(trial.places, present, observation, derivatives=rules.refit)
+    gram, rank = atoms.gram(), atoms.rank
+    rhs = by_group(atoms.correlate(observation.weighed), gram.shape[1])
+    rhs = rhs if gram.is_complex() else planes(rhs)
+    waves = gram[..., :rank, :rank]
+    norms = waves.diagonal(dim1=2, dim2=3).real
+    ridge = (level / trial.energy.maximum(level)).mul_(rules.ridge * observation.ports)
+    ridge = (norms * ridge[:, None]).add_(norms == 0)
+
+    # With G = L L^H, entry r of L^-1 rhs is what term r adds to those before it.
+    earned = energy(solve_lower(factorise(waves, ridge), rhs[:, :, :rank])).sum(1).div_(level)
+    alive = earned > floor
+    lower = factorise(waves, ridge.masked_fill_(~alive[:, None], _PINNED))
+    # With 0 for the waves and d for their derivatives, G_00^-1 [G_0d, rhs_0] = [mixing, gains],
+    columns, split = torch.cat([gram[..., rank:], rhs], 3), [gram.shape[3] - rank, rhs.shape[3]]
+    white = solve_lower(lower, columns[:, :, :rank])
+    mixing, gains = solve_adjoint(lower, white).mul_(alive[:, None, :, None]).split(split, 3)
+    energies = energy(gains).mul_(norms).sum(1)
+
+    places, progress = trial.places, level.new_zeros(len(level))
+    if atoms.modes:
+        # and [G_dd, rhs_d] - G_d0 [mixing, gains] = [curvature, errors].
+        rest = columns[:, :, rank:] - matmul(white[..., : split[0]].mH, white)
+        curvature, errors = rest.split(split, 3)
+        damping = level + (energies * level).sqrt_()  # as by Levenberg
+        step, progress = _step(curvature, errors, gains, damping, rules.max_step)
+        places = moved(places, step.mT, observation.grid)
+        # The derivatives stand in for the move, so the atoms need not be built again.
+        slopes = (gains[:, :, None] * step[:, None, :, :, None]).flatten(2, 3)
+        gains = torch.cat([gains - matmul(mixing, slopes), slopes], 2)
+    gains = gains if gram.is_complex() else from_planes(gains)
+    residual = atoms.synthesise(by_snapshot(-gains, observation.grid.snapshots)).add_(observation.y)
+    return Fit(Terms(places, energies), earned.mul_(alive), progress / level[:, 0], residual)

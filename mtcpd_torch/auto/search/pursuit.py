@@ -1,0 +1,88 @@
+"""The plane waves of an observation, from the compiled search or from PyTorch's."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch import kernels
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.search import compiled, rounds
+from mtcpd_torch.auto.search.thresholds import Terms
+from mtcpd_torch.numerics.chance import exceeds_noise, quiet_level
+from mtcpd_torch.numerics.rows import marked
+
+_LEVEL_DOUBT = 1.2
+"""A white residual up to this multiple of the noise level corrects it. A higher one is channel."""
+
+
+class Found(NamedTuple):
+    """The plane waves that explain an observation."""
+
+    observation: Observation
+    terms: Terms
+    thresholds: Tensor  # [B, R]: each term's in noise variances, judging by the others
+    level: Tensor  # [B]: the observation's level, lowered to that of the residual
+    misfit: Tensor  # [B]: the weighted energy of that residual
+    profile: Tensor  # [B, n]: its power per entry, over the cells of the delay windows
+    match: Tensor  # [B, T, N, M]: its weighted inner product with the fit, row by row
+    fitted: Tensor  # [B, T, N, M]: the energy of the fit in each row, under the pilots' weights
+    products: Tensor | None  # [B, R, J, T N]: the atoms' inner products with the data, if known
+
+    def first(self, rank: int) -> Found:
+        """The same with only `rank` places for terms."""
+        if rank == self.thresholds.shape[1]:
+            return self
+        products = None if self.products is None else self.products[:, :rank]
+        terms, thresholds = self.terms.first(rank), self.thresholds[:, :rank]
+        return self._replace(terms=terms, thresholds=thresholds, products=products)
+
+
+def _in_windows(profile: Tensor, observation: Observation) -> Tensor:
+    """The cells of `profile[B, cells]` that lie in the streams' windows."""
+    grid, size = observation.grid, profile.shape[1] // observation.grid.folds
+    if size == grid.cells and grid.layout.width is None:
+        return profile
+    count = (
+        size if grid.layout.width is None else max(math.floor(grid.layout.width * grid.cells), 1)
+    )
+    steps = torch.arange(count, device=profile.device)
+    steps = torch.cat([steps + copy * size for copy in grid.copies])
+    first = (observation.start[:, None] * grid.cells - 1e-6).ceil().long()
+    return profile.gather(1, (first + steps) % grid.cells)
+
+
+def pursue(
+    whole: Observation, recipe: Recipe, most_rounds: int | None = None, start: Terms | None = None
+) -> Found:
+    """Find the terms of an observation, from nothing or from the terms `start`."""
+    observation, grid, level, rules = whole.detach(), whole.grid, whole.level, recipe.rules
+    rules = rules if most_rounds is None else rules._replace(rounds=most_rounds)
+    if start is None:
+        start = Terms(whole.start.new_empty(len(level), 0, 3), level.new_empty(len(level), 0))
+    # The terms may take half of the entries.
+    each = whole.rows / (2 * rounds.parameters_per_term(whole))
+    most = recipe.max_rank
+    room = grid.each(
+        lambda p: most if rules.fixed else min(max(int(each * p.count), 1), most), torch.int64
+    )
+    core = kernels.compiled_core(whole.backend, grid.device, grid.dtype)
+    if core is None:
+        x = rounds.solve(observation, start, room, rules)
+    else:
+        x = compiled.solve(observation, start, room, rules, core)
+
+    profile, entries = _in_windows(x.profile, whole) / whole.ports, whole.entries
+    # The level is raised to the white floor of the residual, if that is a little higher.
+    (rows,) = marked(*exceeds_noise(x.misfit, x.level, entries, 1))
+    level = x.level
+    if rows:
+        floor, own = quiet_level(rows.take(profile), whole.rows)[0], rows.take(level)
+        level = rows.put(level, own.maximum(floor * (floor < _LEVEL_DOUBT * own)))
+    return Found(
+        whole, x.terms, x.thresholds, level, x.misfit, profile, x.match, x.fitted, x.products
+    )

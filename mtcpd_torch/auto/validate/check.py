@@ -1,0 +1,160 @@
+"""The last stage: does the data bear the estimate out? If not, say why and fall back."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.filters.filtered import Filtered
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.observe.colour import FEWEST_ANTENNAS
+from mtcpd_torch.auto.observe.noise import EDGE
+from mtcpd_torch.auto.observe.observe import FAINTEST, Observed
+from mtcpd_torch.auto.observe.outliers import exceeds_chance
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.search.thresholds import base_threshold
+from mtcpd_torch.auto.validate.gaps import faded, interpolated, wrapped
+from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
+from mtcpd_torch.numerics.chance import median
+from mtcpd_torch.numerics.rows import marked
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
+
+CAUSES = (
+    "",
+    "too few entries are free of the channel to show the noise; give noise_var",
+    "the noise is coloured in delay or absent, and too few antennas tell it from the channel; "
+    "give the measured subcarriers as pilots, or noise_var",
+    "the residual is no noise, so the model does not fit; check the array and delay_range, "
+    "or use method 'auto'",
+    "everything looks like interference; divide the pilot symbols out, or give noise_cov",
+)
+"""Why a sample is unreliable, with the option that helps. The first stands for a reliable one."""
+
+_TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT = range(1, 5)
+
+_FEWEST_ENTRIES, _FEWEST_SUBCARRIERS, _MOST_FITTED = 20, 3, 0.85
+"""What a blind noise level needs: entries, subcarriers, and at most this share fitted."""
+
+_NOISELESS, _DENSE, _DENSE_IF_NOISELESS = 2000 * FAINTEST, 0.4, 0.2
+"""Under this share of the power, a level is no noise. Without a floor, a fit that takes the other
+shares of the entries may be fitting coloured noise."""
+
+_DOMINANT = 15.0
+"""If nothing is left beside interference this far above the noise, it may be the channel."""
+
+
+def count_causes(cause: Tensor) -> Counter[str]:
+    """The number of unreliable samples by cause, from their indices `[B]` into `CAUSES`."""
+    return Counter(CAUSES[index] for index in cause.tolist() if index)
+
+
+def warn_unreliable(causes: Counter[str], stacklevel: int = 3) -> None:
+    """One warning for all unreliable samples, if there are any."""
+    if causes:
+        reasons = ". ".join(f"In {count}, {cause}" for cause, count in causes.items())
+        message = f"{causes.total()} sample(s) are unreliable, and were not denoised. {reasons}"
+        warnings.warn(message, stacklevel=stacklevel)
+
+
+@bookkeeping
+def _contradictions(
+    xp: Any,
+    level: Numbers,
+    misfit: Numbers,
+    freedom: Numbers,
+    total: Numbers,
+    count: Numbers,
+    floorless: Numbers,
+    error: Numbers,
+    x: Observation,
+    blind: bool,
+) -> tuple[Numbers, Numbers]:
+    """The `error` with the `misfit[B, T, P]` beyond the noise, and an index `[B]` into `CAUSES`."""
+    entries = x.rows * count
+    excess = misfit.sum((1, 2)) / level - entries - 2 * entries**0.5
+    # The estimate's error is about excess + freedom, and that of the input is entries.
+    cause = _MISFIT * (excess > xp.maximum(entries - freedom, entries / 4))
+    if blind:
+        share, noiseless = freedom / entries, level < _NOISELESS * total / entries
+        few = (
+            (share > _MOST_FITTED) & ~noiseless
+            | (entries < _FEWEST_ENTRIES)
+            | (count < _FEWEST_SUBCARRIERS)
+        )
+        dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
+        other = xp.where(few, _TOO_FEW, _COLOURED * (dense & (x.grid.antennas < FEWEST_ANTENNAS)))
+        cause = xp.where(cause > 0, cause, other)
+    return error + (excess * (excess > 0) * level / entries).reshape(-1, 1, 1, 1), cause * (
+        total > 0
+    )
+
+
+def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
+    """Whether `[B]` the estimate is empty beside strong interference, which may be the channel."""
+    observation, noise, interfered = observed.observation, observed.noise, observed.evidence.plateau
+    if noise is not None:
+        interfered = interfered | noise.coloured & (median(noise.variances, 1)[:, 0] > _DOMINANT)
+    grid, kept = observation.grid, observation.powers(x.fitted).sum((1, 2)) / level
+    base = grid.each(lambda pattern: base_threshold(grid, observation.ports, pattern))
+    return interfered & (kept < 2 * (x.freedom + base))
+
+
+@bookkeeping
+def _outlying(
+    xp: Any, misfit: Numbers, level: Numbers, quick: Numbers, terms: int
+) -> tuple[Numbers]:
+    usual = xp.maximum(median(misfit, 2), terms * level[:, None, None])
+    return (quick & exceeds_chance(xp, misfit / usual, terms)[0],)
+
+
+def overlooked(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
+    """The samples `[B]` whose residual shows outliers that the quick test for whiteness missed."""
+    grid, quick, misfit = observed.observation.grid, observed.evidence.quick, x.misfit
+    if not grid.kind.regular:
+        return quick
+    if grid.streams > 1 and (edge := math.floor(EDGE * grid.size)):  # shared pilots fit their edges
+        misfit = misfit[..., edge:-edge]
+    return _outlying(misfit, level, quick, observed.observation.rows // grid.snapshots)[0]
+
+
+def validate(
+    x: Filtered, observed: Observed, level: Tensor, recipe: Recipe, blind: bool
+) -> tuple[Filtered, Tensor]:
+    """The estimate to hand out, and the index `[B]` into `CAUSES` of what is wrong with it."""
+    observation, noise = observed.observation, observed.noise
+    grid, noise_var = observation.grid, level.minimum(observation.thermal)
+    given = (
+        noise_var,
+        x.misfit,
+        x.freedom,
+        observed.energy,
+        grid.count,
+        observed.evidence.floorless,
+    )
+    error, cause = _contradictions(*given, x.error, observation, blind)
+    if grid.folds > 1 and grid.layout.width is None:
+        gaps = (~grid.mask.any(1) | (grid.streams > 1))[:, None, None]
+        error = error + 2 * wrapped(x, observation)[:, :, None, None] * gaps
+    x = x._replace(error=error)
+    if not grid.complete or grid.layout.at is not None:
+        x = faded(x, observation)
+    if recipe.fixed:  # the caller asked for just these terms
+        return x, torch.zeros_like(x.rank)
+
+    if noise is not None or observed.evidence.plateau.any():
+        cause = cause.masked_fill(_nothing_left(x, observed, noise_var), _NOTHING_LEFT)
+    if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
+        return x, cause
+    rows, mendable = marked(cause > 0, may_misfit(x, observed))
+    if mendable:
+        x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
+    if not rows:
+        return x, cause
+    if noise is not None:
+        noise_var = noise_var * noise.variances.mean(1).to(level)
+    return rows.put(x, interpolated(*rows.take((x, observation, noise_var)))), cause

@@ -1,0 +1,65 @@
+"""The estimate and its error where there is no pilot."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.filters.filtered import Filtered
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
+from mtcpd_torch.numerics.noise_floor import taper
+from mtcpd_torch.numerics.precision import matmul
+
+_PARTS = 8
+"""The decay is measured between the last two of this many parts of the delay window."""
+
+_CEILING = 1.2
+"""A faded estimate's error is at most this multiple of the channel's power."""
+
+
+def interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
+    """The data itself, with straight lines between the pilots and between the snapshots."""
+    grid, y = observation.grid, observation.y
+    filled = (
+        grid.spread_out(y)
+        if grid.complete
+        else linear_fill(grid.spread_out(y), grid.mask[:, :, None, None])
+    )
+    weights = linear_weights(grid.times, grid.wanted).to(y.dtype)
+    channel = matmul(weights, filled.flatten(2)).view_as(x.channel)
+    # Off the pilots, its distance from the model's estimate is all that is known of its error.
+    nearest, exact = grid.nearest
+    seen = (grid.mask.expand(-1, grid.snapshots, -1)[:, nearest] & exact[:, None])[:, None]
+    apart = power((channel - x.channel).detach()).mean((3, 4)) + x.error
+    error = noise_var.view(-1, 1, 1, 1) + apart * ~seen
+    return x._replace(channel=channel, error=error, profile=torch.ones_like(x.profile))
+
+
+def wrapped(x: Filtered, observation: Observation) -> Tensor:
+    """The power `[B, S]` that probably lies beyond the delay window, from the decay at its end."""
+    grid, first = observation.grid, x.channel.detach()[:, :, 0].flatten(2, 3)
+    turn = grid.turns(-observation.start) * taper(grid.subcarriers, first)
+    size = _PARTS * grid.folds * math.ceil(grid.bins / (_PARTS * grid.folds))
+    profile = power(torch.fft.ifft(first * turn[:, None, None], size, norm="forward")).sum(2)
+    profile = profile / profile.sum(2, keepdim=True).clamp_min(1e-30)
+    parts = profile.unflatten(2, (grid.folds, _PARTS, -1))[:, :, 0].sum(3)
+    before, last = parts[..., -2], parts[..., -1]
+    decay = (last / before.clamp_min(1e-30)).clamp_max(1)
+    tail = last.minimum(before).minimum(parts[..., -4:-2].sum(2))  # a lone late cluster is none
+    return tail * decay * power(first).mean((2, 3))
+
+
+def faded(x: Filtered, observation: Observation) -> Filtered:
+    """Fade the estimate out where its error nears the channel's power, as far from any pilot."""
+    powers = observation.kept(x.fitted) / (observation.entries * observation.grid.streams)
+    powers = powers.view(-1, 1, 1, 1)
+    least = x.error.amin((2, 3), keepdim=True)
+    excess = ((x.error - least) / (powers + least).clamp_min(1e-30) - 1).clamp_min(0)
+    x = x._replace(error=x.error.minimum(_CEILING * (powers + least)))
+    if not excess.any():
+        return x
+    return x._replace(channel=x.channel / (1 + excess).square()[:, :, :, None, None])

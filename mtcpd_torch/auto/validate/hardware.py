@@ -1,0 +1,84 @@
+"""Pilots that no path explains, and that are channel all the same: a step, an uneven tone, a null.
+
+The fit gives them little weight, as it does noise. The estimate keeps the data there.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.auto.filters.filtered import Filtered
+from mtcpd_torch.auto.observe.observe import Observed
+from mtcpd_torch.auto.observe.outliers import roughness
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.chance import masked_level
+
+_LOOSE, _OUTLYING = 0.4, 10.0
+"""A fit that takes this share of the entries predicts worse than the data. A residual that many
+times its median then counts as an outlier."""
+
+_COHERENT, _FEW_TONES = 0.7, 16
+"""A residual with this share of its energy along the channel, on at most so many subcarriers, is
+the hardware's."""
+
+_APART = 4.0
+"""A fault this many times the signal's power is garbage, and data this far under it is a null."""
+
+_FEWEST_PILOTS = 4
+"""Fewer do not show whether the data is smooth."""
+
+
+def _misfits(y: Tensor, fitted: Tensor, outliers: Tensor, loose: Tensor, pilots: Tensor) -> Tensor:
+    """The pilots `[B, T, P]` of `y[B, T, rows, P]` to keep."""
+    signal, left, rows = power(fitted).sum(2), power(y - fitted).sum(2), y.shape[2]
+    outliers = outliers | loose & (
+        left > _OUTLYING * masked_level(left, pilots, math.inf)[..., None]
+    )
+    usual = (signal * pilots).sum(2, keepdim=True) / pilots.sum(2, keepdim=True)
+    mild = outliers & pilots & (left < _APART * usual)
+    if rows == 1:  # one row is always coherent, so the larger faults must decide
+        coherent = mild.sum((1, 2)) > _COHERENT * outliers.sum((1, 2))
+    else:
+        across = left - power((fitted.conj() * (y - fitted)).sum(2)) / signal.clamp_min(1e-30)
+        across = across.minimum(roughness(y, turned=True) / (1 - 1 / rows))
+        coherent = (across * mild).sum((1, 2)) < (1 - _COHERENT) * (left * mild).sum((1, 2))
+    steps = mild & coherent[:, None, None] & (mild.sum(2, keepdim=True) <= _FEW_TONES)
+    steps = torch.nn.functional.max_pool1d(steps.to(left), 5, 1, 2) > 0  # the fit bends beside them
+    nulls = outliers & (_APART * power(y).sum(2) < signal)
+    return ((steps & (mild | ~outliers)) | (mild & loose) | nulls) & (y != 0).any(2)
+
+
+def may_misfit(x: Filtered, observed: Observed) -> Tensor:
+    """The samples `[B]` that `keep_misfits` might change."""
+    observation, noise = observed.observation, observed.noise
+    loose = x.freedom > _LOOSE * observation.entries
+    possible = loose if noise is None else loose | noise.outliers.any((1, 2))
+    return possible & (observation.grid.count >= _FEWEST_PILOTS)
+
+
+def keep_misfits(x: Filtered, observed: Observed, noise_var: Tensor) -> Filtered:
+    """`x` with the data itself on such pilots."""
+    observation, grid = observed.observation, observed.observation.grid
+    loose = (x.freedom > _LOOSE * observation.entries)[:, None, None]
+    outliers = torch.zeros_like(loose) if observed.noise is None else observed.noise.outliers
+    where = _misfits(
+        observation.y.detach().flatten(2, 3),
+        x.fitted.detach().flatten(2, 3),
+        outliers,
+        loose,
+        grid.pilots,
+    )
+    nearest, exact = grid.nearest
+    mask = (grid.spread_out(where.byte()).bool()[:, nearest] & exact[:, None])[:, None]
+    channel = torch.where(
+        mask[:, :, :, None, None], grid.spread_out(observation.y)[:, None, nearest], x.channel
+    )
+
+    # On one row it may as well have been a spike, and a null may be a lost subcarrier.
+    change, own = (power(z.detach()).mean((3, 4)) for z in (channel - x.channel, channel))
+    doubtful = (change > (_APART - 1) * own) | (observation.rows == grid.snapshots)
+    error = noise_var.view(-1, 1, 1, 1) + doubtful * change / 2
+    return x._replace(channel=channel, error=torch.where(mask, error, x.error))

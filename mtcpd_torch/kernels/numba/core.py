@@ -1,0 +1,186 @@
+"""The entry points of the compiled core of `auto` and `steering`. Threads share out the samples."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mtcpd_torch.kernels.clusters import Clusters, Posterior, Shrinkage
+from mtcpd_torch.kernels.numba import announced_if_slow, clusters, in_threads, matrices, over_time
+from mtcpd_torch.kernels.numba.pursuit import products, rounds, synthesis
+from mtcpd_torch.kernels.pursuit import Array, Beams, Limits, Rules, Solution, Spectra, Weights
+
+_CACHE_BYTES = 2**20
+
+
+@cache
+def prepare(dtype: torch.dtype) -> None:
+    """Load the kernels for a complex `dtype`, or compile them, by calling them on no samples."""
+    exact = torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
+    real = np.finfo(exact).dtype
+
+    def none(axes: int, kind: Any = float) -> Array:
+        return np.zeros((0,) * axes, kind)
+
+    x, table, counts = none(1), none(2), none(1, np.int64)
+    spectra = Spectra(none(3, exact), none(2, exact), none(4), table, 1)
+    weights = Weights(none(6), x, table, none(5, real), none(3, real), (1, 1), 1)
+    beams = Beams(none(4, real), none(4, real), counts)
+    limits = Limits(x, x, x, x, x, counts, x, x, x, table, none(2, bool))
+    solution = Solution(none(3), x, x, table, none(2, complex), table, none(4, complex))
+    with announced_if_slow(lambda: False, "'auto'", 35):
+        rounds.pursue(0, spectra, weights, beams, limits, Rules(), solution)
+        products.grams(0, 0, weights, none(3), counts, none(4, real))
+        synthesis.channels(0, 0, weights, none(3), counts, none(3, exact), table, none(3, real))
+        given = Clusters(
+            none(3, real),
+            none(3),
+            none(2, real),
+            none(2, real),
+            none(4, exact),
+            none(1, real),
+            0.0,
+            table,
+        )
+        filtered = Posterior(
+            none(3, real), none(2, real), none(3, exact), none(2, real), none(2, real)
+        )
+        clusters.filter_clusters(0, 0, weights, given, Shrinkage(), filtered)
+        matrices.scatters(none(4, exact), none(2, bool), none(3, exact))
+        stack = none(4, real)
+        matrices.posteriors(stack, table, stack, stack, none(2, real), stack)
+        blocks = none(4, exact)
+        over_time.conjugate_gradients(none(5, real), blocks, table, blocks, x, 0, none(2, exact))
+
+
+def _in_pieces(work: Callable[[int, int], None], count: int) -> None:
+    """Call `work(first, end)` on ranges of `count` samples, a few for each thread."""
+    threads = torch.get_num_threads()
+    if min(threads, count) < 2:
+        return work(0, count)
+    pieces = min(4 * threads, count)
+    return in_threads(lambda i: work(i * count // pieces, (i + 1) * count // pieces), pieces)
+
+
+def _sliced(kernel: Callable[..., None], *arguments: Any) -> None:
+    """Call `kernel` on pieces of its arguments. Their arrays have the samples first."""
+
+    def work(first: int, end: int) -> None:
+        kernel(*(x[first:end] if isinstance(x, np.ndarray) else x for x in arguments))
+
+    _in_pieces(work, len(arguments[0]))
+
+
+def _dense(x: Tensor) -> Array:
+    return np.ascontiguousarray(x.numpy(force=True))
+
+
+def _parts(x: Array) -> Array:
+    """The real view `[..., parts]` of a contiguous array."""
+    return x.view(x.real.dtype).reshape(*x.shape, 1 + (x.dtype.kind == "c"))
+
+
+def pursue(spectra: Spectra, *arguments: Any) -> None:
+    """Search each sample. The arguments are those of `rounds.pursue`, but for `spectra.data`.
+
+    That is still over the slots. A few samples at a time are transformed, and stay in the cache.
+    """
+    (count, rows, slots), size = spectra.data.shape, spectra.centring.shape[1]
+    step = max(_CACHE_BYTES // (rows * size * spectra.data.itemsize), 1)
+
+    def work(first: int, end: int) -> None:
+        padded = np.empty((min(step, end - first), rows, size), spectra.data.dtype)
+        padded[..., slots:] = 0
+        for start in range(first, end, step):
+            some = padded[: end - start]
+            some[..., :slots] = spectra.data[start : start + len(some)]
+            data = torch.fft.ifft(torch.from_numpy(some), norm="forward").contiguous().numpy()
+            rounds.pursue(start, spectra._replace(data=data), *arguments)
+
+    _in_pieces(work, count)
+
+
+def gram(weights: Weights, places: Array, counts: Array, kinds: int) -> Tensor:
+    """The Gram matrix `[B, G, kinds R, kinds R]` of the first `counts[B]` of `places[B, 3, R]`."""
+    size, groups = kinds * places.shape[2], weights.spread.shape[2]
+    out = np.zeros((len(places), weights.parts, groups * size, size), weights.precision.dtype)
+    _in_pieces(
+        lambda first, end: products.grams(first, end, weights, places, counts, out), len(out)
+    )
+    out = out.reshape(len(out), -1, groups, size, size)
+    if weights.parts == 1:
+        return torch.from_numpy(out[:, 0])
+    return torch.complex(*torch.from_numpy(out).unbind(1))
+
+
+def channel(
+    weights: Weights, places: Array, counts: Array, gains: Tensor, band: Array, subcarriers: int
+) -> Tensor:
+    """See `synthesis.channels`. The result is `[B, ports M, K]`."""
+    rows, given = gains.shape[2] * weights.ramps.shape[2], (places, counts, _dense(gains), band)
+    out = np.empty((len(gains), rows, subcarriers), given[2].dtype)
+    parts = out.view(weights.ramps.dtype)
+    _in_pieces(lambda first, end: synthesis.channels(first, end, weights, *given, parts), len(out))
+    return torch.from_numpy(out)
+
+
+def filter_clusters(weights: Weights, x: Clusters, rules: Shrinkage, kinds: int) -> Posterior:
+    """See `clusters.filter_clusters`, for so many `kinds` of atoms."""
+    (count, rank, _, ports), real = x.products.shape, x.y.dtype
+    out = Posterior(
+        channel=np.empty_like(x.y),
+        misfit=np.empty((count, x.y.shape[2] // 2), real),
+        gains=np.zeros((count, rank, ports), x.products.dtype),
+        variances=np.zeros((count, kinds), real),
+        figures=np.zeros((4, count), real),
+    )
+    _in_pieces(
+        lambda first, end: clusters.filter_clusters(first, end, weights, x, rules, out), count
+    )
+    return out
+
+
+def scatter(x: Tensor, kept: Tensor | None) -> Tensor:
+    """See `matrices.scatters`, for `x[B, ..., A, n]`. All columns count if `kept` is None."""
+    data, (count, *_, size, columns) = _dense(x), x.shape
+    out, mask = np.empty((count, size, size), data.dtype), np.ones((count, columns), bool)
+    _sliced(
+        matrices.scatters,
+        data.reshape(count, -1, size, columns),
+        mask if kept is None else _dense(kept),
+        out,
+    )
+    return torch.from_numpy(out)
+
+
+def posterior(
+    gram: Tensor, ridge: Tensor, right: Tensor, rooted: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `numerics.linear.posterior`, without a gradient. Unless `rooted`, the root is empty."""
+    grams, rights, ridges = _dense(gram), _dense(right), np.empty(gram.shape[:-1])
+    ridges[:] = ridge.numpy()
+    root = np.zeros((*ridges.shape, ridges.shape[2] * rooted), grams.dtype)
+    diagonal, mean = np.empty(ridges.shape, grams.real.dtype), np.zeros(rights.shape, rights.dtype)
+    arrays = _parts(grams), ridges, _parts(rights), _parts(root), diagonal, _parts(mean)
+    count = ridges.shape[0] * ridges.shape[1]
+    _sliced(matrices.posteriors, *[x.reshape(count, *x.shape[2:]) for x in arrays])
+    return torch.from_numpy(root), torch.from_numpy(diagonal), torch.from_numpy(mean)
+
+
+def solve_over_time(
+    gram: Tensor, roots: Tensor, scaling: Tensor, right: Tensor, tolerance: Tensor, most: int
+) -> Tensor:
+    """See `over_time.conjugate_gradients`. `scaling` is real, and broadcasts to `right`."""
+    diagonal, limits = (
+        _dense(scaling.double().expand(right.shape).flatten(1)),
+        _dense(tolerance.double()),
+    )
+    out = torch.zeros(diagonal.shape, dtype=right.dtype, device="cpu")
+    given = (_parts(_dense(gram)), _dense(roots), diagonal, _dense(right), limits)
+    _sliced(over_time.conjugate_gradients, *given, most, out.numpy())
+    return out.view(right.shape)

@@ -1,0 +1,243 @@
+"""The residual's spectrum over beams and delays, and the peaks of it that may be paths."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mtcpd_torch.kernels.numba.lanes import (
+    filled,
+    load_row,
+    multiply_add,
+    multiply_subtract,
+    store_row,
+    width,
+)
+from mtcpd_torch.kernels.numba.matrices import (
+    Array,
+    add_matmul,
+    at,
+    block,
+    helper,
+    rows_of,
+    transposed,
+    zeros,
+)
+from mtcpd_torch.kernels.numba.pursuit.products import (
+    Model,
+    Sample,
+    beamform,
+    centred_tap,
+    read,
+    responses,
+    subtract,
+    tone_products,
+)
+from mtcpd_torch.kernels.pursuit import Rules
+
+_COLUMNS = 96
+"""The delays that are worked on together, in the cache."""
+
+
+@helper
+def _gather(out: Array, data: Array, turns: Array, first: int, end: int, start: int) -> None:
+    """Fill the columns i from `first` to `end` with the tap `start + 2 i`, times `turns[2, i]`.
+
+    `data[rows, 2 D]` has real and imaginary parts in turn.
+    """
+    cosines, sines = turns[0, first:end], turns[1, first:end]
+    for row in range(len(data)):
+        source, real, imaginary = (
+            data[row, 2 * start + 4 * first :],
+            out[0, row, first:],
+            out[1, row, first:],
+        )
+        for i in range(end - first):
+            x, y = source[np.uint64(4 * i)], source[np.uint64(4 * i + 1)]
+            real[i], imaginary[i] = x * cosines[i] - y * sines[i], x * sines[i] + y * cosines[i]
+
+
+@helper
+def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
+    """The weighted residual's spectrum at whole `taps[n]`, as `[2, rows, n]` padded with zeros.
+
+    Whole registers are stored much sooner than parts of one.
+    """
+    classes, groups, parts = sample.waves.spread.shape[:3]
+    data, n, count = sample.data, len(taps), model.tones * len(model.delays)
+    planes, rows = np.empty((2, len(data), _COLUMNS), sample.by_tap.dtype), len(data) // groups
+    turns, parts_of, first = np.empty((2, n), planes.dtype), data.view(planes.dtype), 0
+    for end in range(1, n + 1):
+        index, factor = centred_tap(sample, int(taps[end - 1]))
+        turns[0, end - 1], turns[1, end - 1] = factor.real, factor.imag
+        if end == n or taps[end] != taps[end - 1] + 2:  # a run of cells ends
+            _gather(planes, parts_of, turns, first, end, index - 2 * (end - 1))
+            first = end
+    out = planes[:, :, : min(-(-n // (2 * width(planes))) * 2 * width(planes), _COLUMNS)]
+    for row in range(len(data)):
+        for i in range(n, out.shape[2]):
+            out[0, row, i] = out[1, row, i] = 0
+    band = zeros(out, parts, count, out.shape[2])
+    for c in range(classes * (count > 0)):
+        for g in range(groups):
+            tone_products(
+                transposed(block(band, 0, count, 0, n)), sample.waves, c, g, taps, model.delays
+            )
+            spatial = transposed(block(model.spatial, c * count, count, g * rows, rows))
+            add_matmul(rows_of(out, g * rows, rows, 1), spatial, band, -1.0, False)
+    return out
+
+
+@helper
+def _form_beams(out: Array, weights: Array, x: Array) -> None:
+    """`out = weights x` for complex matrices with a short inner axis, two rows at a time.
+
+    If `out` is real, the power of that product is added to it instead.
+    """
+    zero, last = filled(x, 0.0), out.shape[1] - 1
+    for j in range(0, x.shape[2], 2 * width(x)):
+        for i in range(0, last + 1, 2):
+            other, re0, im0, re1, im1 = min(i + 1, last), zero, zero, zero, zero
+            for k in range(x.shape[1]):
+                real, imaginary = load_row(x, 0, k, j), load_row(x, 1, k, j)
+                a, b = filled(x, weights[0, i, k]), filled(x, weights[0, other, k])
+                re0, im0 = multiply_add(re0, a, real), multiply_add(im0, a, imaginary)
+                re1, im1 = multiply_add(re1, b, real), multiply_add(im1, b, imaginary)
+                a, b = filled(x, weights[1, i, k]), filled(x, weights[1, other, k])
+                re0, im0 = multiply_subtract(re0, a, imaginary), multiply_add(im0, a, real)
+                re1, im1 = multiply_subtract(re1, b, imaginary), multiply_add(im1, b, real)
+            if len(out) == 1:
+                re0 = multiply_add(multiply_add(load_row(out, 0, i, j), re0, re0), im0, im0)
+                re1 = multiply_add(multiply_add(load_row(out, 0, other, j), re1, re1), im1, im1)
+            else:
+                store_row(out, 1, i, j, im0)
+                store_row(out, 1, other, j, im1)
+            store_row(out, 0, i, j, re0)
+            store_row(out, 0, other, j, re1)
+
+
+@helper
+def beam_heights(
+    sample: Sample,
+    model: Model,
+    taps: Array,
+    outer: Array,
+    inner: Array,
+    order: Array,
+    norms: Array,
+) -> Array:
+    """The energy `[beams, n]` that each wave of a DFT grid would take from the residual."""
+    groups, antennas, slow, fast = len(norms), len(order), outer.shape[1], inner.shape[2]
+    heights, ports = np.zeros((antennas, len(taps)), outer.dtype), sample.ports // groups
+    half = zeros(outer, 2, antennas, _COLUMNS)
+    for first in range(0, len(taps), _COLUMNS):
+        rest = residual_at(sample, model, taps[first : first + _COLUMNS])
+        for g in range(groups):
+            powers = zeros(rest, 1, antennas, rest.shape[2])
+            for port in range(g * ports, (g + 1) * ports):
+                own = rows_of(rest, port * antennas, antennas, 1)
+                for y in range(fast):
+                    _form_beams(rows_of(half, y, slow, fast), outer, rows_of(own, y, slow, fast))
+                for i in range(0, antennas, fast):
+                    weights, source = rows_of(inner, i, fast, 1), rows_of(half, i, fast, 1)
+                    _form_beams(rows_of(powers, i, fast, 1), weights, source)
+            for m in range(antennas):
+                beam, scale = order[m], heights.dtype.type(1 / norms[g, order[m]])
+                row, own_powers = heights[beam, first:], powers[0, m]
+                for i in range(min(_COLUMNS, len(taps) - first)):
+                    row[i] += scale * own_powers[i]
+    return heights
+
+
+@helper
+def largest(values: Array, count: int) -> Array:
+    """The indices of up to `count` of the largest positive `values`, largest first."""
+    best, n = np.empty(count + 1, np.int64), 0
+    for i in range(len(values)):
+        if values[i] > 0:
+            place = n
+            while place > 0 and values[best[place - 1]] < values[i]:
+                best[place] = best[place - 1]
+                place -= 1
+            best[place], n = i, min(n + 1, count)
+    return best[:n]
+
+
+@helper
+def drop_aliases(best: Array, window: Array, folds: int, alias: float, margin: float) -> None:
+    """Of the heights `best[cells]` that the pilots can hardly tell apart, keep one."""
+    cells = len(best)
+    claims = np.empty(cells)
+    for c in range(cells):
+        claims[c] = best[c] * alias - margin
+        if window[c]:
+            for step in range(-3, 4):
+                claims[c] = max(claims[c], best[(c + step) % cells])
+    for first in range(cells // folds):
+        highest = claims[first]
+        for c in range(first, cells, cells // folds):
+            highest = max(highest, claims[c])
+        for c in range(first, cells, cells // folds):
+            best[c] *= claims[c] == highest
+
+
+@helper
+def local_maxima(
+    heights: Array, here: Array, index: Array, size_y: int, side_lobe: float, least: float
+) -> Array:
+    """The heights `[n * beams]` at the cells `here[n]`, or zero under a neighbour or `least`.
+
+    `index[cells]` is each cell's column in `heights`, or -1.
+    """
+    beams, cells = len(heights), len(index)
+    peaks, highest = np.zeros(len(here) * beams), np.zeros(beams)
+    for i in range(len(here)):
+        own, before, after = index[here[i]], index[here[i] - 1], index[(here[i] + 1) % cells]
+        column = heights[:, own]
+        y = -1
+        for m in range(beams):
+            y = y + 1 if y + 1 < size_y else 0
+            if column[m] < least:
+                continue
+            beside = max(
+                column[m - size_y],
+                column[m + size_y - beams],
+                column[m - 1 if y else m + size_y - 1],
+                column[m + 1 if y + 1 < size_y else m - y],
+                heights[m, before if before >= 0 else own],
+                heights[m, after if after >= 0 else own],
+            )
+            if column[m] >= beside:
+                peaks[i * beams + m], highest[m] = column[m], max(highest[m], column[m])
+    for i in range(len(here)):
+        for m in range(beams):
+            if peaks[i * beams + m] < side_lobe * highest[m]:
+                peaks[i * beams + m] = 0
+    return peaks
+
+
+@helper
+def refine(sample: Sample, model: Model, places: Array, strides: Array, rules: Rules) -> Array:
+    """Move each of `places[3, n]` to the top of its lobe. Returns the factor on its height."""
+    n, tones = places.shape[1], 2 if sample.waves.stride else 1
+    products = read(sample, places[2], tones)
+    subtract(products, sample.waves, model, places[2])
+    products, growth = (
+        beamform(products, responses(sample.waves, places, sample.waves.ramps.shape[1]), n),
+        np.ones(n),
+    )
+    for i in range(n):
+        atom = i
+        for mode in range(3):
+            if strides[mode]:
+                atom, size, slope = atom + n, 0.0, 0.0
+                for port in range(sample.ports):
+                    own = at(products, i, port).conjugate()
+                    size += (own * at(products, i, port)).real
+                    slope += (own * at(products, atom, port)).real
+                ratio = slope / max(size, 1e-30)
+                step = min(max(ratio / (1 + ratio**2 / 5), -rules.max_step), rules.max_step)
+                places[mode, i] += step * strides[mode]
+                growth[i] *= math.exp(step**2)
+    return growth

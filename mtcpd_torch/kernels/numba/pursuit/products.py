@@ -1,0 +1,290 @@
+"""Inner products of plane waves with the data and with each other, read from two spectra.
+
+With the tone t(p) at p taps and the weights w, `<t(p), x>` is the data's spectrum at p, and
+`<t(p), w t(q)>` is the point-spread function at p - q. Both are oversampled twice, so a short
+Taylor series about the nearest tap gives them, and their derivatives, to rounding.
+
+R terms have `kinds * R` atoms: the waves, their derivatives over the array, and last those in
+delay. They have `tones * R` tones: the plain ones, and then their derivatives.
+"""
+
+from __future__ import annotations
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mtcpd_torch.kernels.numba.lanes import fused
+from mtcpd_torch.kernels.numba.matrices import (
+    Array,
+    add_entrywise,
+    add_matmul,
+    add_rows,
+    block,
+    copy,
+    entry,
+    helper,
+    put,
+    repeated,
+    row_product,
+    rows_of,
+    transposed,
+    zeros,
+)
+from mtcpd_torch.kernels.pursuit import Weights
+
+RUN = 8
+"""The taps that are transposed together: one cache line of each row."""
+
+
+class Waves(NamedTuple):
+    """One sample of `Weights`."""
+
+    spread: Array
+    precision: Array
+    ramps: Array
+    like: Array  # a matrix in the precision of the work
+    wrap: float
+    stride: float  # the taps in a step of one radian, or 0
+    sizes: tuple[int, int]
+    parts: int
+
+
+class Sample(NamedTuple):
+    """One sample of `Spectra`."""
+
+    waves: Waves
+    data: Array
+    centring: Array
+    interpolator: Array
+    by_tap: Array  # [2, D + J, rows]: the centred data, transposed as far as it was needed
+    ready: Array  # for each run of its taps
+    ports: int  # T N
+
+
+class Model(NamedTuple):
+    """A sum of plane waves, as `spatial^T tones`."""
+
+    delays: Array  # [R]
+    spatial: Array  # [2, C, tones * R, rows] flattened over C, or one for all classes
+    tones: int
+
+
+@helper
+def waves_of(weights: Weights, b: int, like: Array) -> Waves:
+    spread, wrap, strides, precision = weights[:4]
+    own, matrices = (
+        spread[min(b, len(spread) - 1)],
+        precision[min(b, len(precision) - 1)][:, :, :, 0:],
+    )
+    sign, stride = wrap[min(b, len(wrap) - 1)], strides[min(b, len(strides) - 1), 2]
+    return Waves(
+        own, matrices, weights.ramps[:, :, 0:], like, sign, stride, weights.sizes, weights.parts
+    )
+
+
+@helper
+def _wrapped(tap: int, size: int, wrap: float) -> tuple[int, float]:
+    """The tap within one period, and the sign that the spectrum has taken."""
+    turns = math.floor((tap + 0.5) * (1 / size))
+    return tap - turns * size, wrap if turns & 1 else 1.0
+
+
+@helper
+def centred_tap(sample: Sample, tap: int) -> tuple[int, complex]:
+    """Where `tap` lies in `sample.data`, and the factor that goes with it."""
+    index, sign = _wrapped(tap, len(sample.centring), sample.waves.wrap)
+    return index, sign * sample.centring[index]
+
+
+@helper
+def tone_products(out: Array, waves: Waves, c: int, g: int, left: Array, right: Array) -> None:
+    """Fill `out` with the weighted inner products of the tones at `left` and `right` taps.
+
+    If it has twice the rows or columns, those are for the derivatives.
+    """
+    table, stride, n, r = waves.spread[c, g], waves.stride, len(left), len(right)
+    for i in range(n):
+        for j in range(r):
+            tap = math.floor(left[i] - right[j] + 0.5)
+            x, (index, sign) = left[i] - right[j] - tap, _wrapped(tap, table.shape[1], waves.wrap)
+            for p in range(len(table)):
+                value = slope = bend = 0.0
+                for m in range(table.shape[2]):  # Horner's rule, highest power first
+                    bend, slope = fused(bend, x, slope), fused(slope, x, value)
+                    value = fused(value, x, table[p, index, m])
+                out[p, i, j] = sign * value
+                if out.shape[1] > n:
+                    out[p, n + i, j] = sign * stride * slope
+                if out.shape[2] > r:
+                    out[p, i, r + j] = -sign * stride * slope
+                if out.shape[1] > n and out.shape[2] > r:
+                    out[p, n + i, r + j] = -2 * sign * stride * stride * bend
+
+
+@helper
+def read(sample: Sample, delays: Array, tones: int) -> Array:
+    """The inner products `[2, tones * n, rows]` of the tones at `delays[n]` with the data."""
+    by_tap, table, data = sample.by_tap, sample.interpolator, sample.data
+    n, taps = len(delays), table.shape[1]
+    out, weights = zeros(by_tap, 2, tones * n, len(data)), zeros(by_tap, 1, 2, taps)
+    indices, factors = np.empty(RUN, np.uint64), np.empty(RUN, data.dtype)
+    values, slopes = np.empty(taps), np.empty(taps)
+    for i in range(n):
+        tap = math.floor(delays[i] + 0.5)
+        x, (first, sign) = (
+            delays[i] - tap,
+            _wrapped(tap - taps // 2, data.shape[1], sample.waves.wrap),
+        )
+        for run in range(first // RUN, (first + taps - 1) // RUN + 1):
+            if not sample.ready[run]:
+                sample.ready[run] = True
+                for d in range(RUN):
+                    indices[d], factors[d] = centred_tap(sample, run * RUN + d)
+                tile = rows_of(by_tap, run * RUN, RUN, 1)
+                for row in range(len(data)):
+                    for d in range(RUN):
+                        value = data[row, indices[d]] * factors[d]
+                        tile[0, d, row], tile[1, d, row] = value.real, value.imag
+        values[:], slopes[:] = 0, 0
+        for m in range(len(table)):  # Horner's rule, highest power first
+            for j in range(taps):
+                values[j], slopes[j] = (
+                    fused(values[j], x, table[m, j]),
+                    fused(slopes[j], x, values[j]),
+                )
+        for j in range(taps):
+            weights[0, 0, j], weights[0, 1, j] = values[j], sample.waves.stride * slopes[j]
+        add_matmul(rows_of(out, i, tones, n), weights, rows_of(by_tap, first, taps, 1), sign, False)
+    return out
+
+
+@helper
+def subtract(products: Array, waves: Waves, model: Model, delays: Array) -> None:
+    """Take the model's part out of `products`, as `read` gives them."""
+    classes, groups, parts = waves.spread.shape[:3]
+    n, rows, count = products.shape[1], products.shape[2] // groups, model.tones * len(model.delays)
+    band = zeros(products, parts, n, count)
+    for c in range(classes):
+        first = c * count if model.spatial.shape[1] > count else 0
+        for g in range(groups):
+            tone_products(band, waves, c, g, delays, model.delays)
+            spatial = block(model.spatial, first, count, g * rows, rows)
+            add_matmul(block(products, 0, n, g * rows, rows), band, spatial, -1.0, False)
+
+
+@helper
+def responses(waves: Waves, places: Array, kinds: int) -> Array:
+    """The array's unit responses at `places[3, n]` and their derivatives, `[2, kinds * n, M]`."""
+    (size_x, size_y), n, ramps = waves.sizes, places.shape[1], waves.ramps
+    out, phasors = (
+        zeros(waves.like, 2, kinds * n, size_x * size_y),
+        np.empty((2, n, size_x * size_y), ramps.dtype),
+    )
+    along_y = np.empty(size_y, np.complex128)
+    for i in range(n):
+        u, v = 2 * math.pi * places[0, i], 2 * math.pi * places[1, i]
+        step_x, step_y = cmath.rect(1.0, u), cmath.rect(1.0, v)
+        along_x, along_y[0] = 1 + 0j, cmath.rect(1.0, -(u * (size_x - 1) + v * (size_y - 1)) / 2)
+        for y in range(1, size_y):
+            along_y[y] = along_y[y - 1] * step_y
+        for x in range(size_x):
+            for y in range(size_y):
+                phasor, m = along_x * along_y[y], np.uint64(x * size_y + y)
+                phasors[0, i, m], phasors[1, i, m] = phasor.real, phasor.imag
+            along_x *= step_x
+    for kind in range(kinds):
+        add_entrywise(
+            rows_of(out, kind * n, n, 1), repeated(ramps, kind, n), phasors[:, :, 0:], False
+        )
+    return out
+
+
+@helper
+def weighed(waves: Waves, arrays: Array) -> Array:
+    """`arrays[2, n, M]` times each class's precision, as `[2, C n, M]`."""
+    classes, n, antennas = len(waves.precision), arrays.shape[1], arrays.shape[2]
+    if classes == 0:
+        return arrays
+    out = zeros(arrays, 2, classes * n, antennas)
+    for c in range(classes):
+        add_matmul(rows_of(out, c * n, n, 1), arrays, waves.precision[c], 1.0, False)
+    return out
+
+
+@helper
+def beamform(products: Array, arrays: Array, n: int) -> Array:
+    """From the inner products of n terms' tones to their atoms', `[2, kinds * n, ports]`."""
+    antennas, plain = arrays.shape[2], arrays.shape[1]
+    if antennas == 1:
+        return products
+    out = zeros(arrays, 2, plain + products.shape[1] - n, products.shape[2] // antennas)
+    for port in range(out.shape[2]):
+        own = block(products, 0, products.shape[1], port * antennas, antennas)
+        for atom in range(out.shape[1]):
+            array, tone = (atom, atom % n) if atom < plain else (atom - plain, n + atom - plain)
+            put(out, atom, port, row_product(arrays, array, own, tone))
+    return out
+
+
+@helper
+def synthesise(gains: Array, arrays: Array, n: int, tones: int) -> Array:
+    """`Model.spatial` for the `gains[2, kinds * n, ports]` of n terms with `arrays[2, C .., M]`."""
+    antennas, ports, plain = arrays.shape[2], gains.shape[2], gains.shape[1] - (tones - 1) * n
+    classes = arrays.shape[1] // max(plain, 1)
+    out = zeros(arrays, 2, classes * tones * n, ports * antennas)
+    for c in range(classes):
+        for first in range(0, gains.shape[1], n):
+            array, tone = c * plain + first % plain, (c * tones + first // plain) * n
+            responses = rows_of(arrays, array, n, 1)
+            if antennas == 1:
+                add_rows(rows_of(out, tone, n, 1), responses, 0, rows_of(gains, first, n, 1))
+                continue
+            for port in range(ports):
+                target = block(out, tone, n, port * antennas, antennas)
+                add_rows(target, rows_of(gains, first, n, 1), port, responses)
+    return out
+
+
+@helper
+def add_gram(
+    out: Array, waves: Waves, delays: Array, arrays: Array, tones: int, pitch: int
+) -> None:
+    """Add the Gram matrix of each group of snapshots to `out`, one under the other.
+
+    Each kind of atom takes `pitch` rows and columns, of which it fills as many as there are terms.
+    """
+    classes, groups, parts = waves.spread.shape[:3]
+    r, plain, antennas = len(delays), arrays.shape[1], arrays.shape[2]
+    right, columns = weighed(waves, arrays), zeros(arrays, 2, antennas, plain)
+    band, kinds = zeros(arrays, parts, tones * r, tones * r), plain // r + tones - 1
+    for c in range(classes):
+        copy(columns, transposed(rows_of(right, c * plain, plain, 1)))
+        spatial = zeros(arrays, waves.parts, plain, plain)
+        add_matmul(spatial, arrays, columns, 1.0, True)
+        for g in range(groups):
+            tone_products(band, waves, c, g, delays, delays)
+            for i in range(kinds):
+                for j in range(kinds):
+                    array_part = block(spatial, i * r % plain, r, j * r % plain, r)
+                    tone_part = block(band, i * r // plain * r, r, j * r // plain * r, r)
+                    target = block(out, (g * kinds + i) * pitch, r, j * pitch, r)
+                    add_entrywise(target, array_part, tone_part, False)
+
+
+@entry
+def grams(first: int, end: int, weights: Weights, places: Array, counts: Array, out: Array) -> None:
+    """`add_gram` to `out[b]` for the first `counts[b]` of `places[b, 3, R]`, for each b."""
+    for b in range(first, end):
+        own, terms = out[b][:, :, 0:], np.empty((3, counts[b]))
+        for mode in range(3):
+            for i in range(counts[b]):
+                terms[mode, i] = places[b, mode, i]
+        waves, pitch = waves_of(weights, b, own), places.shape[2]
+        kinds, tones = (
+            (waves.ramps.shape[1], 1 + (waves.stride > 0)) if own.shape[2] > pitch else (1, 1)
+        )
+        if counts[b]:
+            add_gram(own, waves, terms[2], responses(waves, terms, kinds), tones, pitch)

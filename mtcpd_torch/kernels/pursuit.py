@@ -1,0 +1,124 @@
+"""What the compiled search for plane waves takes and returns.
+
+All arrays are NumPy's. A leading axis b has the size of the batch, or 1 if the samples share it.
+Delays are counted in taps of the spectrum, and a cell of the coarse search is two taps wide.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+SHIFTS = ((0, 0, 0), (1, 1, 1), (0, 1, 0), (1, 0, 1), (0, 0, 1), (1, 1, 0), (0, 1, 1), (1, 0, 0))
+"""The DFT grid of each round along X, Y and the delay, in half bins. Together they oversample."""
+
+
+class Rules(NamedTuple):
+    """The search's numbers, set with benchmarks/accuracy.py. Energies are in noise variances."""
+
+    trusted: float = 1.5
+    """A path counts in full in the density of paths from this many base thresholds on."""
+    uniform: float = 0.5
+    """The weight, in paths, of the chance that the next path is anywhere at all."""
+    richness: float = 0.7
+    """The number of paths still to be found grows as this power of the number found."""
+    delay_spreads: float = 0.5
+    """Half of a path's weight in that density reaches this many RMS delay spreads."""
+    per_round: int = 24
+    """The peaks that one round tries."""
+    on_grid: float = 0.5
+    """A peak is tried if it reaches this share of its threshold: it grows off the grid."""
+    nearly: float = 0.9
+    """It joins the fit if the top of its lobe is expected at this share of its threshold."""
+    depth: float = 0.01
+    """Peaks under this share of the highest wait for a later round: they may be side lobes."""
+    lingering: float = 0.6
+    """An older term is dropped once it falls under this share of the base threshold."""
+    worthwhile: float = 0.04
+    """The search ends after a round that gains less than this share of the error still expected."""
+    max_step: float = 0.9
+    """The longest step, in radians at one standard deviation of the positions."""
+    ridge: float = 0.1
+    """The share of the Wiener ridge that the search uses. It keeps close terms from cancelling."""
+    outside: float = 8.0
+    """The energy by which a delay outside the window must beat its alias inside."""
+    live: float = 0.65
+    """Later rounds look only at the delays that showed this share of the base threshold,"""
+    reach: int = 5
+    """and at those within this many cells of a term."""
+    second_reach: int = 96
+    """The second round reaches this far, as the first has found only the strongest paths."""
+    weak: float = 100.0
+    """It looks everywhere again if those have fewer base thresholds of energy than this."""
+    rounds: int = 32
+    """The limit on rounds."""
+    refit: bool = True
+    """Whether all terms move together as new ones arrive."""
+    prior: bool = True
+    """Whether the threshold is lower near the paths already found."""
+    fixed: bool = False
+    """Whether the thresholds are ignored, for a fixed number of terms."""
+
+
+class Beams(NamedTuple):
+    """Four DFT grids of `a * c` beams.
+
+    Beam (i, j) of a grid weighs antenna `x * c + y` by `outer[i, x] * inner[i * c + j, y]`.
+    """
+
+    outer: Array  # [4, 2, a, a]
+    inner: Array  # [4, 2, a * c, c]
+    order: Array  # [M]: the index `x * Y + y` of beam (i, j) on the grid of directions
+
+
+class Weights(NamedTuple):
+    """What sets the inner product of two waves. There are C classes of pilots and G groups."""
+
+    spread: Array  # [b, C, G, 1 or 2, D, order]: the point-spread function's Taylor coefficients
+    wrap: Array  # [b]: the sign that a spectrum takes after D taps
+    strides: Array  # [b, 3]: the change of place for a step of one radian; 0 without an extent
+    precision: Array  # [b, C, 2, M, M]: the transposed inverse covariances; C = 0 for the identity
+    ramps: Array  # [2, kinds, M]: from phasors to the unit response and its derivatives
+    sizes: tuple[int, int]  # of the panel
+    parts: int  # 1 if the inner products are real, and otherwise 2
+
+
+class Spectra(NamedTuple):
+    """The weighted data, over D taps."""
+
+    data: Array  # [B, T N M, D], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
+    centring: Array  # [b, D], complex: makes that the inner product with a unit tone
+    norms: Array  # [b, 4, G, M]: the weighted energy of a unit tone on each beam
+    interpolator: Array  # [order, J]: from J taps to Taylor's coefficients at the middle one
+    folds: int  # the delay windows on the circle of cells
+
+
+class Limits(NamedTuple):
+    """The figures `[B]` of each sample's search."""
+
+    total: Array  # the weighted energy of the data
+    entries: Array
+    level: Array  # of the noise. It is lowered to that of the residual,
+    least: Array  # but not under this.
+    base: Array  # the threshold of a term that is near no other
+    room: Array  # the most terms
+    start: Array  # of the delay window, in taps
+    side_lobe: Array  # a peak must reach this share of the highest in its beam
+    alias: Array  # a path's aliases are under this share of its height; 0 if they cannot be told
+    widths: Array  # [B, 4]: of the bumps of the density of paths, in radians
+    window: Array  # [B, cells], bool
+
+
+class Solution(NamedTuple):
+    """Each sample's terms, strongest first and padded with zeros. On entry, the first guess."""
+
+    terms: Array  # [B, 5, R]: the place along X, Y and the delay, the energy and the threshold
+    level: Array  # [B]
+    misfit: Array  # [B]: the weighted energy of the residual
+    profile: Array  # [B, cells]: the mean over the beams of its spectrum, as last seen
+    match: Array  # [B, T N M], complex: its weighted inner product with the fit, row by row
+    fitted: Array  # [B, T N M]: the energy of the fit in each row, under the pilots' weights
+    products: Array  # [B, R, kinds, T N], complex: each atom's inner product with the data

@@ -1,0 +1,170 @@
+"""Some of the samples of a batch, and the nested results that belong to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.numerics.batching import is_tracked
+from mtcpd_torch.numerics.small import cached
+
+A = TypeVar("A")
+T = TypeVar("T")
+
+_GROUP_BYTES = {"cpu": 2**22, "cuda": 2**29}
+"""The size of the largest temporary of a group in `by_size`: on a CPU, about that of the cache."""
+
+
+def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:
+    """Apply `function` to the corresponding tensors of nested results.
+
+    An object with a method `select` counts as a tensor.
+    """
+    kind: Any = type(first)
+    if first is None or hasattr(kind, "select"):
+        return first if first is None else function(first, *others)
+    items: list[Any] = [first, *others]
+    if isinstance(first, tuple):
+        parts = [map_tensors(function, *part) for part in zip(*items, strict=True)]
+        return kind._make(parts) if hasattr(kind, "_make") else kind(parts)
+    if not isinstance(first, dict):
+        if not hasattr(kind, "__dataclass_fields__"):
+            return first
+        items = list(map(vars, items))
+    return kind(**{key: map_tensors(function, *[item[key] for item in items]) for key in items[0]})
+
+
+def padded_cat(*chunks: Tensor) -> Tensor:
+    """Join chunks along the batch axis, padding a second axis that differs with zeros."""
+    if len(chunks) == 1:
+        return chunks[0]
+    if len({chunk.shape[1:] for chunk in chunks}) == 1:
+        return torch.cat(chunks)
+    width = max(chunk.shape[1] for chunk in chunks)
+    joined = chunks[0].new_zeros(sum(map(len, chunks)), width, *chunks[0].shape[2:])
+    for start, chunk in zip(np.cumsum([0, *map(len, chunks)]).tolist(), chunks, strict=False):
+        joined[start : start + len(chunk), : chunk.shape[1]] = chunk
+    return joined
+
+
+def send(array: NDArray[Any], device: torch.device) -> Tensor:
+    """The host's `array` on `device`, without waiting for it."""
+    return torch.from_numpy(array).to(device, non_blocking=True)
+
+
+class Rows:
+    """The samples where the host's `mask[B]` holds. If that is all of them, nothing is copied."""
+
+    def __init__(self, mask: NDArray[Any], device: torch.device) -> None:
+        self._mask, self.host, self._device = mask, mask.nonzero()[0], device
+        self.whole = len(self.host) == len(mask)
+
+    def __len__(self) -> int:
+        return len(self.host)
+
+    @cached
+    def index(self) -> Tensor:
+        return send(self.host, self._device)
+
+    def others(self) -> Rows:
+        return Rows(~self._mask, self._device)
+
+    def take(self, x: T) -> T:
+        """These samples of nested results."""
+
+        def chosen(x: Any) -> Any:
+            return x.index_select(0, self.index) if isinstance(x, Tensor) else x.select(self)
+
+        return x if self.whole else map_tensors(chosen, x)
+
+    def write(self, whole: Tensor, part: Tensor) -> Tensor:
+        """Copy `part` into these rows of `whole`. On a CPU, NumPy does that five times as fast."""
+        if not whole.is_cpu or is_tracked(whole) or is_tracked(part):
+            return whole.index_copy_(0, self.index, part)
+        whole.numpy()[self.host] = part.numpy(force=True)
+        return whole
+
+    def put(self, whole: T, part: T) -> T:
+        """Nested results with these samples replaced by `part`."""
+
+        def replaced(old: Tensor, new: Tensor) -> Tensor:
+            if old.shape[1:] != new.shape[1:]:
+                old, new = padded_cat(old, new).split([len(old), len(new)])
+            return self.write(old.resolve_conj().clone(memory_format=torch.contiguous_format), new)
+
+        return part if self.whole else map_tensors(replaced, whole, part)
+
+
+def marked(*masks: Tensor) -> list[Rows]:
+    """The samples where each of `masks[B]` holds, for one wait on the device."""
+    host = masks if masks[0].is_cpu else torch.stack(masks).cpu()
+    return [Rows(mask.numpy(), masks[0].device) for mask in host]
+
+
+def grouped(labels: Sequence[Any], device: torch.device) -> Iterator[tuple[Any, Rows]]:
+    """Each of the distinct `labels`, with the samples that have it."""
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    if len(numbers) == 1:
+        yield labels[0], Rows(np.ones(len(labels), bool), device)
+        return
+    each = np.array([numbers[label] for label in labels])
+    for label, number in numbers.items():
+        yield label, Rows(each == number, device)
+
+
+def in_order(parts: list[tuple[Rows, T]]) -> T:
+    """Join the nested results of groups of samples. A second axis that differs is padded."""
+    if len(parts) == 1:
+        return parts[0][1]
+
+    def joined(*pieces: Tensor) -> Tensor:
+        shape = [max(sizes) for sizes in zip(*(piece.shape[1:] for piece in pieces), strict=True)]
+        even = all(piece.shape[1:] == pieces[0].shape[1:] for piece in pieces)
+        new = pieces[0].new_empty if even else pieces[0].new_zeros
+        whole = new(sum(map(len, pieces)), *shape)
+        for (rows, _), piece in zip(parts, pieces, strict=True):
+            rows.write(whole if even else whole[:, : piece.shape[1]], piece)
+        return whole
+
+    return map_tensors(joined, *(part for _, part in parts))
+
+
+def by_size(work: Callable[[Rows, int], T], sizes: Tensor, cost: Callable[[int], int]) -> T:
+    """`work(rows, size)` on groups of samples with similar `sizes[B]`, joined again.
+
+    A group is padded to its largest size, which is at least 1. It has as many samples as fit a
+    budget, if each takes `cost(size)` bytes.
+    """
+    host, budget = sizes.cpu().numpy(), _GROUP_BYTES.get(sizes.device.type, _GROUP_BYTES["cuda"])
+    waiting, parts = np.argsort(-host, kind="stable"), []
+    while len(waiting):
+        size, mask = max(int(host[waiting[0]]), 1), np.zeros(len(host), bool)
+        count = max(budget // cost(size), 1)
+        mask[waiting[:count]], waiting = True, waiting[count:]
+        rows = Rows(mask, sizes.device)
+        parts.append((rows, work(rows, size)))
+    return in_order(parts)
+
+
+def until_done(step: Callable[[A, T, int], tuple[T, Tensor]], data: A, state: T, most: int) -> T:
+    """Repeat `state, done = step(data, state, turn)` on the samples that are not yet `done[B]`."""
+    parts: list[tuple[Rows, T]] = []
+    for turn in range(most):
+        state, done = step(data, state, turn)
+        if turn == 0:
+            going = np.ones(len(done), bool)
+        ended = done.cpu().numpy() if turn < most - 1 else np.ones(len(done), bool)
+        if ended.any():
+            finished = going.copy()
+            finished[going] = ended
+            going &= ~finished
+            parts.append((Rows(finished, done.device), Rows(ended, done.device).take(state)))
+            if ended.all():
+                break
+            data, state = Rows(~ended, done.device).take((data, state))
+    return in_order(parts)

@@ -1,0 +1,59 @@
+"""Lower overhead for the bookkeeping on a few numbers per sample, which bounds a call's latency."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+Numbers = Any
+"""A tensor or a NumPy array, inside a `bookkeeping` function."""
+
+
+def bookkeeping(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Run `function(xp, first, ...)` on tensors without gradients, with NumPy as `xp` on a CPU.
+
+    A call of NumPy costs a third of one of PyTorch. The function may use only what both spell
+    alike. It is called without `xp`, and returns a tuple of tensors, the real ones like `first`.
+    """
+
+    @wraps(function)
+    def run(first: Tensor, *others: Any) -> tuple[Tensor, ...]:
+        if not first.is_cpu:
+            results = function(torch, first, *others)
+            return tuple(
+                x.to(first.dtype.to_real()) if x.is_floating_point() else x for x in results
+            )
+        arrays = [x.numpy() if isinstance(x, Tensor) else x for x in (first, *others)]
+        with np.errstate(all="ignore"):
+            results, real = function(np, *arrays), arrays[0].real.dtype
+            results = [x.astype(real, copy=False) if x.dtype.kind == "f" else x for x in results]
+        return tuple(map(torch.from_numpy, results))
+
+    return run
+
+
+def ordered(x: Numbers, axis: int = -1) -> Numbers:
+    """`x` sorted along `axis`. On a CPU, NumPy does that ten times as fast."""
+    if not isinstance(x, Tensor):
+        return np.sort(x, axis)
+    return torch.from_numpy(np.sort(x.numpy(), axis)) if x.is_cpu else x.sort(axis).values
+
+
+class cached(Generic[T]):
+    """`functools.cached_property` without Python 3.11's lock, which all instances share."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, _: Any = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        return value
