@@ -144,6 +144,14 @@ def _summary(_: Any, error: Numbers, energies: Numbers, cause: Numbers) -> tuple
     return error[:, 0].mean(2), cause == 0, *(energies / (energies.sum(1)[:, None] + 1e-36)).T
 
 
+def _reordered(x: Outcome, order: Tensor) -> Outcome:
+    """`x` with its antennas in another `order[M]`."""
+    excess = x.excess[:, order][:, :, order] if x.excess.shape[1] else x.excess
+    return replace(
+        x, channel=x.channel[..., order, :], profile=x.profile[..., order], excess=excess
+    )
+
+
 def pursue_chunk(
     batch: Batch,
     rows: slice,
@@ -155,15 +163,13 @@ def pursue_chunk(
     The channel is yet to be `scaled_back`, by the factor `[B]` that is returned with it.
     """
     y, pilots, noise = batch.y[rows], batch.pilots[rows], batch.noise_of(rows)
-    order: Tensor | slice = slice(None)
-    back = order
-    if options.polarization == "interleaved":
-        order = options.antenna_order(y.device)
-        back = order.argsort()
+    order = options.antenna_order(y.device) if options.polarization == "interleaved" else None
     if not pilots.all():
         y = torch.where(pilots.to(y.device)[:, :, None, None], y, 0)
-    y, level, scale = _scaled(y[:, :, order].transpose(2, 3), noise.level)
-    shape = None if noise.shape is None else noise.shape[:, order][:, :, order]
+    shape = noise.shape
+    if order is not None:
+        y, shape = y[:, :, order], None if shape is None else shape[:, order][:, :, order]
+    y, level, scale = _scaled(y.transpose(2, 3), noise.level)
     recipe = replace(
         recipe or RECIPES[options.method],
         max_rank=options.terms(MAX_RANK * len(batch.layout.shifts)),
@@ -171,15 +177,17 @@ def pursue_chunk(
         backend=options.backend,
     )
     x = denoise(y, pilots, batch.layout, GivenNoise(level, shape, noise.complete), recipe)
+    if order is not None:
+        x = _reordered(x, order.argsort())
     excess = x.excess
     noise_var, error, gains = _rescaled(scale, x.noise_var, x.error, x.paths.gains)
     if excess.shape[1]:
-        excess = scaled_back(scaled_back(excess[:, back][:, :, back], scale), scale)
+        excess = scaled_back(scaled_back(excess, scale), scale)
     x = replace(
         x,
-        channel=x.channel[..., back, :].transpose(3, 4),
+        channel=x.channel.transpose(3, 4),
         error=error,
-        profile=x.profile[..., back].mT,
+        profile=x.profile.mT,
         noise_var=noise_var,
         excess=excess,
         paths=replace(x.paths, gains=gains),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from mtcpd_torch.kernels.clusters import Shrinkage
 from mtcpd_torch.kernels.pursuit import Rules
+from mtcpd_torch.numerics.small import cached
 
 MAX_RANK = 128
 """The default limit on the terms of one stream."""
@@ -43,7 +44,7 @@ class Recipe:
     fixed: bool = False
     """Whether exactly `max_rank` terms are wanted."""
 
-    @property
+    @cached
     def rules(self) -> Rules:
         """Those of the search."""
         rules = Rules(refit=self.refit, prior=self.prior, fixed=self.fixed)
@@ -51,7 +52,7 @@ class Recipe:
             return rules
         return rules._replace(depth=_FIXED_RANK_DEPTH, rounds=self.max_rank + rules.rounds)
 
-    @property
+    @cached
     def shrinkage(self) -> Shrinkage:
         """That of the filter for clusters."""
         rules = Shrinkage(shrink=self.shrink)

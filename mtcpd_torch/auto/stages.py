@@ -74,14 +74,18 @@ def _outcome(
     excess = y.new_zeros(len(level), 0, y.shape[3])
     if observed.noise is not None:
         excess = _excess(observed.noise, observed.observation.grid, level, noise_var).to(y.dtype)
+    reals, channel, paths = (x.error, x.profile, noise_var, x.shares), x.channel, x.paths
+    if channel.dtype != y.dtype:
+        channel, paths = channel.to(y.dtype), replace(paths, gains=paths.gains.to(y.dtype))
+    error, profile, noise_var, shares = [a if a.dtype == real else a.to(real) for a in reals]
     return Outcome(
-        channel=x.channel.to(y.dtype).reshape(*x.channel.shape[:3], *y.shape[2:4], -1),
-        error=x.error.to(real),
-        profile=x.profile.to(real).reshape(len(level), *y.shape[2:4]),
-        noise_var=noise_var.to(real),
+        channel=channel.reshape(*channel.shape[:3], *y.shape[2:4], -1),
+        error=error,
+        profile=profile.reshape(-1, *y.shape[2:4]),
+        noise_var=noise_var,
         excess=excess,
         cause=cause,
-        shares=x.shares.to(real),
+        shares=shares,
         rank=x.rank,
-        paths=replace(x.paths, gains=x.paths.gains.to(y.dtype)),
+        paths=paths,
     )

@@ -20,9 +20,6 @@ from mtcpd_torch.numerics.batching import is_tracked, with_gradient_of
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.paper.tensorization import Modes
 
-_MANY_ANTENNAS = 16
-"""On fewer, the rows of a covariance do not fill a register."""
-
 
 def check_backend(backend: str) -> None:
     """Refuse a name that is no back end."""
@@ -109,7 +106,7 @@ def compiled_core(backend: str, device: Device, dtype: DType) -> ModuleType | No
 
 def scatter(x: Tensor, backend: str, kept: Tensor | None = None) -> Tensor:
     """The sum `[B, A, A]` of `z z^H` over the `kept[B, n]` columns z of `x[B, ..., A, n]`."""
-    core = compiled_core(backend, x.device, x.dtype) if x.shape[-2] >= _MANY_ANTENNAS else None
+    core = compiled_core(backend, x.device, x.dtype)
     if core is not None:
         return core.scatter(x, kept)
     each = x.flatten(1, -3)

@@ -19,8 +19,9 @@ T = TypeVar("T")
 CPU_CHUNK_BYTES = 64 * 2**20
 """Input per chunk on a CPU: enough to spread the cost of each PyTorch call."""
 
-_CPU_WORKING_BYTES = 160 * 2**20
-"""The working memory of all threads together, where the work has many small operators."""
+_CPU_WORKING_BYTES, _THREAD_BYTES = 160 * 2**20, 80 * 2**20
+"""The working memory of all threads together, where the work has many small operators, and of
+one. Beyond that, the allocator would give memory back after each chunk."""
 
 _PIECE_BYTES = 2**20
 """Input per thread for a chain of light operations: about what a core's cache holds."""
@@ -110,6 +111,8 @@ def in_light_chunks(
         workers = (
             min(worker_count(), len(batch), total // (4 * _PIECE_BYTES)) if batch.is_cpu else 1
         )
+    if batch.is_cpu:
+        budget = min(budget, max(workers, 1) * _THREAD_BYTES)
     if workers <= 1:
         return in_chunks(work, batch, max(budget // sample_bytes, 1))
     count = min(workers * math.ceil(total / budget), len(batch))

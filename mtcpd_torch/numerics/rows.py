@@ -26,8 +26,10 @@ def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:
     An object with a method `select` counts as a tensor.
     """
     kind: Any = type(first)
-    if first is None or hasattr(kind, "select"):
-        return first if first is None else function(first, *others)
+    if kind is Tensor or hasattr(kind, "select"):
+        return function(first, *others)
+    if first is None:
+        return first
     items: list[Any] = [first, *others]
     if isinstance(first, tuple):
         parts = [map_tensors(function, *part) for part in zip(*items, strict=True)]
@@ -73,6 +75,12 @@ class Rows:
 
     def others(self) -> Rows:
         return Rows(~self._mask, self._device)
+
+    def among(self, some: Rows) -> Rows:
+        """The samples of the whole batch that are `some` of these."""
+        mask = np.zeros_like(self._mask)
+        mask[self.host[some.host]] = True
+        return Rows(mask, self._device)
 
     def take(self, x: T) -> T:
         """These samples of nested results."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -34,16 +35,16 @@ class Bundle:
     symbols: Tensor  # [T, L]: the OFDM symbols that make each snapshot
     weights: Tensor  # [T, L, K]: what each is multiplied by; zero off the pilots
 
-    @property
+    @cached_property
     def times(self) -> Tensor:
         return self.symbols.double().mean(1)
 
-    @property
+    @cached_property
     def pilots(self) -> Tensor:
         """Bool `[T, K]`."""
         return self.weights[:, 0] != 0
 
-    @property
+    @cached_property
     def noise_gain(self) -> float:
         """The factor that `despread` puts on the variance of the noise."""
         return float(power(self.weights).sum() / self.pilots.sum())

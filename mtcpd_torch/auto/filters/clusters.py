@@ -174,7 +174,7 @@ def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str)
     )
     x = from_atoms(atoms, posterior, observation, level, structure, paths)
 
-    given = (x.error, x.freedom, rank, missed / observation.entries, grid.pilot_shares)
+    given = (x.error, x.freedom, rank.to(level), missed / observation.entries, grid.pilot_shares)
     error, freedom = _whole_error(*given, ports, len(grid.modes), atoms.kinds)
     if observation.pooled is not None:
         error = error * _lost_aperture(observation.pooled)

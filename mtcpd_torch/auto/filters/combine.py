@@ -20,7 +20,7 @@ from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import antenna_gains
 from mtcpd_torch.auto.search.explanations import FEW_ANTENNAS, Explanations, search, smooth_suits
 from mtcpd_torch.auto.search.pursuit import Found
-from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.rows import Rows, by_size, grouped, in_order, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
@@ -126,18 +126,24 @@ def _array_free(
     """`best` blended with the estimates that make no use of the array."""
     assert found.array_free is not None
     (_, flat, colouring), grid = found.array_free, whole.grid
+    x = None
     if found.delays is not None:
         x = _terms(found.delays, level, replace(recipe, prior=False, shrink=False), "free")
-        best = blend(best, _with_array(x, flat, colouring, whole, level, recipe), whole, level)
-    if not recipe.smooth or recipe.fixed:
-        return best
-    labels = [smooth_suits(grid, pattern) and oversampling(pattern) for pattern in grid.patterns]
+    wanted = recipe.smooth and not recipe.fixed
+    labels = [wanted and smooth_suits(grid, p) and oversampling(p) for p in grid.patterns]
     for suits, rows in grouped(labels, grid.device):
+        if not suits and x is None:
+            continue
+        old, other, some, undo, own, noise = rows.take((best, x, flat, colouring, whole, level))
         if suits:
-            old, some, undo, own, noise = rows.take((best, flat, colouring, whole, level))
-            x = filter_smooth(some, noise, _each_stream(old, own, some.weights))
-            x = _with_array(x, some, undo, own, noise, recipe)
-            best = rows.put(best, blend(old, x, own, noise))
+            plain = grid.streams == 1 and own.weights is None
+            smooth = filter_smooth(
+                some, noise, [some.y.detach()] if plain else _each_stream(old, own, some.weights)
+            )
+            other = smooth if other is None else blend(other, smooth, some, noise)
+        assert other is not None
+        other = _with_array(other, some, undo, own, noise, recipe)
+        best = overwritten(best, rows, blend(old, other, own, noise))
     return best
 
 
@@ -145,8 +151,10 @@ def _snapshots_differ(x: Filtered, observation: Observation) -> Rows:
     """The samples whose successive snapshots may have their power at other beams or delays."""
 
     def likeness(snapshots: Tensor) -> Tensor:
-        unit = torch.nn.functional.normalize(snapshots.flatten(2), dim=2, eps=1e-30)
-        return torch.linalg.vecdot(unit[:, 1:], unit[:, :-1]).abs().amin(1)
+        flat = snapshots.flatten(2)
+        norms = energy(flat).sqrt()
+        products = torch.linalg.vecdot(flat[:, 1:], flat[:, :-1]).abs()
+        return (products / (norms[:, 1:] * norms[:, :-1]).clamp_min(1e-30)).amin(1)
 
     unlike = likeness(x.fitted.detach()) < _COHERENT
     (rows,) = marked(unlike)
@@ -186,7 +194,7 @@ def _plane_waves(found: Explanations, recipe: Recipe, polarizations: int) -> Fil
     plain, level = rows.take((found.waves, found.level))
     other = _times_gains(_waves(waves, level, recipe), gains, polarizations)
     other = other.against(plain.observation)
-    (close,) = marked(~antenna_gains.clearly_better(waves, plain, level))
+    (close,) = marked(antenna_gains.saving(waves, plain, level) < antenna_gains.DECISIVE)
     # With few such rows, it costs less to filter all samples than to join two parts.
     few = 4 * len(rows) < len(found.level)
     best = _waves(found.waves, found.level, recipe) if few else None

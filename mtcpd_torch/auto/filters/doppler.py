@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from functools import lru_cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.numerics.algebra import from_planes, planes, power, unit_phasors
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.rows import send
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 Times = tuple[float, ...]
 
@@ -89,8 +90,13 @@ class _Hypotheses:
         ) / self.size
         # With `planes(x)` on the left, this gives the real part of the sum of x exp(-2j pi f lags).
         self.probes = planes(_turns(self.centres, self.lags).flatten(1)).T
-        self.turns = planes(_turns(self.centres, self.reach).flatten(1))
-        self.shapes = _shapes(self.reach, duration, table)
+        # The correlation is needed once for each distinct distance in time.
+        distances = abs(np.array([*observed, *wanted], float)[:, None] - observed).round(12)
+        distinct, index = (send(x, device) for x in np.unique(distances, return_inverse=True))
+        self.distance_index = index.flatten()
+        self.turns = planes(_turns(self.centres, distinct))
+        self.one_step = torch.view_as_real(_turns(self.centres, times.new_ones(())))
+        self.shapes = _shapes(distinct, duration, table)
         values, vectors = torch.linalg.eigh(_shapes(self.lags, duration, table))
         self.values = values * (values > 1e-13)
         self.projections = torch.einsum("wsl,wtl->wlst", vectors, vectors).flatten(2)
@@ -106,13 +112,23 @@ class _Hypotheses:
 
     def peak(self, scatter: Tensor) -> Tensor:
         """The frequency `[...]` at which the periodogram of `scatter[..., T, T]` peaks."""
-        heights, spacing = planes(scatter.flatten(-2)) @ self.probes, 1 / self.size
-        peak = self.centres[(heights * (1 - 1e-3 * self.centres.square())).argmax(-1)]
-        for _ in range(3):  # Newton's steps
-            turned = scatter * _turns(-peak, self.lags) * self.lags
-            slope, bend = turned.imag.sum((-1, -2)), (turned.real * self.lags).sum((-1, -2))
-            peak = peak + (slope / (2 * math.pi * bend.clamp_min(1e-30))).clamp(-spacing, spacing)
-        return peak
+        heights = planes(scatter.flatten(-2)) @ self.probes
+        return _refined_peak(heights, scatter, self.centres, self.lags)[0]
+
+
+@bookkeeping
+def _refined_peak(
+    xp: Any, heights: Numbers, scatter: Numbers, centres: Numbers, lags: Numbers
+) -> tuple[Numbers]:
+    """Newton's steps from the highest of `heights[..., F]`, or the slowest of equal ones."""
+    peak, spacing = centres[(heights * (1 - 1e-3 * centres**2)).argmax(-1)], 1 / len(centres)
+    weighted = scatter * lags
+    for _ in range(3):
+        turns = xp.exp(2j * math.pi * peak[..., None] * lags[0])
+        turned = weighted * turns[..., :, None] * turns.conj()[..., None, :]
+        slope, bend = turned.imag.sum((-1, -2)), (turned.real * lags).sum((-1, -2))
+        peak = peak + (slope / (2 * math.pi * bend.clip(1e-30))).clip(-spacing, spacing)
+    return (peak,)
 
 
 def _hypotheses(grid: Grid) -> _Hypotheses:
@@ -129,7 +145,7 @@ def _remembered(times: Times, wanted: Times, device: torch.device, _: bool) -> _
 def numbers_per_term(grid: Grid) -> int:
     """About the size of a term's largest temporary in `learn`."""
     table = _hypotheses(grid)
-    return len(table.values) * max(table.size, 2 * table.reach.numel())
+    return len(table.values) * max(table.size, table.turns.shape[1])
 
 
 def _likelihood(scatter: Tensor, snr: Tensor, count: Tensor | int, table: _Hypotheses) -> Tensor:
@@ -137,11 +153,13 @@ def _likelihood(scatter: Tensor, snr: Tensor, count: Tensor | int, table: _Hypot
 
     With shape = U diag(m) U^T, `log p(x) = x^H U diag(s m / (1 + s m)) U^T x - sum log(1 + s m)`.
     """
-    signal = snr[..., None, None] * table.values  # [B, J, R, W, T]
-    filters = torch.einsum("bjrwl,wln->bjrwn", signal / (1 + signal), table.projections)
-    matches = (filters[..., None] * torch.view_as_real(scatter.flatten(3))[:, :, :, None]).sum(1)
+    signal = snr.permute(0, 2, 1)[:, :, None, :, None] * table.values[:, None]  # [B, R, W, J, T]
+    total = 1 + signal
+    filters = torch.einsum("brwjl,wln->brnwj", signal / total, table.projections)
+    pairs = torch.view_as_real(scatter.flatten(3)).permute(0, 2, 3, 1, 4)
+    matches = (filters @ pairs).transpose(2, 3)
     evidence = matches.flatten(3) @ table.probes
-    evidence -= (signal.log1p().sum((1, 4)) * count)[..., None]
+    evidence -= (total.prod(3).log().sum(3) * count)[..., None]
     return evidence.sub_(evidence.amax((2, 3), keepdim=True)).clamp_min_(-200).exp_()
 
 
@@ -170,24 +188,24 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
 
     def by_shape() -> tuple[Tensor, Tensor]:
         """Each term's posterior `[B, R, W]` over the shapes, and the sum that normalised it."""
-        weights = (flat @ centres.mT).view(likelihood.shape[:3]) * shapes
-        return weights / weights.sum(2, keepdim=True), weights.sum(2, keepdim=True)
+        weights = (centres @ flat.mT).view(likelihood.shape[:3]) * shapes
+        norm = weights.sum(2, keepdim=True)
+        return weights.div_(norm), norm
 
     for _ in range(_PRIOR_UPDATES):
         posterior, norm = by_shape()
         votes = (trust / norm * shapes).view(batch, 1, -1) @ flat * centres
-        shapes = trust.mT @ posterior + _ANYWHERE * table.likely
-        centres = votes @ table.near + _ANYWHERE * table.broad
+        shapes = torch.baddbmm(table.likely, trust.mT, posterior, beta=_ANYWHERE)
+        centres = (votes @ table.near).add_(table.broad, alpha=_ANYWHERE)
     posterior, norm = by_shape()
     weights = posterior**_SHARPNESS
     weights = weights * shapes / (norm * (weights * posterior).sum(2, keepdim=True))
     posterior = likelihood.mul_(weights[..., None]).mul_(centres[:, None])
 
-    mixed = (posterior @ table.turns).unflatten(3, (*table.reach.shape, 2))
-    correlation = torch.view_as_complex(mixed.mul_(table.shapes[..., None]).sum(2))
-    mean = from_planes(
-        posterior.sum(2) @ torch.view_as_real(_turns(table.centres, snr.new_ones(())))
-    )
+    mixed = (posterior @ table.turns).unflatten(3, (-1, 2)).mul_(table.shapes[..., None]).sum(2)
+    mixed = mixed.index_select(2, table.distance_index).unflatten(2, table.reach.shape)
+    correlation = torch.complex(mixed[..., 0], mixed[..., 1] * table.reach.sign())
+    mean = from_planes(posterior.sum(2) @ table.one_step)
     centre = origin + (mean.angle() / (2 * math.pi) * (power(mean) > 1e-12))[..., 0]
     return Spectra(correlation * _turns(origin, table.reach), centre)
 

@@ -12,7 +12,6 @@ from mtcpd_torch.auto.model.atoms import Atoms
 from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.batching import is_tracked
-from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.result import Paths
@@ -74,7 +73,7 @@ def _error(
             root * mask[:, None, None],
             None if growth is None else growth * mask[:, None],
         )
-    error = torch.stack([atoms.variance(matmul(r.mH, r)) for r in root.unbind(1)], 1)
+    error = torch.stack([atoms.variance(r) for r in root.unbind(1)], 1)
     error = error[:, grid.nearest[0]] if error.shape[1] > 1 else error
     return error.expand(shape) if growth is None else error + atoms.own_variance(growth)
 

@@ -18,12 +18,13 @@ from torch import Tensor
 from mtcpd_torch.auto.filters.filtered import Filtered, from_atoms
 from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.model.atoms import atoms_at
-from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.numerics.algebra import energy, summed_power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, by_size, send
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _SPREADS = (0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.4, 5, 10, 20, 40)
 """In DFT bins."""
@@ -66,6 +67,7 @@ def _bases(pattern: Pattern, folds: int, least: float) -> tuple[NDArray[Any], ND
     return vectors[spread, :, index].T.conj(), own * values[spread, index]
 
 
+@per_grid
 def _padded_bases(grid: Grid) -> tuple[Tensor, Tensor]:
     """Those of each pattern, as `[b, P, L]` and `[b, W, L]`."""
     each = [_bases(p, grid.folds, 10 * torch.finfo(grid.dtype).eps) for p in grid.patterns]
@@ -83,25 +85,56 @@ def _padded_bases(grid: Grid) -> tuple[Tensor, Tensor]:
     )
 
 
-def _onsets(y: Tensor, observation: Observation, step: Tensor) -> tuple[Tensor, Tensor]:
-    """The first arrivals `[B, C]` that are tried, in taps of `step[b, 1]`, and their log prior."""
-    grid, start = observation.grid, observation.start[:, None]
-    size = oversampling(grid.patterns[0]) * grid.subcarriers
-    profile = summed_power(torch.fft.ifft(grid.spread_out(y.flatten(1, 2)), size))
-    delays = grid.delays(size)
-    inside = grid.changed(shifts=(0,)).inside(delays, observation.start)
-    peak = (delays[0, (profile * inside).argmax(1)][:, None] - start) % 1 + start
+@per_grid
+def _first_window(grid: Grid) -> tuple[Grid, Tensor, Tensor]:
+    """The grid of the first stream, the delays `[1, n]` of the taps' DFT, and a tap's `[b, 1]`."""
+    per_bin = oversampling(grid.patterns[0])
+    step = grid.each(lambda pattern: [1 / (per_bin * pattern.span)], torch.float64)
+    return grid.changed(shifts=(0,)), grid.delays(per_bin * grid.subcarriers), step
 
-    index = np.arange(_ONSETS)
-    near, back = (
-        send(x, y.device) for x in (index - _ONSETS / 2, (index - 1 + (index / 4) ** 3).round())
+
+@bookkeeping
+def _onsets_from(
+    xp: Any,
+    start: Numbers,
+    profile: Numbers,
+    delays: Numbers,
+    step: Numbers,
+    index: Numbers,
+    folds: int,
+) -> tuple[Numbers, Numbers]:
+    peak = (delays[0, profile.argmax(1)] - start) % 1 + start
+    ahead = (peak[:, None] / step).round() - (index - 1 + (index / 4) ** 3).round()
+    onsets, width = (
+        xp.concatenate([index - _ONSETS / 2 + 0 * ahead, ahead], 1),
+        step.clip(_ON_TIME_WIDTH),
     )
-    ahead = (peak / step).round() - back
-    onsets, width = torch.cat([near.expand_as(ahead), ahead], 1), step.clamp_min(_ON_TIME_WIDTH)
-    density = _ON_TIME * torch.exp(-onsets.abs() * step / width) / (2 * width)
-    prior = (density + (1 - _ON_TIME) * grid.folds).log()
-    prior[:, _ONSETS:].masked_fill_((ahead >= -_ONSETS / 2) & (ahead < _ONSETS / 2), -math.inf)
+    density = _ON_TIME * xp.exp(-abs(onsets) * step / width) / (2 * width)
+    prior = xp.log(density + (1 - _ON_TIME) * folds)
+    repeated = (ahead >= -_ONSETS / 2) & (ahead < _ONSETS / 2)
+    prior[:, _ONSETS:] = xp.where(repeated, -math.inf, prior[:, _ONSETS:])
+    return onsets, prior
+
+
+def _onsets(y: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
+    """The first arrivals `[B, C]` that are tried, in taps, and their log prior."""
+    start, (grid, delays, step) = observation.start, _first_window(observation.grid)
+    profile = summed_power(torch.fft.ifft(grid.spread_out(y.flatten(1, 2)), delays.shape[1]))
+    if observation.grid.folds > 1 or grid.layout.width is not None:
+        profile = profile * grid.inside(delays, start)
+    index = torch.arange(_ONSETS, dtype=torch.float64, device=y.device)
+    onsets, prior = _onsets_from(start, profile, delays, step, index, grid.folds)
     return onsets, prior.to(grid.count)
+
+
+@bookkeeping
+def _filters(
+    xp: Any, energies: Numbers, entries: Numbers, multiples: Numbers, values: Numbers, rows: int
+) -> tuple[Numbers, ...]:
+    """The powers `[B, Q]` that are tried, and `[B, Q, L]` the two terms of the log evidence."""
+    powers = xp.maximum(energies / entries - 1, 1.5 / entries**0.5)[:, None] * multiples
+    signal = powers[:, :, None] * values.sum(1)[:, None]  # each eigenvalue has one spread
+    return powers, signal / (1 + signal), -rows * xp.log1p(signal)
 
 
 def _posterior(
@@ -114,21 +147,36 @@ def _posterior(
     `sum of |U^H x|^2 p m / (1 + p m) - log(1 + p m)`.
     """
     grid, rows, entries = observation.grid, y.flatten(1, 2), observation.entries
-    shown = (energy(rows, 2) / entries - 1).maximum(1.5 * entries.rsqrt())
-    powers = shown[:, None] * send(np.array(_POWERS), y.device).to(shown)
     (vectors, values), count = _padded_bases(grid), rows.shape[1]
+    multiples = send(np.array(_POWERS, np.float32), y.device)
+    powers, gains, costs = _filters(energy(rows, 2), entries, multiples, values, count)
     if count > grid.size:
         rows = torch.linalg.qr(rows, mode="r").R
     turned = rows[:, :, None] * grid.pick(grid.tones(-delays, False))[:, None]
     products = matmul(turned.flatten(1, 2), vectors[0] if len(vectors) == 1 else vectors)
     energies = summed_power(products.unflatten(1, turned.shape[1:3])) * grid.count[:, None, None]
-    signal = (powers[:, None, :, None] * values[:, :, None]).flatten(1, 2)
-    evidence = matmul(energies, (signal / (1 + signal)).mT) - count * signal.log1p().sum(2)[:, None]
-    evidence = (evidence + prior[..., None]).unflatten(2, (-1, len(_POWERS)))
+    own = (values > 0).to(values).mT  # [b, L, W]
+    terms = torch.addcmul(costs[:, None], energies[:, :, None], gains[:, None]).flatten(1, 2)
+    evidence = matmul(terms, own[0] if len(own) == 1 else own).unflatten(1, (-1, len(_POWERS))).mT
+    evidence = evidence + prior[..., None, None]
     evidence = evidence.masked_fill_(~values.any(2)[:, None, :, None], -math.inf)
     weights = evidence.flatten(1).softmax(1).view_as(evidence)
     total = weights.sum(3)
     return total, (weights * powers[:, None, None]).sum(3) / total.clamp_min(1e-30)
+
+
+@lru_cache(maxsize=32)
+def _masses(count: int, per_bin: int, spreads: int) -> NDArray[Any]:
+    """The share `[W, 3 count]` of each profile's power in each tap, from -`count` taps on."""
+    lags, widths = np.arange(-count, 2 * count), per_bin * np.array(_SPREADS)[:spreads, None]
+    masses = np.zeros((spreads, len(lags)))
+    for share, scale in _DECAYS:
+        masses -= (
+            share
+            * np.exp(-np.minimum(abs(lags) / (scale * widths), 60))
+            * np.expm1(-1 / (scale * widths))
+        )
+    return masses * (lags >= 0)
 
 
 def _profile(
@@ -136,21 +184,11 @@ def _profile(
 ) -> Tensor:
     """The variance `[B, count]` of unit tones, at taps of `step[b, 1]` from `first[B, 1]` on."""
     grid, per_bin = observation.grid, oversampling(observation.grid.patterns[0])
-    onsets, prior = _onsets(y, observation, step)
+    onsets, prior = _onsets(y, observation)
     weights, powers = _posterior(y, observation, onsets * step, prior)
 
-    # The share of each profile's power in each tap, from `count` taps before its onset on.
-    lags, widths = (
-        np.arange(-count, 2 * count),
-        per_bin * np.array(_SPREADS)[: weights.shape[2], None],
-    )
-    masses = sum(
-        share
-        * np.exp(-np.minimum(abs(lags) / (scale * widths), 60))
-        * -np.expm1(-1 / (scale * widths))
-        for share, scale in _DECAYS
-    )
-    masses = send(masses * (lags >= 0), y.device).to(weights).unfold(1, count, 1).transpose(0, 1)
+    masses = send(_masses(count, per_bin, weights.shape[2]), y.device).to(weights)
+    masses = masses.unfold(1, count, 1).transpose(0, 1)
     masses = masses[(first - onsets).clamp(-count, count).long() + count]  # [B, C, W, count]
     # Each hypothesis's gain per delay is averaged, as that is near to averaging the filters.
     snr = masses.mul_((powers * (per_bin * grid.count)[:, None, None])[..., None])
@@ -184,7 +222,7 @@ def filter_smooth(observation: Observation, level: Tensor, streams: list[Tensor]
     `streams` holds each stream's part of the data.
     """
     grid, per_bin = observation.grid, oversampling(observation.grid.patterns[0])
-    step = grid.each(lambda pattern: [1 / (per_bin * pattern.span)], torch.float64)
+    step = _first_window(grid)[2]
     width = (grid.layout.width or 1 / grid.folds) * per_bin
     count = max(max(round(width * pattern.span), 1) for pattern in grid.patterns)
     first, index = (

@@ -142,7 +142,7 @@ class Wiener:
         roots = roots.to(dtype)
         observed = roots[:, :, :snapshots].contiguous()
         adjoint = observed.mH.contiguous().resolve_conj()
-        scaling = (1 / (1 + powers * self.norms[..., None])).to(self.norms)[..., None]
+        scaling = (1 / (1 + powers * self.norms[..., None])).to(self.norms)
 
         def project(x: Tensor) -> Tensor:
             return matmul(adjoint, by_snapshot(x, snapshots).transpose(1, 2))
@@ -154,7 +154,7 @@ class Wiener:
         tolerance = _TOLERANCE * self._level[:, 0] * freedom
         right, core = project(self._rhs), kernels.compiled_core(self._backend, roots.device, dtype)
         if core is None or self._tracked:
-            u = conjugate_gradients(apply, scaling.mul, right, tolerance, _MOST_STEPS)
+            u = conjugate_gradients(apply, scaling[..., None].mul, right, tolerance, _MOST_STEPS)
         else:
             u = core.solve_over_time(self._gram, observed, scaling, right, tolerance, _MOST_STEPS)
         return matmul(roots, u).transpose(1, 2)

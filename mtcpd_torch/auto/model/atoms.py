@@ -118,8 +118,12 @@ class Atoms:
             return x.flatten(1, 2)
         return torch.cat([x[:, : self._plain].sum(1), *x[:, self._plain :].unbind(1)], 1)
 
-    def variance(self, covariance: Tensor) -> Tensor:
-        """The energy `[B, K]` over the antennas that gains of `covariance[B, J R, J R]` give."""
+    def variance(self, root: Tensor) -> Tensor:
+        """The energy `[B, K]` over the antennas of gains with the covariance `root^H root`.
+
+        `root[B, J R, J R]` is lower triangular.
+        """
+        covariance = matmul(root.mH, root)
         if self.lattice is not None:
             return self._variance_by_lag(covariance, *self.lattice)
         weights, shape = covariance * _real_gram(self.arrays.flatten(1, 2)), (self.kinds, self.rank)
@@ -149,7 +153,7 @@ class Atoms:
 
 
 class CompiledAtoms(Atoms):
-    """The same, with two products from the compiled `core`. The present terms come first."""
+    """The same, with the costly products from the compiled `core`. The present terms come first."""
 
     def __init__(self, core: ModuleType, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -168,6 +172,13 @@ class CompiledAtoms(Atoms):
         total = self._core.channel(*self._terms, *given)
         total = total.view(batch, snapshots, ports, grid.antennas, -1)
         return total if everywhere else grid.pick(total)
+
+    def variance(self, root: Tensor) -> Tensor:
+        if self.lattice is not None:
+            return super().variance(root)
+        return self._core.variance(
+            *self._terms, root, tables.band(self._grid), self._grid.subcarriers
+        )
 
 
 def atoms_at(places: Tensor, present: Tensor, observation: Observation, derivatives: bool) -> Atoms:

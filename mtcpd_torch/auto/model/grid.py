@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from mtcpd_torch.auto.model.pattern import Kind, Pattern
 from mtcpd_torch.numerics.algebra import fast_length, power, steering, unit_phasors
 from mtcpd_torch.numerics.rows import Rows, send
 from mtcpd_torch.numerics.small import cached
+
+T = TypeVar("T")
 
 _RUN = 32
 """A tone is built from runs of this length, each a turned copy of the first."""
@@ -322,6 +324,19 @@ class Grid:
         if derivatives:
             torch.mul(tones[:, :rank], self.delay_ramp, out=tones[:, rank:])
         return tones
+
+
+def per_grid(function: Callable[..., T]) -> Callable[..., T]:
+    """Keep `function(grid, ...)` for as long as the grid lives."""
+
+    @wraps(function)
+    def remembered(grid: Grid, *arguments: Any) -> T:
+        results = vars(grid).setdefault(function.__qualname__, {})
+        if arguments not in results:
+            results[arguments] = function(grid, *arguments)
+        return results[arguments]
+
+    return remembered
 
 
 def per_sample(x: Tensor, axes: int) -> Tensor:

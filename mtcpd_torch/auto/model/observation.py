@@ -183,9 +183,10 @@ class Observation:
 
     def spectrum(self, weighed: Tensor) -> Tensor:
         """The `heights` `[B, X * Y, bins]` of `weighed[B, T, N, M, P]` on the plain DFT grid."""
-        beams = self.grid.panel.beams()
-        bins = self.grid.spread_out(beams.form(weighed))
-        return self.heights(torch.fft.ifft(bins, self.grid.bins, norm="forward"), beams.responses)
+        grid, beams = self.grid, self.grid.panel.beams()
+        size = grid.bins // grid.kind.stride
+        bins = torch.fft.ifft(grid.on_slots(beams.form(weighed), size), size, norm="forward")
+        return self.heights(bins, beams.responses).repeat(1, 1, grid.kind.stride)
 
     def over_gains(self, gains: Tensor) -> Observation:
         """The same data with the antennas' `gains[B, N, M]` divided out."""

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Panel
 from mtcpd_torch.kernels import pursuit
@@ -62,6 +62,7 @@ def beam_factors(panel: Panel) -> pursuit.Beams:
     return pursuit.Beams(_planes(outer, 1), _planes(inner, 1), order)
 
 
+@per_grid
 def in_taps(grid: Grid) -> Array:
     """The factors `[3]` from a place to the core's units."""
     return np.array([1, 1, 2 * grid.cells])
@@ -72,6 +73,7 @@ def _phases(extent: int, size: int) -> Array:
     return np.exp(-1j * np.pi * (extent * np.arange(size) % (2 * size)) / size)
 
 
+@per_grid
 def centring(grid: Grid) -> tuple[Array, Array]:
     """The phases `[b, D]` that count from the middle of the pilots, and their extent `[b]`."""
     extents = [(p.last - p.first) // grid.kind.stride for p in grid.patterns]
@@ -79,7 +81,7 @@ def centring(grid: Grid) -> tuple[Array, Array]:
     return np.stack([_phases(extent, size) for extent in extents]), np.array(extents)
 
 
-@lru_cache(maxsize=16)
+@per_grid
 def band(grid: Grid) -> Array:
     """The figures `[b, 4]` from which the core builds the tones on all subcarriers."""
     figures = grid.figures(lambda p: [p.middle, p.count**-0.5, math.pi / grid.cells, 0])
@@ -98,7 +100,7 @@ def _point_spread(weights: Tensor, grid: Grid, parts: int) -> Array:
     return plain(_planes((table * phases[:, None, None, None]).swapaxes(3, 4), 3)[:, :, :, :parts])
 
 
-@lru_cache(maxsize=16)
+@per_grid
 def _unweighted(grid: Grid) -> pursuit.Weights:
     """The tables for white noise on the pilots, which all samples share."""
     ramps = _planes(grid.panel.ramps.numpy(), 0)

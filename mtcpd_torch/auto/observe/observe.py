@@ -126,7 +126,7 @@ def observe(
         labels = [(is_white, True, by_snapshot) for is_white, _, by_snapshot in labels]
     for (is_white, double, by_snapshot), some in grouped(labels, y.device):
         own = some.take(grid).changed(torch.complex128 if double else y.dtype)
-        level, least, thermal = (x.to(own.dtype.to_real()) for x in map(some.take, levels))
+        level, least, thermal = [some.take(x.double() if double else x) for x in levels]
         start = torch.full_like(level, first, dtype=torch.float64)
         x = Observation(some.take(ports).to(own.dtype), own, backend, level, least, thermal, start)
         own_noise = None if is_white else some.take(noise)

@@ -7,13 +7,12 @@ only gross faults.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import Grid, per_sample
+from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import pilot_powers
 from mtcpd_torch.auto.observe.outliers import any_raised, chance_limit
 from mtcpd_torch.kernels import scatter
@@ -40,7 +39,7 @@ def _folded(x: Tensor, window: Tensor, size: int) -> Tensor:
     return total
 
 
-@lru_cache(maxsize=16)
+@per_grid
 def _taper(grid: Grid) -> tuple[Tensor, Tensor, float]:
     """The window `[2 P]` for the real and imaginary parts of the pilots.
 

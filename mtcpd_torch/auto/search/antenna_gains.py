@@ -27,49 +27,71 @@ _ROUNDS = (1, 1, None)
 _MIRRORED = 16
 """From this many antennas on, the search loses little by `Observation.mirror_averaged`."""
 
-_PARAMETER_COST, _CLEARLY = 3.0, 6.0
-"""A term's parameter counts as a misfit of the first number of noise variances. Gains that save the
-second number per antenna have won."""
+_PARAMETER_COST = 3.0
+"""A term's parameter counts as a misfit of this many noise variances."""
+
+WORTH_FILTERING, DECISIVE = 2.0, 6.0
+"""Under the first `saving` the gains are dropped, and over the second the terms without them."""
 
 _WEAKEST = 1e-3
 """The gain that a dead antenna is given."""
 
 
-@bookkeeping
 def _least_squares(
-    _: Any, level: Numbers, match: Numbers, seen: Numbers, polarizations: int
+    level: Numbers, match: Numbers, seen: Numbers, polarizations: int
 ) -> tuple[Numbers, ...]:
+    """Each antenna's `gain - 1` `[B, polarisations, M]`, and its inverse variance."""
     shape = (len(level), -1, polarizations, match.shape[-1])
     match, seen = match.reshape(shape).sum(1), seen.reshape(shape).sum(1).clip(1e-30)
-    deviations, precision = match / seen, seen / level[:, None, None]
-    scores = (abs(deviations) ** 2 * precision).mean((1, 2))
-    return deviations, precision, scores > noise_quantile(polarizations * shape[3], 0.999)
+    return match / seen, seen / level[:, None, None]
 
 
-def deviations_of(found: Found, polarizations: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Each antenna's least-squares `gain - 1` `[B, polarisations, M]`, and its inverse variance.
-
-    Also whether `[B]` they are larger than by chance.
-    """
+def _statistics(found: Found) -> tuple[Tensor, Tensor, Tensor]:
+    """The first three arguments of `_least_squares`."""
     seen, pooled = found.fitted, found.observation.pooled
     if pooled is not None:
         seen = seen * pooled.diagonal(dim1=1, dim2=2).real[:, None, None]
-    return _least_squares(found.level, found.match, seen, polarizations)
+    return found.level, found.match, seen
 
 
-def clearly_better(calibrated: Found, plain: Found, level: Tensor) -> Tensor:
-    """Whether `[B]` the gains save so much that the plain terms are not worth filtering."""
+@bookkeeping
+def _suspicious(
+    _: Any,
+    level: Numbers,
+    match: Numbers,
+    seen: Numbers,
+    energy: Numbers,
+    wasteful: Numbers,
+    polarizations: int,
+) -> tuple[Numbers]:
+    deviations, precision = _least_squares(level, match, seen, polarizations)
+    score, antennas = (abs(deviations) ** 2 * precision).mean((1, 2)), match.shape[-1]
+    low, high = (noise_quantile(polarizations * antennas, p) for p in (0.02, 0.999))
+    return ((score > high) | wasteful & ((score < low) | ((energy > 0).sum(1) >= antennas)),)
+
+
+def suspected(found: Found, polarizations: int, wasteful: Tensor | bool) -> Tensor:
+    """Whether `[B]` the residual follows the fit, antenna by antenna, more than by chance.
+
+    Terms that are `wasteful[B]` may instead have taken the errors in. They then leave less than
+    chance would, or are as many as the antennas.
+    """
+    return _suspicious(*_statistics(found), found.terms.energy, wasteful, polarizations)[0]
+
+
+def saving(calibrated: Found, plain: Found, level: Tensor) -> Tensor:
+    """What the gains save `[B]` in misfit and parameters, in noise variances per antenna."""
     observation = plain.observation
     each = _PARAMETER_COST * parameters_per_term(observation)
     old, new = (
         x.misfit / level + each * x.terms.energy.count_nonzero(1) for x in (plain, calibrated)
     )
-    return old - new > _CLEARLY * observation.grid.antennas
+    return (old - new) / observation.grid.antennas
 
 
 def _updated(gains: Tensor, found: Found) -> Tensor:
     """The `gains[B, polarisations, M]` after one step, shrunk towards 1 by their own variance."""
-    deviations, precision, _ = deviations_of(found, gains.shape[1])
+    deviations, precision = _least_squares(*_statistics(found), gains.shape[1])
     measured, precision = gains * (1 + deviations), precision / power(gains)
     mean = (measured * precision).sum(2, keepdim=True) / precision.sum(2, keepdim=True)
     errors = (measured / mean - 1).nan_to_num(0)

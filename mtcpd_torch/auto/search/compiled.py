@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mtcpd_torch.auto.model import tables
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.tables import plain
 from mtcpd_torch.auto.search.peaks import lobe_limit, looks_outside, window_cells
 from mtcpd_torch.auto.search.rounds import Solution
@@ -19,46 +19,76 @@ from mtcpd_torch.kernels import pursuit
 from mtcpd_torch.kernels.pursuit import Array, Rules
 
 
+@per_grid
+def _blank_spectra(grid: Grid) -> pursuit.Spectra:
+    """With the norms of white noise, and no data."""
+    phases, norms = tables.centring(grid)[0], np.ones((1, len(tables.GRIDS), 1, grid.antennas))
+    counts = grid.figures(lambda pattern: [pattern.count])[: len(phases)]
+    centring = plain(torch.from_numpy(phases * counts**-0.5).to(grid.dtype), None)
+    return pursuit.Spectra(
+        centring[:0], centring, norms, tables.interpolator(grid.dtype), grid.folds
+    )
+
+
 def _spectra(observation: Observation) -> pursuit.Spectra:
     grid, x = observation.grid, observation.weighed.flatten(1, 3)
-    phases, norms = tables.centring(grid)[0], np.ones((1, len(tables.GRIDS), 1, grid.antennas))
-    counts = np.array([[pattern.count] for pattern in grid.patterns[: len(phases)]])
-    data = grid.on_slots(x, grid.kind.slots).numpy(force=True)
-    if observation.weights is not None:
-        each = [observation.norms(grid.panel.beams(shift).responses) for shift in tables.GRIDS]
-        norms = plain(torch.stack(each, 1).clamp_min(1e-12).expand(-1, -1, -1, grid.antennas))
-    centring = plain(phases * counts**-0.5, data.dtype)
-    return pursuit.Spectra(data, centring, norms, tables.interpolator(grid.dtype), grid.folds)
+    result = _blank_spectra(grid)._replace(data=grid.on_slots(x, grid.kind.slots).numpy(force=True))
+    if observation.weights is None:
+        return result
+    each = [observation.norms(grid.panel.beams(shift).responses) for shift in tables.GRIDS]
+    return result._replace(
+        norms=plain(torch.stack(each, 1).clamp_min(1e-12).expand(-1, -1, -1, grid.antennas))
+    )
 
 
-def _limits(observation: Observation, room: Tensor) -> pursuit.Limits:
-    grid, batch, outside = observation.grid, len(observation.y), looks_outside(observation)
+@per_grid
+def _pattern_limits(grid: Grid, ports: int) -> Array:
+    """`[b, 8]`: the `entries`, `base`, `side_lobe`, `alias` and `widths` of `pursuit.Limits`."""
 
-    def each(values: Any, dtype: Any = float) -> Array:
-        values = plain(values, dtype)
-        return values if len(values) == batch else values.repeat(batch, 0)
+    def figures(p: Pattern) -> list[float]:
+        entries, alias = ports * grid.antennas * p.count, p.alias_bound * looks_outside(grid)
+        return [
+            entries,
+            base_threshold(grid, ports, p),
+            lobe_limit(p),
+            alias,
+            *bump_widths(grid, p),
+        ]
 
+    return grid.figures(figures)
+
+
+def _limits(observation: Observation, room: Array) -> pursuit.Limits:
+    grid, fixed = observation.grid, _pattern_limits(observation.grid, observation.ports)
+    own = (observation.total, observation.level, observation.least, observation.start)
+    table = np.empty((len(own) + fixed.shape[1], observation.y.shape[0]))
+    table[: len(own)], table[len(own) :] = [x.numpy() for x in own], fixed.T
+    total, level, least, start, entries, base, side_lobe, alias = table[:8]
     return pursuit.Limits(
-        total=each(observation.total),
-        entries=each(observation.entries),
-        level=each(observation.level),
-        least=each(observation.least),
-        base=each(grid.figures(lambda pattern: base_threshold(grid, observation.ports, pattern))),
-        room=each(room, np.int64),
-        start=each(observation.start) * tables.in_taps(grid)[2],
-        side_lobe=each(grid.figures(lobe_limit)),
-        alias=each(grid.figures(lambda pattern: pattern.alias_bound * outside)),
-        widths=each(grid.figures(lambda pattern: bump_widths(grid, pattern))),
-        window=each(window_cells(observation), bool),
+        total=total,
+        entries=entries,
+        level=level,
+        least=least,
+        base=base,
+        room=np.full(len(total), room),
+        start=start * (2 * grid.cells),
+        side_lobe=side_lobe,
+        alias=alias,
+        widths=table[8:].T.copy(),
+        window=plain(window_cells(observation), bool),
     )
 
 
 def solve(
-    observation: Observation, start: Terms, room: Tensor, rules: Rules, core: ModuleType
+    observation: Observation, start: Terms | None, room: Array, rules: Rules, core: ModuleType
 ) -> Solution:
     """As `rounds.solve`."""
     grid, (batch, *rows, _) = observation.grid, observation.y.shape
-    limits, given, in_taps = _limits(observation, room), start.energy.shape[1], tables.in_taps(grid)
+    limits, given, in_taps = (
+        _limits(observation, room),
+        0 if start is None else start.energy.shape[1],
+        tables.in_taps(grid),
+    )
     width = max(int(limits.room.max()), given)
     x = pursuit.Solution(
         terms=np.zeros((batch, 5, width)),
@@ -69,7 +99,7 @@ def solve(
         fitted=np.zeros((batch, observation.rows)),
         products=np.zeros((batch, width, 1 + len(grid.modes), observation.ports), complex),
     )
-    if given:
+    if start is not None:
         x.terms[:, :3, :given] = (start.places.numpy() * in_taps).swapaxes(1, 2)
         x.terms[:, 3, :given] = start.energy.numpy()
     weights, beams = tables.weight_tables(observation), tables.beam_factors(grid.panel)

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.recipe import Recipe
@@ -90,12 +90,20 @@ def _compare_with_delays(
     return waves > _PROMISING * delay_only, strength[:, 0] > _DIRECTED * in_bin[:, 0]
 
 
-def _doubts(waves: Found) -> tuple[Tensor, ...]:
-    """`_compare_with_delays` for these waves."""
-    observation, grid, rows = waves.observation, waves.observation.grid, waves.observation.rows
+@per_grid
+def _figures(grid: Grid, rows: int) -> tuple[Tensor, Tensor]:
+    """Those `[b, 3]` of `_compare_with_delays`, and whether `[b]` the beams are too coarse."""
     figures = grid.each(
         lambda p: [p.span, noise_quantile(rows, 1 - 0.05 / p.count), rows * p.count]
     )
+    few = grid.antennas <= _SMOOTH_ANTENNAS
+    return figures, grid.each(lambda pattern: few or smooth_suits(grid, pattern), torch.bool)
+
+
+def _doubts(waves: Found) -> tuple[Tensor, ...]:
+    """`_compare_with_delays` for these waves."""
+    observation = waves.observation
+    figures = _figures(observation.grid, observation.rows)[0]
     given = (waves.level, waves.terms.energy, waves.terms.places, waves.profile, figures)
     return _compare_with_delays(*given, observation)
 
@@ -111,18 +119,20 @@ def search(observation: Observation, recipe: Recipe, polarizations: int) -> Expl
         return rows.put(result.level, rows.take(result.level).minimum(found.level))
 
     wasteful, directed = _doubts(waves)
-    coarse = grid.each(lambda pattern: smooth_suits(grid, pattern), torch.bool)
+    coarse = _figures(grid, observation.rows)[1]
     if recipe.gains and not recipe.fixed and grid.antennas >= antenna_gains.FEWEST_ANTENNAS:
-        uncalibrated = antenna_gains.deviations_of(waves, polarizations)[2]
-        if grid.antennas > FEW_ANTENNAS:
-            uncalibrated |= wasteful & ~coarse  # many terms may have taken the errors in
-        (rows,) = marked(uncalibrated & directed)
+        plenty = wasteful & ~coarse if grid.antennas > FEW_ANTENNAS else False
+        (rows,) = marked(antenna_gains.suspected(waves, polarizations, plenty) & directed)
         if rows:
-            found, gains = antenna_gains.calibrate(rows.take(waves), recipe, polarizations)
-            result = replace(result, level=lowest(rows, found), calibrated=(rows, found, gains))
-            won = antenna_gains.clearly_better(found, *rows.take((waves, result.level)))
-            wasteful = rows.put(wasteful, rows.take(wasteful) & (_doubts(found)[0] | ~won))
-    (without_array,) = marked(wasteful | coarse | (grid.antennas <= _SMOOTH_ANTENNAS))
+            plain = rows.take(waves)
+            found, gains = antenna_gains.calibrate(plain, recipe, polarizations)
+            result = replace(result, level=lowest(rows, found))
+            saving = antenna_gains.saving(found, plain, rows.take(result.level))
+            still = _doubts(found)[0] | (saving < antenna_gains.DECISIVE)
+            wasteful = rows.put(wasteful, rows.take(wasteful) & still)
+            if kept := marked(saving > antenna_gains.WORTH_FILTERING)[0]:
+                result = replace(result, calibrated=(rows.among(kept), *kept.take((found, gains))))
+    (without_array,) = marked(wasteful | coarse)
     if without_array and (recipe.free or recipe.smooth):
         flat, colouring = observation.select(without_array).without_array()
         result = replace(result, array_free=(without_array, flat, colouring))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.atoms import Atoms, moved
-from mtcpd_torch.auto.model.grid import per_sample
+from mtcpd_torch.auto.model.grid import Grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
@@ -46,9 +46,8 @@ def window_cells(observation: Observation) -> Tensor:
     return grid.inside(grid.delays(grid.cells), observation.start)
 
 
-def looks_outside(observation: Observation) -> bool:
+def looks_outside(grid: Grid) -> bool:
     """Whether the data may show that a path lies outside the window."""
-    grid = observation.grid
     return grid.kind.lobes_tell and grid.streams == 1 and grid.layout.width is None
 
 
@@ -144,7 +143,7 @@ def candidates(
     observation, rules, level = detector.observation, detector.rules, detector.level[:, None]
     grid, shift = observation.grid, SHIFTS[turn % len(SHIFTS)]
     beams, half = grid.panel.beams(shift[:2]), bool(shift[2]) and grid.kind.resolves
-    live = torch.ones_like(window) if looks_outside(observation) else window
+    live = torch.ones_like(window) if looks_outside(grid) else window
     narrowed = turn > 0 and not rules.fixed
     live, seen = live & _live(cells, detector, turn) if narrowed else live, None
     if narrowed or grid.folds > 1 or grid.layout.width:
@@ -161,7 +160,7 @@ def candidates(
     relief = detector.direction_relief(beams.directions)
     best = heights.add((relief * level)[..., None], alpha=rules.on_grid).amax(1)
     best = on_circle(best.div_(level).clamp_min_(1e-20)).mul_(live)
-    if looks_outside(observation):
+    if looks_outside(grid):
         best = _without_aliases(best, window, detector)
     best, here = best.topk(min(3 * rules.per_round // 2, grid.cells), 1)
     columns = on_circle(torch.arange(heights.shape[2], device=here.device).expand(len(here), -1))

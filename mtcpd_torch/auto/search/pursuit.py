@@ -14,7 +14,7 @@ from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import compiled, rounds
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.numerics.chance import exceeds_noise, quiet_level
-from mtcpd_torch.numerics.rows import marked
+from mtcpd_torch.numerics.rows import marked, send
 
 _LEVEL_DOUBT = 1.2
 """A white residual up to this multiple of the noise level corrects it. A higher one is channel."""
@@ -60,19 +60,15 @@ def pursue(
     whole: Observation, recipe: Recipe, most_rounds: int | None = None, start: Terms | None = None
 ) -> Found:
     """Find the terms of an observation, from nothing or from the terms `start`."""
-    observation, grid, level, rules = whole.detach(), whole.grid, whole.level, recipe.rules
+    observation, grid, rules = whole.detach(), whole.grid, recipe.rules
     rules = rules if most_rounds is None else rules._replace(rounds=most_rounds)
-    if start is None:
-        start = Terms(whole.start.new_empty(len(level), 0, 3), level.new_empty(len(level), 0))
     # The terms may take half of the entries.
     each = whole.rows / (2 * rounds.parameters_per_term(whole))
     most = recipe.max_rank
-    room = grid.each(
-        lambda p: most if rules.fixed else min(max(int(each * p.count), 1), most), torch.int64
-    )
+    room = grid.figures(lambda p: most if rules.fixed else min(max(int(each * p.count), 1), most))
     core = kernels.compiled_core(whole.backend, grid.device, grid.dtype)
     if core is None:
-        x = rounds.solve(observation, start, room, rules)
+        x = rounds.solve(observation, start, send(room, grid.device), rules)
     else:
         x = compiled.solve(observation, start, room, rules, core)
 

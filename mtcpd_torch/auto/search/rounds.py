@@ -97,9 +97,11 @@ def _round(
     return state, done if turn > 0 else torch.zeros_like(done)
 
 
-def solve(observation: Observation, start: Terms, room: Tensor, rules: Rules) -> Solution:
+def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Rules) -> Solution:
     """Search from the terms `start` on, for up to `room[b]` terms."""
     y, level, window = observation.y, observation.level, window_cells(observation)
+    if start is None:
+        start = Terms(observation.start.new_empty(len(y), 0, 3), level.new_empty(len(y), 0))
     weighed = None if observation.weights is None else observation.weighed
     state = _State(start, level, level, y, weighed, Cells(*level.new_zeros(3, *window.shape)))
     first = -min(start.energy.shape[1], 1)

@@ -55,7 +55,8 @@ def prepare(dtype: torch.dtype) -> None:
         stack = none(4, real)
         matrices.posteriors(stack, table, stack, stack, none(2, real), stack)
         blocks = none(4, exact)
-        over_time.conjugate_gradients(none(5, real), blocks, table, blocks, x, 0, none(2, exact))
+        over_time.conjugate_gradients(none(5, real), blocks, none(3, real), blocks, x, 0, blocks)
+        synthesis.variances(0, 0, weights, none(3), counts, stack, table, none(2, real))
 
 
 def _in_pieces(work: Callable[[int, int], None], count: int) -> None:
@@ -129,6 +130,16 @@ def channel(
     return torch.from_numpy(out)
 
 
+def variance(
+    weights: Weights, places: Array, counts: Array, root: Tensor, band: Array, subcarriers: int
+) -> Tensor:
+    """See `synthesis.variances`. The result is `[B, K]`."""
+    given = (places, counts, _parts(_dense(root)), band)
+    out = np.empty((len(root), subcarriers), weights.ramps.dtype)
+    _in_pieces(lambda first, end: synthesis.variances(first, end, weights, *given, out), len(out))
+    return torch.from_numpy(out)
+
+
 def filter_clusters(weights: Weights, x: Clusters, rules: Shrinkage, kinds: int) -> Posterior:
     """See `clusters.filter_clusters`, for so many `kinds` of atoms."""
     (count, rank, _, ports), real = x.products.shape, x.y.dtype
@@ -175,12 +186,8 @@ def posterior(
 def solve_over_time(
     gram: Tensor, roots: Tensor, scaling: Tensor, right: Tensor, tolerance: Tensor, most: int
 ) -> Tensor:
-    """See `over_time.conjugate_gradients`. `scaling` is real, and broadcasts to `right`."""
-    diagonal, limits = (
-        _dense(scaling.double().expand(right.shape).flatten(1)),
-        _dense(tolerance.double()),
-    )
-    out = torch.zeros(diagonal.shape, dtype=right.dtype, device="cpu")
-    given = (_parts(_dense(gram)), _dense(roots), diagonal, _dense(right), limits)
-    _sliced(over_time.conjugate_gradients, *given, most, out.numpy())
-    return out.view(right.shape)
+    """See `over_time.conjugate_gradients`."""
+    out = np.empty_like(_dense(right))
+    given = map(_dense, (roots, scaling, right, tolerance.double()))
+    _sliced(over_time.conjugate_gradients, _parts(_dense(gram)), *given, most, out)
+    return torch.from_numpy(out)

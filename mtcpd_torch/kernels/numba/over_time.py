@@ -2,44 +2,66 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from mtcpd_torch.kernels.numba.matrices import (
     Array,
+    add_entrywise,
     add_matmul,
     at,
     entry,
     helper,
     put,
+    repeated,
+    row_product,
     rows_of,
     zeros,
 )
 
+# A vector is the matrix [2, T N, n], and the roots S are [2, T T, n].
+
 
 @helper
-def _apply(image: Array, u: Array, roots: Array, grams: Array) -> None:
-    """`image = u + S^H G S u`, for the transposed Gram matrices `grams[parts, G n, n]`."""
-    n, snapshots, ports = u.shape
-    gains, mixed = zeros(grams, 2, snapshots * ports, n), zeros(grams, 2, snapshots * ports, n)
-    for i in range(n):
-        for t in range(snapshots):
-            for port in range(ports):
-                total = roots[i, t, 0] * u[i, 0, port]
-                for mode in range(1, snapshots):
-                    total += roots[i, t, mode] * u[i, mode, port]
-                put(gains, t * ports + port, i, total)
-    groups = grams.shape[1] // n
-    rows = snapshots * ports // groups
+def _mix(out: Array, roots: Array, x: Array, snapshots: int, adjoint: bool) -> None:
+    """`out += S x`, or `S^H x`, for each atom and port."""
+    ports = x.shape[1] // snapshots
+    for t in range(snapshots):
+        for other in range(snapshots):
+            row = other * snapshots + t if adjoint else t * snapshots + other
+            target, source = rows_of(out, t * ports, ports, 1), rows_of(x, other * ports, ports, 1)
+            add_entrywise(target, repeated(roots, row, ports), source, adjoint)
+
+
+@helper
+def _apply(u: Array, roots: Array, grams: Array, snapshots: int) -> Array:
+    """`u + S^H G S u`, for the transposed Gram matrices `grams[parts, G n, n]`."""
+    (_, size, n), groups = u.shape, grams.shape[1] // u.shape[2]
+    gains, mixed, image = zeros(u, 2, size, n), zeros(u, 2, size, n), zeros(u, 2, size, n)
+    _mix(gains, roots, u, snapshots, False)
     for g in range(groups):
-        own, gram = rows_of(gains, g * rows, rows, 1), rows_of(grams, g * n, n, 1)
-        add_matmul(rows_of(mixed, g * rows, rows, 1), own, gram, 1.0, False)
-    for i in range(n):
-        for mode in range(snapshots):
-            for port in range(ports):
-                total = u[i, mode, port]
-                for t in range(snapshots):
-                    total += roots[i, t, mode].conjugate() * at(mixed, t * ports + port, i)
-                image[i, mode, port] = total
+        own, gram = (
+            rows_of(gains, g * size // groups, size // groups, 1),
+            rows_of(grams, g * n, n, 1),
+        )
+        add_matmul(rows_of(mixed, g * size // groups, size // groups, 1), own, gram, 1.0, False)
+    _mix(image, roots, mixed, snapshots, True)
+    _add_scaled(image, 1.0, u)
+    return image
+
+
+@helper
+def _add_scaled(out: Array, factor: float, x: Array) -> None:
+    scale = x.dtype.type(factor)
+    for p in range(2):
+        for row in range(x.shape[1]):
+            for i in range(x.shape[2]):
+                out[p, row, i] += scale * x[p, row, i]
+
+
+@helper
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for row in range(a.shape[1]):
+        total += row_product(a, row, b, row).real
+    return total
 
 
 @entry
@@ -49,31 +71,41 @@ def conjugate_gradients(
     """As `numerics.linear.conjugate_gradients`, for `(I + S^H G S) u = right[B, n, T, N]`.
 
     G is `gram[B, G, n, n, parts]` and S is `roots[B, n, T, T]`. The preconditioner is the diagonal
-    `scaling[B, n T N]`. The zeros `out[B, n T N]` become u.
+    `scaling[B, n, T]`. The result u goes to `out`.
     """
-    groups, n, _, parts = gram.shape[1:]
+    (_, groups, n, _, parts), (_, _, snapshots, ports) = gram.shape, right.shape
     for b in range(len(gram)):
-        grams = zeros(gram[b, 0][:, :, :1], parts, groups * n, n)
+        grams, size = zeros(gram[b, 0][:, :, :1], parts, groups * n, n), snapshots * ports
         for g in range(groups):
-            for i in range(n):
-                for j in range(n):  # G is Hermitian
-                    for p in range(parts):
-                        grams[p, g * n + i, j] = gram[b, g, i, j, p] * (1 - 2 * p)
-        shaped = np.zeros(right.shape[1:], right.dtype), np.zeros(right.shape[1:], right.dtype)
-        direction, image, residual = shaped[0].ravel(), shaped[1].ravel(), right[b].flatten()
-        size = 1.0
+            for p in range(parts):
+                for i in range(n):
+                    for j in range(n):  # G is Hermitian
+                        grams[p, g * n + i, j] = -gram[b, g, i, j, p] if p else gram[b, g, i, j, p]
+        own, diagonal = zeros(grams, 2, snapshots**2, n), zeros(grams, 1, size, n)
+        u, residual, direction = (
+            zeros(grams, 2, size, n),
+            zeros(grams, 2, size, n),
+            zeros(grams, 2, size, n),
+        )
+        for i in range(n):
+            for t in range(snapshots):
+                for other in range(snapshots):
+                    put(own, t * snapshots + other, i, roots[b, i, t, other])
+                for port in range(ports):
+                    put(residual, t * ports + port, i, right[b, i, t, port])
+                    diagonal[0, t * ports + port, i] = scaling[b, i, t]
+        gain = 1.0
         for turn in range(most):
-            previous, size = size, 0.0
-            for i in range(len(residual)):
-                size += scaling[b, i] * (residual[i].real ** 2 + residual[i].imag ** 2)
-            if not size > tolerance[b] * (turn > 0):
+            turned = zeros(grams, 2, size, n)
+            add_entrywise(turned, diagonal, residual, False)
+            previous, gain = gain, _dot(residual, turned)
+            if not gain > tolerance[b] * (turn > 0):
                 break
-            for i in range(len(residual)):
-                direction[i] = scaling[b, i] * residual[i] + size / previous * direction[i]
-            _apply(shaped[1], shaped[0], roots[b], grams)
-            curvature = 0.0
-            for i in range(len(residual)):
-                curvature += (direction[i].conjugate() * image[i]).real
-            for i in range(len(residual)):
-                out[b, i] += size / curvature * direction[i]
-                residual[i] -= size / curvature * image[i]
+            _add_scaled(turned, gain / previous, direction)
+            direction, image = turned, _apply(turned, own, grams, snapshots)
+            step = gain / _dot(direction, image)
+            _add_scaled(u, step, direction)
+            _add_scaled(residual, -step, image)
+        for i in range(n):
+            for row in range(size):
+                out[b, i, row // ports, row % ports] = at(u, row, i)

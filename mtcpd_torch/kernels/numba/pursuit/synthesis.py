@@ -1,4 +1,4 @@
-"""The channel that some atoms make, on all subcarriers.
+"""The channel that some atoms make on all subcarriers, and its posterior variance.
 
 At the distance x from the middle of the pilots, a tone or its derivative is `c + j s`, and at -x
 it is `c - j s`. So one real product with `[c, s]` serves both halves of the band.
@@ -8,12 +8,16 @@ from __future__ import annotations
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from mtcpd_torch.kernels.numba.matrices import (
     Array,
+    add_entrywise,
     add_matmul,
+    block,
+    copy,
     entry,
     helper,
     put,
@@ -27,22 +31,55 @@ _RUN = 48
 """The distances that are worked on together. Each run is a turned copy of the first."""
 
 
+class _Tones(NamedTuple):
+    """R tones at the `_RUN` distances from some x on are `phasors * turns^(x // _RUN) * run`."""
+
+    run: Array  # [2, R, _RUN]
+    phasors: Array
+    turns: Array
+    slope: float  # a derivative has the factor -j slope x
+    offset: float  # the least distance
+
+
 @helper
-def _tones(like: Array, run: Array, phasors: Array, x: float, slope: float, tones: int) -> Array:
-    """`[c, s]` as `[1, tones * R, 2 _RUN]`, for `phasors[R]` times the first `run[2, R, _RUN]`."""
-    n, real = len(phasors), like.dtype.type
-    out = zeros(like, 1, tones * n, 2 * _RUN)
+def _tones_at(like: Array, delays: Array, band: Array) -> _Tones:
+    n, (middle, amplitude, rate, slope) = len(delays), band
+    run = np.empty((2, n, _RUN), like.dtype)
+    phasors, turns = np.empty(n, np.complex128), np.empty(n, np.complex128)
+    for i in range(n):
+        step, turns[i] = cmath.rect(1.0, -rate * delays[i]), 1
+        phasors[i] = cmath.rect(amplitude, -rate * delays[i] * (middle % 1))
+        for k in range(_RUN):
+            run[0, i, k], run[1, i, k] = turns[i].real, turns[i].imag
+            turns[i] *= step
+    return _Tones(run, phasors, turns, slope, middle % 1)
+
+
+@helper
+def _next_run(like: Array, tones: _Tones, done: int, count: int) -> Array:
+    """`[c, s]` as `[1, count, 2 _RUN]`, for R tones or for their derivatives too."""
+    run, phasors, real = tones.run, tones.phasors, like.dtype.type
+    n, out = len(phasors), zeros(like, 1, count, 2 * _RUN)
     for i in range(n):
         re, im = real(phasors[i].real), real(phasors[i].imag)
+        phasors[i] *= tones.turns[i]
         for k in range(_RUN):
             out[0, i, k] = re * run[0, i, k] - im * run[1, i, k]
             out[0, i, _RUN + k] = re * run[1, i, k] + im * run[0, i, k]
-        for k in range(_RUN * (tones - 1)):  # the derivative has the factor -j slope x
-            ramp = real(slope * (x + k))
-            out[0, n + i, k], out[0, n + i, _RUN + k] = (
-                ramp * out[0, i, _RUN + k],
-                -ramp * out[0, i, k],
-            )
+        for k in range(_RUN * (count > n)):
+            ramp = real(tones.slope * (tones.offset + done + k))
+            out[0, n + i, k] = ramp * out[0, i, _RUN + k]
+            out[0, n + i, _RUN + k] = -ramp * out[0, i, k]
+    return out
+
+
+@helper
+def _terms(places: Array, count: int) -> Array:
+    """The first `count` of `places[3, R]`."""
+    out = np.empty((3, count))
+    for mode in range(3):
+        for i in range(count):
+            out[mode, i] = places[mode, i]
     return out
 
 
@@ -67,25 +104,14 @@ def _unfold(out: Array, sums: Array, above: int, below: int) -> None:
 @helper
 def fill_band(out: Array, spatial: Array, delays: Array, band: Array) -> None:
     """Fill `out[rows, 2 K]` with `spatial^T tones`; see `Model`, and `channels` for `band`."""
-    n, (middle, amplitude, rate, slope) = len(delays), band
-    run, x, tones = np.empty((2, n, _RUN), out.dtype), middle % 1, spatial.shape[1] // max(n, 1)
-    phasors, turns = np.empty(n, np.complex128), np.empty(n, np.complex128)
-    for i in range(n):
-        step, turns[i] = cmath.rect(1.0, -rate * delays[i]), 1
-        phasors[i] = cmath.rect(amplitude, -rate * delays[i] * x)
-        for k in range(_RUN):
-            run[0, i, k], run[1, i, k] = turns[i].real, turns[i].imag
-            turns[i] *= step
-    above, below = math.ceil(middle), math.floor(middle)
+    tones, above, below = _tones_at(spatial, delays, band), math.ceil(band[0]), math.floor(band[0])
     for done in range(0, max(out.shape[1] // 2 - above, below + 1), _RUN):
-        sums, both = (
+        sums, run = (
             zeros(spatial, 2, len(out), 2 * _RUN),
-            _tones(spatial, run, phasors, x + done, slope, tones),
+            _next_run(spatial, tones, done, spatial.shape[1]),
         )
-        add_matmul(sums, transposed(spatial), both, 1.0, False)
+        add_matmul(sums, transposed(spatial), run, 1.0, False)
         _unfold(out, sums, above + done, below - done)
-        for i in range(n):
-            phasors[i] *= turns[i]
 
 
 @entry
@@ -108,12 +134,84 @@ def channels(
     for b in range(first, end):
         waves, n = waves_of(weights, b, like), max(counts[b], 1)
         tones, own = 1 + (kinds > 1 and waves.stride > 0), zeros(like, 2, kinds * n, gains.shape[2])
-        terms = np.empty((3, n))
-        for i in range(n):
-            for mode in range(3):
-                terms[mode, i] = places[b, mode, i]
+        terms = _terms(places[b], n)
         for atom in range(kinds * counts[b]):
             for port in range(gains.shape[2]):
                 put(own, atom, port, gains[b, atom // n * pitch + atom % n, port])
         spatial = synthesise(own, responses(waves, terms, kinds + 1 - tones), n, tones)
         fill_band(out[b], spatial, terms[2], band[min(b, len(band) - 1)])
+
+
+@helper
+def _tone_covariance(covariance: Array, arrays: Array, n: int) -> Array:
+    """From the atoms' `covariance` to that of their tones' gains, summed over the antennas."""
+    (parts, size, _), plain = covariance.shape, arrays.shape[1]
+    columns, overlaps = zeros(arrays, 2, arrays.shape[2], plain), zeros(arrays, 1, plain, plain)
+    copy(columns, transposed(arrays))
+    add_matmul(overlaps, arrays, columns, 1.0, True)
+    out = zeros(arrays, parts, size - plain + n, size - plain + n)
+    for i in range(0, size, n):
+        for j in range(0, size, n):
+            target = block(out, i // plain * n, n, j // plain * n, n)
+            add_entrywise(
+                target,
+                block(covariance, i, n, j, n),
+                block(overlaps, i % plain, n, j % plain, n),
+                False,
+            )
+    return out
+
+
+@entry
+def variances(
+    first: int,
+    end: int,
+    weights: Weights,
+    places: Array,
+    counts: Array,
+    root: Array,
+    band: Array,
+    out: Array,
+) -> None:
+    """As `channels`, for the energy `out[b, K]` of gains with the covariance `root^H root`.
+
+    That is `root[b, kinds R, kinds R, parts]`. With the tones' covariance W, the energy at x and -x
+    is `c^T Re(W) c + s^T Re(W) s -+ 2 s^T Im(W) c`.
+    """
+    pitch, parts, kinds = places.shape[2], root.shape[3], root.shape[1] // max(places.shape[2], 1)
+    for b in range(first, end):
+        like, n, own = root[b][:, :, :1], max(counts[b], 1), band[min(b, len(band) - 1)]
+        waves, terms = waves_of(weights, b, like), _terms(places[b], n)
+        factor, covariance = (
+            zeros(like, parts, kinds * n, kinds * n),
+            zeros(like, parts, kinds * n, kinds * n),
+        )
+        for row in range(kinds * counts[b]):
+            for kind in range(row // n + 1):
+                for p in range(parts):
+                    source, target = (
+                        root[b, row // n * pitch + row % n, kind * pitch :, p],
+                        factor[p, row, kind * n :],
+                    )
+                    for i in range(n):
+                        target[i] = source[i]
+        add_matmul(covariance, transposed(factor), factor, 1.0, True)
+        plain = kinds - (kinds > 1 and waves.stride > 0)
+        covariance = _tone_covariance(covariance, responses(waves, terms, plain), n)
+
+        tones, above, below = _tones_at(like, terms[2], own), math.ceil(own[0]), math.floor(own[0])
+        for done in range(0, max(out.shape[1] - above, below + 1), _RUN):
+            run, sums = _next_run(like, tones, done, covariance.shape[1]), zeros(like, 1, 2, _RUN)
+            mixed = zeros(like, parts, covariance.shape[1], 2 * _RUN)
+            add_matmul(mixed, covariance, run, 1.0, False)
+            for i in range(run.shape[1]):
+                for k in range(_RUN):
+                    c, s = run[0, i, k], run[0, i, _RUN + k]
+                    sums[0, 0, k] += c * mixed[0, i, k] + s * mixed[0, i, _RUN + k]
+                    sums[0, 1, k] += s * mixed[parts - 1, i, k]
+            for k in range(_RUN):
+                odd = 2 * sums[0, 1, k] * (parts - 1)
+                if above + done + k < out.shape[1]:
+                    out[b, above + done + k] = max(sums[0, 0, k] - odd, 0)
+                if below - done - k >= 0:
+                    out[b, below - done - k] = max(sums[0, 0, k] + odd, 0)
