@@ -377,15 +377,19 @@ def test_an_interrupted_run_says_so_and_resumes(run, refusal, monkeypatch, troub
 
 
 def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
-    run("output_dir=whole", base=LONG)
-    child = subprocess.Popen([sys.executable, *SCRIPT, *LONG, "output_dir=out"])
+    # Kernels just compiled and kernels loaded from the cache may round differently, so this process
+    # only fills the cache.
+    run("output_dir=first", "dataset.realizations=2", base=LONG)
+    script = [sys.executable, *SCRIPT, *LONG]
+    subprocess.check_call([*script, "output_dir=whole"])
+    child = subprocess.Popen([*script, "output_dir=out"])
     while len(records()) < 20 and child.poll() is None:
         time.sleep(0.01)
     child.kill()
     assert child.wait() != 0
     assert not Path("out/summary.csv").exists()
     shutil.copytree("out", "alone")
-    run("output_dir=alone", base=LONG)
+    subprocess.check_call([*script, "output_dir=alone"])
     assert table("alone") == table("whole")
 
     torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]

@@ -58,7 +58,8 @@ def _prior(
     derivative = 1 / (ports / (rules.spread_share * strength) + 1 / rules.spread_most)
     variance = xp.stack([main] + [derivative] * (kinds - 1), 1).clip(rules.least) / norms[:, None]
 
-    marginal = (thresholds - offset) ** 2 / (xp.maximum(strength, thresholds) - offset) * present
+    marginal = (thresholds - offset) ** 2 / (xp.maximum(strength, thresholds) - offset)
+    marginal = xp.where(present, marginal, 0)
     missed = (rules.missed * marginal / norms).sum(1) + base[:, 0] - offset
     return variance.reshape(len(level), -1), present.sum(1), missed * level
 

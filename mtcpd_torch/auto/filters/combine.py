@@ -18,7 +18,7 @@ from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import antenna_gains
-from mtcpd_torch.auto.search.explanations import FEW_ANTENNAS, Explanations, search, smooth_suits
+from mtcpd_torch.auto.search.explanations import Explanations, search, smooth_suits
 from mtcpd_torch.auto.search.pursuit import Found
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.rows import Rows, by_size, grouped, in_order, marked
@@ -28,7 +28,10 @@ _COHERENT, _ALIKE = 0.9, 0.65
 """Snapshots are also estimated one at a time if two of them correlate less than the first number,
 and the magnitudes of their spectra less than the second."""
 
-_APART = 1.5
+_FEW_BEAMS = 8
+"""The spectra of no more beams than this are too coarse to tell."""
+
+_APART = 3.0
 """The bias towards the snapshots' own estimates, as a joint fit of unlike ones hides its cost."""
 
 
@@ -158,7 +161,7 @@ def _snapshots_differ(x: Filtered, observation: Observation) -> Rows:
 
     unlike = likeness(x.fitted.detach()) < _COHERENT
     (rows,) = marked(unlike)
-    if not rows or observation.rows <= FEW_ANTENNAS * observation.grid.snapshots:
+    if not rows or observation.rows <= _FEW_BEAMS * observation.grid.snapshots:
         return rows
     each = observation.detach().select(rows).snapshots_apart()
     sizes = each.spectrum(each.weigh(rows.take(x.fitted.detach()).reshape(each.y.shape))).sqrt()
@@ -194,7 +197,7 @@ def _plane_waves(found: Explanations, recipe: Recipe, polarizations: int) -> Fil
     plain, level = rows.take((found.waves, found.level))
     other = _times_gains(_waves(waves, level, recipe), gains, polarizations)
     other = other.against(plain.observation)
-    (close,) = marked(antenna_gains.saving(waves, plain, level) < antenna_gains.DECISIVE)
+    (close,) = marked(antenna_gains.in_doubt(antenna_gains.saving(waves, plain, level), gains))
     # With few such rows, it costs less to filter all samples than to join two parts.
     few = 4 * len(rows) < len(found.level)
     best = _waves(found.waves, found.level, recipe) if few else None

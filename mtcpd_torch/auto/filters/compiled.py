@@ -36,11 +36,14 @@ def filter_clusters(
     y, kinds = tables.plain(observation.y, None), 1 + len(grid.modes) * recipe.spread
     batch, _, ports, antennas, size = y.shape
     given = Clusters(
-        y.reshape(batch, -1, size).view(y.real.dtype),
-        tables.plain((terms.places.numpy() * tables.in_taps(grid)).swapaxes(1, 2)),
-        *[tables.plain(x, None) for x in (terms.energy, found.thresholds, found.products, level)],
-        base_threshold(grid, ports, grid.patterns[0]),
-        tables.band(grid),
+        y=y.reshape(batch, -1, size).view(y.real.dtype),
+        places=tables.plain((terms.places.numpy() * tables.in_taps(grid)).swapaxes(1, 2)),
+        energy=tables.plain(terms.energy, None),
+        thresholds=tables.plain(found.thresholds, None),
+        products=tables.plain(found.products, None),
+        level=tables.plain(level, None),
+        base=base_threshold(grid, ports, grid.patterns[0]),
+        band=tables.band(grid),
     )
     x = core.filter_clusters(tables.weight_tables(observation), given, recipe.shrinkage, kinds)
 

@@ -130,13 +130,20 @@ def from_atoms(
 
 @bookkeeping
 def _mixture(
-    xp: Any, distances: Numbers, level: Numbers, entries: Numbers, bias: float, *figures: Numbers
+    _: Any,
+    distances: Numbers,
+    level: Numbers,
+    entries: Numbers,
+    closest: Numbers,
+    bias: float,
+    *figures: Numbers,
 ) -> tuple[Numbers, ...]:
     """The share `[B]` of the second estimate, and the `_MIXED` figures of both, mixed."""
     first, second = figures[: len(_MIXED)], figures[len(_MIXED) :]
 
     def risk(misfit: Numbers, error: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
-        return (misfit.sum((1, 2)) + xp.amin(error.mean(3).sum(1), 1) * entries) / level + freedom
+        claimed = entries / (closest / error.mean(3).sum(1).clip(1e-30)).sum(1)  # a harmonic mean
+        return (misfit.sum((1, 2)) + claimed) / level + freedom
 
     distance = distances.sum((1, 2)) / level
     share = (bias * (risk(*first) - risk(*second) + distance) / (2 * distance + 1e-6)).clip(0, 1)
@@ -156,7 +163,8 @@ def blend(
     """
     distances = observation.powers(second.fitted - first.fitted)
     figures = [getattr(x, name) for x in (first, second) for name in _MIXED]
-    share, *mixed = _mixture(distances, level, observation.entries, bias, *figures)
+    given = (level, observation.entries, observation.grid.closest_shares, bias)
+    share, *mixed = _mixture(distances, *given, *figures)
     weight = share.to(first.fitted.dtype)
     result = first._replace(
         channel=torch.lerp(first.channel, second.channel, per_sample(weight, 6)),

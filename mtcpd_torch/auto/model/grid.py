@@ -116,6 +116,13 @@ class Grid:
         distance, index = (self.wanted[:, None] - self.times).abs().min(1)
         return index, distance < 1e-9
 
+    @cached
+    def closest_shares(self) -> Tensor:
+        """`[A]`: the weights of a mean over the wanted times that are closest to any snapshot."""
+        distances = abs(np.subtract.outer(self.layout.wanted, self.layout.times)).min(1)
+        closest = distances < distances.min() + 1e-9
+        return send(closest / closest.sum(), self.device).to(self.dtype.to_real())
+
     # The pilots
 
     @cached

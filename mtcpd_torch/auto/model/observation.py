@@ -189,8 +189,8 @@ class Observation:
         return self.heights(bins, beams.responses).repeat(1, 1, grid.kind.stride)
 
     def over_gains(self, gains: Tensor) -> Observation:
-        """The same data with the antennas' `gains[B, N, M]` divided out."""
-        weights = self.weights
+        """The same data with the antennas' `gains[B, polarisations, M]` divided out."""
+        weights, gains = self.weights, gains.repeat(1, self.y.shape[2] // gains.shape[1], 1)
         if weights is None:
             weights = self.level.new_ones(len(self.y), 1, 1, self.y.shape[-1])
         if self.precision is None:
@@ -203,8 +203,10 @@ class Observation:
         return replace(self, y=y, weights=weights, precision=precision)
 
     def mirror_averaged(self) -> Observation:
-        """The same data, with the forward-backward average `(R + J conj(R) J) / 2` of the noise's
-        covariance R. That keeps the inner products of plane waves real, which is much cheaper."""
+        """The same data, with the forward-backward average of the noise's covariance R.
+
+        That is `(R + J conj(R) J) / 2`. It keeps the inner products of waves real, and so cheap.
+        """
         assert self.precision is not None
         if self._diagonal is None:
             return self

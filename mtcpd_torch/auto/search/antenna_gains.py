@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found, pursue
 from mtcpd_torch.auto.search.rounds import parameters_per_term
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.rows import marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 FEWEST_ANTENNAS = 4
@@ -24,13 +26,16 @@ _DEPTH = 0.1
 _ROUNDS = (1, 1, None)
 """The rounds of the search after each update. A long one would take the errors for paths."""
 
+_LARGE = 0.2
+"""Gain errors of more than this variance get twice the updates."""
+
 _MIRRORED = 16
 """From this many antennas on, the search loses little by `Observation.mirror_averaged`."""
 
 _PARAMETER_COST = 3.0
 """A term's parameter counts as a misfit of this many noise variances."""
 
-WORTH_FILTERING, DECISIVE = 2.0, 6.0
+WORTH_FILTERING, _DECISIVE = 2.0, 6.0
 """Under the first `saving` the gains are dropped, and over the second the terms without them."""
 
 _WEAKEST = 1e-3
@@ -70,7 +75,7 @@ def _suspicious(
     return ((score > high) | wasteful & ((score < low) | ((energy > 0).sum(1) >= antennas)),)
 
 
-def suspected(found: Found, polarizations: int, wasteful: Tensor | bool) -> Tensor:
+def suspected(found: Found, polarizations: int, wasteful: Tensor) -> Tensor:
     """Whether `[B]` the residual follows the fit, antenna by antenna, more than by chance.
 
     Terms that are `wasteful[B]` may instead have taken the errors in. They then leave less than
@@ -100,24 +105,45 @@ def _updated(gains: Tensor, found: Found) -> Tensor:
     return torch.where(gains.abs() < _WEAKEST, _WEAKEST, gains)
 
 
-def calibrate(waves: Found, recipe: Recipe, polarizations: int) -> tuple[Found, Tensor]:
-    """The terms of the data over its antennas' gains, and those gains `[B, N, M]`.
+def _alternate(
+    observation: Observation, terms: Terms, gains: Tensor | None, recipe: Recipe, polarizations: int
+) -> tuple[Found, Tensor]:
+    """Update the `gains[B, polarisations, M]` and the terms in turn, from the strongest `terms`."""
 
-    Gains and terms are fitted in turn, from the strongest of the `waves` on.
-    """
-    observation, (places, energy) = waves.observation, waves.terms
-    batch, _, ports, antennas, _ = observation.y.shape
-    gains = observation.y.new_ones(batch, polarizations, antennas)
+    def corrected(gains: Tensor) -> Observation:
+        x = observation.over_gains(gains)
+        return x.mirror_averaged() if x.grid.antennas >= _MIRRORED else x
+
+    (places, energy), grid = terms, observation.grid
     strong = Terms(places, energy * (energy > _DEPTH * energy[:, :1])).first(recipe.rules.per_round)
-    found = pursue(observation, recipe, 0, strong)
+    found = pursue(observation if gains is None else corrected(gains), recipe, 0, strong)
+    if gains is None:
+        gains = energy.new_ones(len(energy), polarizations, grid.antennas, dtype=grid.dtype)
     for rounds in _ROUNDS:
         gains = _updated(gains, found)
-        corrected = observation.over_gains(gains.repeat(1, ports // polarizations, 1))
-        found = pursue(
-            corrected.mirror_averaged() if antennas >= _MIRRORED else corrected,
-            recipe,
-            rounds,
-            found.terms,
+        found = pursue(corrected(gains), recipe, rounds, found.terms)
+    return found._replace(products=None), gains
+
+
+def _are_large(gains: Tensor) -> Tensor:
+    """Whether `[B]` the gains are so far from 1 that the fit may not have found the true ones."""
+    return power(gains - 1).mean((1, 2)) > _LARGE
+
+
+def in_doubt(saving: Tensor, gains: Tensor) -> Tensor:
+    """Whether `[B]` the explanations without these gains are still worth filtering."""
+    return (saving < _DECISIVE) | _are_large(gains)
+
+
+def calibrate(waves: Found, recipe: Recipe, polarizations: int) -> tuple[Found, Tensor]:
+    """The terms of the data over its antennas' gains, and those gains `[B, N, M]`."""
+    observation = waves.observation
+    found, gains = _alternate(observation, waves.terms, None, recipe, polarizations)
+    fields: Any = found[1:]
+    if rows := marked(_are_large(gains))[0]:
+        again, more = _alternate(
+            *rows.take((observation, found.terms, gains)), recipe, polarizations
         )
-    found = found._replace(observation=corrected, products=None)
-    return found, gains.repeat(1, ports // polarizations, 1)
+        fields, gains = rows.put((fields, gains), (again[1:], more))
+    found = Found(observation.over_gains(gains), *fields)
+    return found, gains.repeat(1, observation.y.shape[2] // polarizations, 1)

@@ -22,8 +22,8 @@ from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.rows import Rows, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-FEW_ANTENNAS = 8
-"""With no more antennas than this, the beams are too coarse to judge an explanation by."""
+_FEW_ANTENNAS = 8
+"""On no more antennas, a few further terms can take in any gain errors."""
 
 _SMOOTH_ANTENNAS, _SMOOTH_MOST_PILOTS, _SMOOTH_FEW_PILOTS = 6, 320, 40
 """A smooth delay profile is tried on up to so many antennas and pilots, as its cost grows with the
@@ -121,14 +121,14 @@ def search(observation: Observation, recipe: Recipe, polarizations: int) -> Expl
     wasteful, directed = _doubts(waves)
     coarse = _figures(grid, observation.rows)[1]
     if recipe.gains and not recipe.fixed and grid.antennas >= antenna_gains.FEWEST_ANTENNAS:
-        plenty = wasteful & ~coarse if grid.antennas > FEW_ANTENNAS else False
+        plenty = (wasteful | (grid.antennas <= _FEW_ANTENNAS)) & ~coarse
         (rows,) = marked(antenna_gains.suspected(waves, polarizations, plenty) & directed)
         if rows:
             plain = rows.take(waves)
             found, gains = antenna_gains.calibrate(plain, recipe, polarizations)
             result = replace(result, level=lowest(rows, found))
             saving = antenna_gains.saving(found, plain, rows.take(result.level))
-            still = _doubts(found)[0] | (saving < antenna_gains.DECISIVE)
+            still = _doubts(found)[0] | antenna_gains.in_doubt(saving, gains)
             wasteful = rows.put(wasteful, rows.take(wasteful) & still)
             if kept := marked(saving > antenna_gains.WORTH_FILTERING)[0]:
                 result = replace(result, calibrated=(rows.among(kept), *kept.take((found, gains))))

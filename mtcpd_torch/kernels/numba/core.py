@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -16,6 +17,8 @@ from mtcpd_torch.kernels.numba.pursuit import products, rounds, synthesis
 from mtcpd_torch.kernels.pursuit import Array, Beams, Limits, Rules, Solution, Spectra, Weights
 
 _CACHE_BYTES = 2**20
+
+_PREPARING = threading.Lock()
 
 
 @cache
@@ -33,7 +36,7 @@ def prepare(dtype: torch.dtype) -> None:
     beams = Beams(none(4, real), none(4, real), counts)
     limits = Limits(x, x, x, x, x, counts, x, x, x, table, none(2, bool))
     solution = Solution(none(3), x, x, table, none(2, complex), table, none(4, complex))
-    with announced_if_slow(lambda: False, "'auto'", 35):
+    with _PREPARING, announced_if_slow(lambda: False, "'auto'", 35):
         rounds.pursue(0, spectra, weights, beams, limits, Rules(), solution)
         products.grams(0, 0, weights, none(3), counts, none(4, real))
         synthesis.channels(0, 0, weights, none(3), counts, none(3, exact), table, none(3, real))
