@@ -17,7 +17,7 @@ A = TypeVar("A")
 T = TypeVar("T")
 
 _GROUP_BYTES = {"cpu": 2**22, "cuda": 2**29}
-"""The size of the largest temporary of a group in `by_size`: on a CPU, about that of the cache."""
+"""The size of the largest temporary of a group of samples: on a CPU, about that of the cache."""
 
 
 def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:
@@ -142,21 +142,31 @@ def in_order(parts: list[tuple[Rows, T]]) -> T:
     return map_tensors(joined, *(part for _, part in parts))
 
 
+def _group_size(cost: int, device: torch.device) -> int:
+    return max(_GROUP_BYTES.get(device.type, _GROUP_BYTES["cuda"]) // cost, 1)
+
+
 def by_size(work: Callable[[Rows, int], T], sizes: Tensor, cost: Callable[[int], int]) -> T:
     """`work(rows, size)` on groups of samples with similar `sizes[B]`, joined again.
 
     A group is padded to its largest size, which is at least 1. It has as many samples as fit a
     budget, if each takes `cost(size)` bytes.
     """
-    host, budget = sizes.cpu().numpy(), _GROUP_BYTES.get(sizes.device.type, _GROUP_BYTES["cuda"])
+    host = sizes.cpu().numpy()
     waiting, parts = np.argsort(-host, kind="stable"), []
     while len(waiting):
         size, mask = max(int(host[waiting[0]]), 1), np.zeros(len(host), bool)
-        count = max(budget // cost(size), 1)
+        count = _group_size(cost(size), sizes.device)
         mask[waiting[:count]], waiting = True, waiting[count:]
         rows = Rows(mask, sizes.device)
         parts.append((rows, work(rows, size)))
     return in_order(parts)
+
+
+def in_groups(work: Callable[[Rows], T], count: int, cost: int, device: torch.device) -> T:
+    """`work(rows)` on groups of `count` samples that take `cost` bytes each, joined again."""
+    labels = np.arange(count) // _group_size(cost, device)
+    return in_order([(rows, work(rows)) for _, rows in grouped(labels.tolist(), device)])
 
 
 def until_done(step: Callable[[A, T, int], tuple[T, Tensor]], data: A, state: T, most: int) -> T:

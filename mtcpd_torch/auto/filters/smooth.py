@@ -23,7 +23,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.numerics.algebra import energy, summed_power
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.numerics.rows import Rows, by_size, send
+from mtcpd_torch.numerics.rows import Rows, by_size, in_groups, send
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _SPREADS = (0.02, 0.06, 0.15, 0.3, 0.6, 1.2, 2.4, 5, 10, 20, 40)
@@ -179,11 +179,10 @@ def _masses(count: int, per_bin: int, spreads: int) -> NDArray[Any]:
     return masses * (lags >= 0)
 
 
-def _profile(
-    y: Tensor, observation: Observation, first: Tensor, count: int, step: Tensor
-) -> Tensor:
-    """The variance `[B, count]` of unit tones, at taps of `step[b, 1]` from `first[B, 1]` on."""
+def _profile(y: Tensor, observation: Observation, first: Tensor, count: int) -> Tensor:
+    """The variance `[B, count]` of unit tones, at the taps from `first[B, 1]` on."""
     grid, per_bin = observation.grid, oversampling(observation.grid.patterns[0])
+    step = _first_window(grid)[2]
     onsets, prior = _onsets(y, observation)
     weights, powers = _posterior(y, observation, onsets * step, prior)
 
@@ -232,8 +231,14 @@ def filter_smooth(observation: Observation, level: Tensor, streams: list[Tensor]
     inside = index < grid.each(lambda pattern: [max(round(width * pattern.span), 1)])
 
     scale = level.rsqrt().view(-1, 1, 1, 1)
-    profiles = [_profile(y[:, :, :, 0] * scale, observation, first, count, step) for y in streams]
-    profile = torch.cat([profile * inside for profile in profiles], 1)
+
+    def profiles(rows: Rows) -> Tensor:
+        own, start, factor, parts = rows.take((observation, first, scale, tuple(streams)))
+        return torch.cat([_profile(y[:, :, :, 0] * factor, own, start, count) for y in parts], 1)
+
+    rows_each = min(observation.rows, grid.size)
+    cost = 2 * _ONSETS * len(_SPREADS) * max(count, rows_each * grid.size) * level.element_size()
+    profile = in_groups(profiles, len(level), cost, grid.device) * inside.repeat(1, grid.streams)
     profile = profile * (profile * observation.rows > 0.02)
     delays = torch.cat([(first + index) * step + copy / grid.folds for copy in grid.copies], 1)
 

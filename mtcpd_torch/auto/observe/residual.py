@@ -18,7 +18,15 @@ from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import pilot_powers
 from mtcpd_torch.auto.observe.covariance import Shape, noise_shape
 from mtcpd_torch.auto.observe.outliers import gross_outliers, levelled, raised
-from mtcpd_torch.auto.observe.taps import TapFit, Weighted, aliases, analyse, fit_taps, tap_count
+from mtcpd_torch.auto.observe.taps import (
+    TapFit,
+    Weighted,
+    aliases,
+    analyse,
+    fit_taps,
+    segments,
+    tap_count,
+)
 from mtcpd_torch.kernels import scatter
 from mtcpd_torch.numerics.algebra import energy, summed_power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
@@ -140,10 +148,10 @@ def _add_taps(
     fit = fit_taps(data, taps.prior, backend)
     # MacKay's update of the variances.
     prior = fit.power / (taps.level[:, None] * fit.freedom.clamp_min(1e-9)) * (fit.freedom > 0.02)
-    unused, spare = prior == 0, grid.count - fit.freedom.sum(1)
+    unused, spare = prior == 0, grid.count - segments(grid) * fit.freedom.sum(1)
 
     rest, total = data.weigh(fit.residual), data.weights.sum(2).mean(1, keepdim=True)
-    profile = summed_power(data.spectrum if fit.residual is data.y else analyse(rest, grid), 1, 2)
+    profile = summed_power(data.spectrum if fit.residual is data.y else analyse(rest, grid), 1, 3)
     profile = profile / (rest.shape[1] * rest.shape[2] * total * fit.exposed)
     terms = _independent_rows(rest.unflatten(2, (-1, antennas)), grid, backend)
     floor = masked_level(profile, unused, math.inf, _QUIET) / noise_quantile(terms, _QUIET)
@@ -160,7 +168,8 @@ def _add_taps(
     # A path between the taps needs its neighbours too.
     near = torch.stack([strong.roll(step, 1) / 4 ** abs(step) for step in range(-2, 3)]).amax(0)
     level = taps.level.minimum(floor)
-    prior = (prior * taps.level[:, None] + near * room[:, None] / total) / level[:, None]
+    added = near * room[:, None] * (segments(grid) / total)
+    prior = (prior * taps.level[:, None] + added) / level[:, None]
     grown = (strong > torch.where(unused, _WORTH_A_STEP * floor[:, None], _UNDERRATED * limit)).any(
         1
     ) & room
@@ -171,7 +180,7 @@ def _covariance(residual: Tensor, state: _State, grid: Grid, turn: int, backend:
     """From the delays of `residual[B, T, N, A, P]` that no tap is on."""
     empty, ordinary = state.taps.prior == 0, grid.pilots & (state.scales == 1)
     kept = residual if ordinary.all() else residual * ordinary[:, :, None, None].to(residual.dtype)
-    taps = analyse(kept, grid).flatten(1, 2)
+    taps = analyse(kept, grid).flatten(1, 3)
     share = empty.to(state.scales).mean(1).minimum(state.taps.spare / grid.count)
     count = ordinary.sum((1, 2))
     shape = noise_shape(taps, empty, share * count * residual.shape[2], backend)

@@ -1,6 +1,8 @@
 """A fit along the subcarriers alone, with taps on a grid of delays. It makes no use of the array.
 
 Interference is white in delay, so this fit cannot take it in, and its residual shows the noise.
+Its cost grows with the cube of the taps, so a wide band is cut into S segments. Each has gains of
+its own, and they share the taps' variances.
 """
 
 from __future__ import annotations
@@ -22,8 +24,8 @@ _OVERSAMPLING = 1.5
 _FEW_PILOTS = 160
 """On no more pilots, the taps in use may take much of the noise at the others."""
 
-_MOST_TAPS = 768
-"""The fit costs the cube of their number."""
+_LONGEST = 640
+"""The most slots in a segment."""
 
 
 def aliases(grid: Grid) -> int:
@@ -31,16 +33,38 @@ def aliases(grid: Grid) -> int:
     return grid.kind.period // grid.kind.stride
 
 
+def segments(grid: Grid) -> int:
+    """S."""
+    return math.ceil(grid.kind.slots / _LONGEST)
+
+
+def _length(grid: Grid) -> int:
+    return math.ceil(grid.kind.slots / segments(grid))
+
+
 def tap_count(grid: Grid) -> int:
     """D, the taps around the circle."""
     unit = math.lcm(2, aliases(grid))
-    return fast_length(math.ceil(_OVERSAMPLING * grid.kind.slots / unit)) * unit
+    return fast_length(math.ceil(_OVERSAMPLING * _length(grid) / unit)) * unit
 
 
 def analyse(x: Tensor, grid: Grid) -> Tensor:
-    """`sum over the slots j of x[B, ..., j] exp(2j pi j d / D)`, as `[B, ..., D]`."""
-    size = tap_count(grid)
-    return torch.fft.ifft(grid.on_slots(x, size), size, norm="forward")
+    """`sum over a segment's slots j of x[B, ..., j] exp(2j pi j d / D)`, as `[B, S, ..., D]`."""
+    count, size = segments(grid), tap_count(grid)
+    if count == 1:
+        return torch.fft.ifft(grid.on_slots(x, size), size, norm="forward")[:, None]
+    slots = count * _length(grid)
+    x = grid.on_slots(x, slots)
+    x = torch.nn.functional.pad(x, (0, slots - x.shape[-1])) if x.shape[-1] < slots else x
+    return torch.fft.ifft(x.unflatten(-1, (count, -1)).movedim(-2, 1), size, norm="forward")
+
+
+def _synthesise(gains: Tensor, taps: Tensor, grid: Grid) -> Tensor:
+    """The sum `[B, T, rows, P]` of the `taps[B S, n]` with the `gains[B S, T, rows, n]`."""
+    circle = gains.new_zeros(*gains.shape[:3], tap_count(grid))
+    tones = torch.fft.fft(circle.scatter_(3, taps[:, None, None].expand_as(gains), gains))
+    tones = tones[..., : _length(grid)].unflatten(0, (-1, segments(grid)))
+    return grid.from_slots(tones.movedim(1, 3).flatten(3))
 
 
 class TapFit(NamedTuple):
@@ -58,9 +82,9 @@ class Weighted(NamedTuple):
 
     y: Tensor  # [B, T, rows, P]
     weights: Tensor  # [B, G, P]
-    spectrum: Tensor  # [B, T, rows, D]: F^H W y
+    spectrum: Tensor  # [B, S, T, rows, D]: F^H W y
     equal: bool  # whether W is the identity
-    spread: Tensor  # [B, G, D]: the point-spread function, whose lags are the entries of F^H W F
+    spread: Tensor  # [B, S, G, D]: the point-spread function, whose lags are the entries of F^H W F
     grid: Grid
 
     @classmethod
@@ -87,22 +111,25 @@ def fit_taps(data: Weighted, prior: Tensor, backend: str, variance: bool = False
     if not variance and not prior.any():
         return TapFit(data.y, prior, prior, data.weights[:, :, :0], torch.ones_like(prior))
     row_bytes = data.spread[0].nbytes
-    return by_size(work, (prior > 0).sum(1).clamp_max(_MOST_TAPS), lambda count: count * row_bytes)
+    return by_size(work, (prior > 0).sum(1), lambda count: count * row_bytes)
 
 
 def _fit(data: Weighted, prior: Tensor, taps: Tensor, backend: str, variance: bool) -> TapFit:
-    (y, weights, spectrum, _, spread, grid), used = data, prior > 0
-    (batch, groups, size), count = spread.shape, taps.shape[1]
+    y, weights, grid, parts = data.y, data.weights, data.grid, data.spread.shape[1]
+    spectrum, spread = data.spectrum.flatten(0, 1), data.spread.flatten(0, 1)
+    prior, taps = (x[:, None].expand(-1, parts, -1).flatten(0, 1) for x in (prior, taps))
+    (batch, groups, size), count, used = spread.shape, taps.shape[1], prior > 0
 
-    def synthesise(gains: Tensor) -> Tensor:
-        index = taps[:, None, None].expand_as(gains)
-        circle = gains.new_zeros(*gains.shape[:3], size).scatter_(3, index, gains)
-        return grid.from_slots(torch.fft.fft(circle))
+    def on_circle(x: Tensor) -> Tensor:
+        """The mean `[B, D]` of `x[B S, n]` over the segments."""
+        return x.new_zeros(len(y), size).scatter_(
+            1, taps[::parts], x.view(-1, parts, count).mean(1)
+        )
 
     lags = ((taps + size)[:, :, None] - taps[:, None]).view(batch, 1, -1).expand(-1, groups, -1)
     gram = spread.repeat(1, 1, 2).gather(2, lags).unflatten(2, (count, count))
     mask, ridge = used[:, None, :, None].to(y.dtype), 1 / (prior + ~used)[:, None]
-    correlations = spectrum.gather(3, taps[:, None, None].expand(*y.shape[:3], -1))
+    correlations = spectrum.gather(3, taps[:, None, None].expand(*spectrum.shape[:3], -1))
     right = by_group(correlations.mul_(mask.mT).mT, groups)
     rooted = variance or not grid.kind.regular or grid.size <= _FEW_PILOTS
     root, own, gains = kernels.posterior(gram.mul_(mask * mask.mT), ridge, right, backend, rooted)
@@ -111,18 +138,17 @@ def _fit(data: Weighted, prior: Tensor, taps: Tensor, backend: str, variance: bo
         (1 - own * ridge).mean(1).clamp_(0, 1) * used,
     )
     root = root.mul_(mask) if rooted else root
-    power = summed_power(gains, 1, 2) / (y.shape[1] * y.shape[2])
-    power, freedom = (x.new_zeros(batch, size).scatter_(1, taps, x) for x in (power, freedom))
+    power = on_circle(summed_power(gains, 1, 2) / (y.shape[1] * y.shape[2]))
 
     # The rows of the root make functions of the pilots whose powers sum to the posterior variance.
     doubt, exposed = weights[:, :, :0], torch.ones_like(power)
     if variance:
-        doubt = summed_power(synthesise(root.conj_physical()), 2)
+        doubt = summed_power(_synthesise(root.conj_physical(), taps, grid), 2)
     elif rooted:
-        overlaps = analyse(data.weigh(synthesise(root.conj_physical())), grid)
-        taken = summed_power(overlaps, 1, 2) / weights.sum((1, 2))[:, None]
+        overlaps = analyse(data.weigh(_synthesise(root.conj_physical(), taps, grid)), grid)
+        taken = summed_power(overlaps, 1, 3) / weights.sum((1, 2))[:, None]
         exposed = (1 - taken).clamp_min(1e-6)
-    residual = y - synthesise(gains)
+    residual = y - _synthesise(gains, taps, grid)
     if not grid.unweighted:
         residual = residual.mul_(grid.pilots[:, :, None].to(y.dtype))
-    return TapFit(residual, power, freedom, doubt, exposed)
+    return TapFit(residual, power, on_circle(freedom), doubt, exposed)
