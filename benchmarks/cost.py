@@ -1,4 +1,4 @@
-"""What `auto` costs: in FFTs of its input, beside Sionna's estimators, as sizes grow, and in memory.
+"""What `auto` costs: in FFTs, beside Sionna's estimators, as sizes grow, and in memory.
 
 The works within one table row take turns, so that a noisy machine slows all of them alike.
 """

@@ -71,7 +71,7 @@ def _outcome(
     """The validated estimate in the layout and precision of `y`, with its noise."""
     real, level = y.dtype.to_real(), level.minimum(observed.observation.thermal)
     noise_var = level if given is None else given
-    excess = y.new_zeros(len(level), 0, y.shape[3])
+    excess = y.new_empty(len(level), 0, y.shape[3])
     if observed.noise is not None:
         excess = _excess(observed.noise, observed.observation.grid, level, noise_var).to(y.dtype)
     reals, channel, paths = (x.error, x.profile, noise_var, x.shares), x.channel, x.paths

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -54,9 +56,20 @@ def centred(size: int, device: torch.device) -> Tensor:
     return torch.arange(size, dtype=torch.float64, device=device) - (size - 1) / 2
 
 
-def unit_phasors(angles: Tensor, dtype: torch.dtype) -> Tensor:
-    """`exp(1j angles)`, in half the time of `torch.polar`."""
-    return torch.complex(angles.cos(), angles.sin()).to(dtype)
+@lru_cache(maxsize=256)
+def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A number, or nested tuples of them, as a tensor that is sent to `device` once."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
+
+
+def phasors(angles: Tensor, dtype: torch.dtype, sizes: Tensor | None = None) -> Tensor:
+    """`sizes * exp(1j angles)`. On a CPU, a cosine and a sine take half the time of one call."""
+    if not angles.is_cpu:
+        sizes = constant(1.0, angles.dtype, angles.device) if sizes is None else sizes
+        return torch.polar(sizes, angles).to(dtype)
+    units = torch.complex(angles.cos(), angles.sin())
+    return (units if sizes is None else units * sizes).to(dtype)
 
 
 def steering(frequency: Tensor, positions: Tensor, dtype: torch.dtype) -> Tensor:

@@ -55,13 +55,14 @@ def quiet_bins(xp: Any, bins: Numbers, terms: int) -> tuple[Numbers, Numbers]:
     a level, and that gives a new cut.
     """
     bins, size = ordered(bins), bins.shape[1]
-    level = bins[:, math.ceil(_START * size) - 1] / noise_quantile(terms, _START)
     cut, mean = noise_quantile(terms, _CUT), _censored_mean(terms)
+    limit = bins[:, math.ceil(_START * size) - 1] * (cut / noise_quantile(terms, _START))
+    scaled = bins * (cut / mean)
     for _ in range(5 if terms < _MANY else 3):
-        quiet = bins <= xp.maximum(level * cut, bins[:, 0])[:, None]
+        quiet = bins <= xp.maximum(limit, bins[:, 0])[:, None]
         count = quiet.sum(1)
-        level = (bins * quiet).sum(1) / (count * mean)
-    return level, count / size
+        limit = (scaled * quiet).sum(1) / count
+    return limit / cut, count / size
 
 
 quiet_level = bookkeeping(quiet_bins)

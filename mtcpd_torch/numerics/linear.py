@@ -8,7 +8,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import summed_power
+from mtcpd_torch.numerics.algebra import constant, summed_power
 from mtcpd_torch.numerics.precision import matmul
 
 _SMALL = 2**14
@@ -18,12 +18,15 @@ _EIGH_BATCH = 2**13
 """cuSOLVER refuses some 32,000 matrices in one call."""
 
 
+def identity(size: int, device: torch.device) -> Tensor:
+    """The bool matrix `[size, size]`, as a view of one that is made once."""
+    return _identity(2 ** size.bit_length(), device)[:size, :size]
+
+
 @cache
-def _floors(dtype: torch.dtype, device: torch.device) -> Tensor:
-    """The least ridges, over the diagonal: the usual one, and one for many nearly equal atoms."""
-    eps = torch.finfo(dtype).eps
+def _identity(size: int, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
-        return torch.tensor([eps**0.6, eps**0.25], dtype=dtype, device=device)
+        return torch.eye(size, dtype=torch.bool, device=device)
 
 
 def factorise(gram: Tensor, ridge: Tensor) -> Tensor:
@@ -32,12 +35,13 @@ def factorise(gram: Tensor, ridge: Tensor) -> Tensor:
     The ridge is at least one that rounding cannot undo.
     """
     diagonal = gram.diagonal(dim1=-2, dim2=-1).real
-    floors = _floors(diagonal.dtype, gram.device).view(2, *[1] * diagonal.ndim)
-    ridges = ridge.maximum(floors * diagonal)
+    eps = torch.finfo(diagonal.dtype).eps
+    # The usual least ridge, and one for many nearly equal atoms.
+    floors = constant((eps**0.6, eps**0.25), diagonal.dtype, gram.device)
+    ridges = ridge.maximum(floors.view(2, *[1] * diagonal.ndim) * diagonal)
 
     def attempt(ridge: Tensor) -> tuple[Tensor, Tensor]:
-        loaded = gram.expand(*ridge.shape, -1).clone(memory_format=torch.contiguous_format)
-        loaded.diagonal(dim1=-2, dim2=-1).add_(ridge)
+        loaded = torch.addcmul(gram, identity(gram.shape[-1], gram.device), ridge[..., None])
         return torch.linalg.cholesky_ex(loaded.mT, upper=True)
 
     if gram.numel() <= _SMALL:

@@ -57,6 +57,11 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     return sum(products[:0:-1], products[0].new_zeros(())) + products[0]
 
 
+def minus_product(c: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """`c - a @ b` for three batches of matrices, at the precision of `matmul`."""
+    return c - matmul(a, b) if _kept_bits(a) else torch.baddbmm(c, a, b, alpha=-1)
+
+
 @bookkeeping
 def _power_of_two(xp: Any, highest: Numbers, lowest: Numbers) -> tuple[Numbers, Numbers]:
     limits = xp.finfo(highest.dtype)

@@ -63,7 +63,7 @@ class Rows:
     """The samples where the host's `mask[B]` holds. If that is all of them, nothing is copied."""
 
     def __init__(self, mask: NDArray[Any], device: torch.device) -> None:
-        self._mask, self.host, self._device = mask, mask.nonzero()[0], device
+        self._mask, self.host, self.device = mask, mask.nonzero()[0], device
         self.whole = len(self.host) == len(mask)
 
     def __len__(self) -> int:
@@ -71,16 +71,16 @@ class Rows:
 
     @cached
     def index(self) -> Tensor:
-        return send(self.host, self._device)
+        return send(self.host, self.device)
 
     def others(self) -> Rows:
-        return Rows(~self._mask, self._device)
+        return Rows(~self._mask, self.device)
 
     def among(self, some: Rows) -> Rows:
         """The samples of the whole batch that are `some` of these."""
         mask = np.zeros_like(self._mask)
         mask[self.host[some.host]] = True
-        return Rows(mask, self._device)
+        return Rows(mask, self.device)
 
     def take(self, x: T) -> T:
         """These samples of nested results."""
@@ -110,7 +110,7 @@ class Rows:
 
 def marked(*masks: Tensor) -> list[Rows]:
     """The samples where each of `masks[B]` holds, for one wait on the device."""
-    host = masks if masks[0].is_cpu else torch.stack(masks).cpu()
+    host = [masks[0].cpu()] if len(masks) == 1 else torch.stack(masks).cpu()
     return [Rows(mask.numpy(), masks[0].device) for mask in host]
 
 
@@ -169,20 +169,25 @@ def in_groups(work: Callable[[Rows], T], count: int, cost: int, device: torch.de
     return in_order([(rows, work(rows)) for _, rows in grouped(labels.tolist(), device)])
 
 
-def until_done(step: Callable[[A, T, int], tuple[T, Tensor]], data: A, state: T, most: int) -> T:
-    """Repeat `state, done = step(data, state, turn)` on the samples that are not yet `done[B]`."""
+def until_done(
+    step: Callable[[A, T, int], tuple[T, Tensor | None]], data: A, state: T, count: int, most: int
+) -> T:
+    """Repeat `state, done = step(data, state, turn)` on the samples that are not yet `done[B]`.
+
+    There are `count` samples and at `most` turns. None stands for no sample being done.
+    """
     parts: list[tuple[Rows, T]] = []
+    going = np.ones(count, bool)
     for turn in range(most):
         state, done = step(data, state, turn)
-        if turn == 0:
-            going = np.ones(len(done), bool)
-        ended = done.cpu().numpy() if turn < most - 1 else np.ones(len(done), bool)
-        if ended.any():
-            finished = going.copy()
-            finished[going] = ended
-            going &= ~finished
-            parts.append((Rows(finished, done.device), Rows(ended, done.device).take(state)))
-            if ended.all():
-                break
-            data, state = Rows(~ended, done.device).take((data, state))
-    return in_order(parts)
+        if turn == most - 1 or done is None:
+            continue
+        (ended,) = marked(done)
+        if ended.whole:
+            break
+        if ended:
+            parts.append((Rows(going, done.device).among(ended), ended.take(state)))
+            going = going.copy()
+            going[parts[-1][0].host] = False
+            data, state = ended.others().take((data, state))
+    return in_order([*parts, (Rows(going, parts[0][0].device), state)]) if parts else state

@@ -10,6 +10,7 @@ from torch import Tensor
 from mtcpd_torch.auto.filters.filtered import Filtered, from_atoms, has_flat_error
 from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.model.atoms import atoms_at
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
@@ -29,13 +30,22 @@ _OUTGROWTH, _MOST_OUTGROWTH = 2.0, 10.0
 to this factor."""
 
 
+@per_grid
+def _margins(grid: Grid, ports: int, rules: Shrinkage) -> tuple[Tensor, Tensor]:
+    """The base threshold `[b, 1]` beyond the noise of many gains, and the `odds` that follow."""
+    base = grid.each(lambda pattern: [base_threshold(grid, ports, pattern)])
+    margin = base - max(ports - 2, 0)
+    return margin, rules.odds * margin / base
+
+
 @bookkeeping
 def _prior(
     xp: Any,
     energy: Numbers,
     level: Numbers,
     thresholds: Numbers,
-    base: Numbers,
+    margin: Numbers,
+    odds: Numbers,
     norms: Numbers,
     ports: int,
     kinds: int,
@@ -49,18 +59,19 @@ def _prior(
     """
     strength, offset, present = energy / level[:, None], max(ports - 2, 0), energy > 0
     norms = xp.where(present, norms[:, : energy.shape[1]], 1)
-    removed = ports / (ports + rules.unshrunk * strength)
     if rules.shrink:
-        spurious = 1 / (1 + xp.exp(rules.odds * (1 - offset / base) * (strength - thresholds)))
-        noise = (rules.fitted_noise + max(ports, 2)) / strength
-        removed = spurious + (1 - spurious) * xp.where(noise < 1, noise, 1)
+        spurious = (1 + xp.exp(odds * (strength - thresholds))) ** -1
+        noise = ((rules.fitted_noise + max(ports, 2)) / strength).clip(None, 1)
+        removed = spurious + (1 - spurious) * noise
+    else:
+        removed = ports / (ports + rules.unshrunk * strength)
     main = (1 - removed) / (removed + xp.finfo(energy.dtype).eps)
-    derivative = 1 / (ports / (rules.spread_share * strength) + 1 / rules.spread_most)
+    derivative = (ports / rules.spread_share / strength + 1 / rules.spread_most) ** -1
     variance = xp.stack([main] + [derivative] * (kinds - 1), 1).clip(rules.least) / norms[:, None]
 
     marginal = (thresholds - offset) ** 2 / (xp.maximum(strength, thresholds) - offset)
     marginal = xp.where(present, marginal, 0)
-    missed = (rules.missed * marginal / norms).sum(1) + base[:, 0] - offset
+    missed = rules.missed * (marginal / norms).sum(1) + margin[:, 0]
     return variance.reshape(len(level), -1), present.sum(1), missed * level
 
 
@@ -140,11 +151,13 @@ def _whole_error(
 
     Their frequencies take in noise too, and the power `missed[B]` is left out. Away from the pilots
     `[b, K]`, whose weights sum to 1, both grow as the gains' error does. They grow faster where the
-    clusters use many of their derivatives.
+    clusters use many of their derivatives. `pilots` is None where the error is flat.
     """
     shape, frequencies = (-1, 1, 1, 1), rank * (modes / 2)
-    error = error * (1 + frequencies / xp.where(freedom > 1, freedom, 1)).reshape(shape)
+    error = error * (1 + frequencies / freedom.clip(1)).reshape(shape)
     missed = missed.reshape(shape) / error.shape[1]
+    if pilots is None:
+        return error + missed, freedom + frequencies
     growth = (error + missed) / ((error.mean((1, 2)) * pilots).sum(1).reshape(shape) + missed)
     wide = (freedom / (ports * rank + 1e-9) - 1).clip(0, kinds - 1) / max(kinds - 1, 1)
     beyond = xp.exp(xp.log(growth) * (_OUTGROWTH * wide.reshape(shape))).clip(1, _MOST_OUTGROWTH)
@@ -157,8 +170,8 @@ def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str)
     grid, ports = observation.grid, observation.ports
     atoms = atoms_at(terms.places, terms.energy > 0, observation, derivatives=recipe.spread)
     wiener = Wiener(atoms, observation, level, found.products)
-    base = grid.each(lambda pattern: [base_threshold(grid, ports, pattern)])
-    given = (terms.energy, level, found.thresholds, base, wiener.norms)
+    margins = _margins(grid, ports, recipe.shrinkage)
+    given = (terms.energy, level, found.thresholds, *margins, wiener.norms)
     variance, rank, missed = _prior(*given, ports, atoms.kinds, recipe.shrinkage)
     loose = variance
     if atoms.modes:  # one evidence update, so that exact plane waves pay little for derivatives
@@ -175,7 +188,8 @@ def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str)
     )
     x = from_atoms(atoms, posterior, observation, level, structure, paths)
 
-    given = (x.error, x.freedom, rank.to(level), missed / observation.entries, grid.pilot_shares)
+    pilots = None if has_flat_error(observation) else grid.pilot_shares
+    given = (x.error, x.freedom, rank.to(level), missed / observation.entries, pilots)
     error, freedom = _whole_error(*given, ports, len(grid.modes), atoms.kinds)
     if observation.pooled is not None:
         error = error * _lost_aperture(observation.pooled)

@@ -11,7 +11,7 @@ from torch import Tensor
 from mtcpd_torch import kernels
 from mtcpd_torch.auto.filters.clusters import paths_of
 from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, has_flat_error, no_paths
-from mtcpd_torch.auto.model import tables
+from mtcpd_torch.auto.model import tables, waves
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
 from mtcpd_torch.auto.search.thresholds import base_threshold
@@ -48,7 +48,7 @@ def filter_clusters(
     x = core.filter_clusters(tables.weight_tables(observation), given, recipe.shrinkage, kinds)
 
     (error, freedom, energy, rank), channel = x.figures, x.channel.view(y.dtype).reshape(y.shape)
-    profile = x.variances @ grid.ramp_powers.numpy()[:kinds] + 1e-30
+    profile = x.variances @ waves.array_powers(grid, kinds).numpy() + 1e-30
     profile *= antennas / profile.sum(1, keepdims=True)
     shares = np.zeros((batch, len(STRUCTURES)), energy.dtype)
     shares[:, STRUCTURES.index(structure)] = energy

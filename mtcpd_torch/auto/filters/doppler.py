@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid
-from mtcpd_torch.numerics.algebra import from_planes, planes, power, unit_phasors
+from mtcpd_torch.numerics.algebra import from_planes, phasors, planes, power
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -69,7 +69,7 @@ def _shapes(lags: Tensor, duration: float, table: Tensor) -> Tensor:
 def _turns(frequency: Tensor, lags: Tensor) -> Tensor:
     """`exp(2j pi frequency lags)`, with the axes of `lags` last."""
     angle = 2 * math.pi * frequency.view(*frequency.shape, *[1] * lags.ndim) * lags
-    return unit_phasors(angle, torch.complex128)
+    return phasors(angle, torch.complex128)
 
 
 class _Hypotheses:

@@ -11,6 +11,7 @@ from mtcpd_torch.auto.filters.wiener import Posterior
 from mtcpd_torch.auto.model.atoms import Atoms
 from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.waves import array_powers
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.rows import Rows, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -113,7 +114,7 @@ def from_atoms(
     same = grid.layout.at is None and grid.streams == 1
     fitted = grid.pick(channel[:, 0]) if same else atoms.synthesise(posterior.gains)
     kept, index = observation.kept(fitted), STRUCTURES.index(structure)
-    energies = grid.ramp_powers[: atoms.kinds]
+    energies = array_powers(grid, atoms.kinds)
     profile, shares = _profile_and_shares(kept, posterior.own, atoms.present, energies, index)
     return Filtered(
         channel=channel,

@@ -21,6 +21,7 @@ from mtcpd_torch.auto.model.atoms import atoms_at
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.model.waves import tones
 from mtcpd_torch.numerics.algebra import energy, summed_power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, by_size, in_groups, send
@@ -152,7 +153,7 @@ def _posterior(
     powers, gains, costs = _filters(energy(rows, 2), entries, multiples, values, count)
     if count > grid.size:
         rows = torch.linalg.qr(rows, mode="r").R
-    turned = rows[:, :, None] * grid.pick(grid.tones(-delays, False))[:, None]
+    turned = rows[:, :, None] * grid.pick(tones(-delays, grid))[:, None]
     products = matmul(turned.flatten(1, 2), vectors[0] if len(vectors) == 1 else vectors)
     energies = summed_power(products.unflatten(1, turned.shape[1:3])) * grid.count[:, None, None]
     own = (values > 0).to(values).mT  # [b, L, W]

@@ -49,7 +49,7 @@ class Posterior(NamedTuple):
 @bookkeeping
 def _total_freedom(_: Any, own: Numbers, ridge: Numbers, ports: int) -> tuple[Numbers]:
     shares = 1 - own * ridge  # of each gain, which the data determines
-    return ((shares * (shares > 0)).sum((1, 2)) * (ports / own.shape[1]),)
+    return (shares.clip(0).sum((1, 2)) * (ports / own.shape[1]),)
 
 
 @bookkeeping
@@ -57,7 +57,7 @@ def _evidence(
     _: Any, variance: Numbers, own: Numbers, gains: Numbers, level: Numbers, ports: int
 ) -> tuple[Numbers, Numbers]:
     shares, energies = 1 - own / variance[:, None], (abs(gains) ** 2).sum((1, 3))
-    return energies / (level * variance), (shares * (shares > 0)).sum(1) * (ports / own.shape[1])
+    return energies / (level * variance), shares.clip(0).sum(1) * (ports / own.shape[1])
 
 
 class Wiener:

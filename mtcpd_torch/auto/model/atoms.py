@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.auto.model import tables
-from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model import tables, waves
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.numerics.algebra import kron, planes, power
+from mtcpd_torch.numerics.algebra import constant, planes, power
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.small import cached
@@ -29,36 +28,42 @@ class Atoms:
 
     The first kind is the wave itself. With `derivatives`, one more follows for each of
     `Grid.modes`. Atom j R + r is kind j of term r.
-    The atoms of a term that is not `present[B, R]` are zero.
+    The atoms of a term that is not `present[B, R]` are zero. By default, all are present.
     """
 
     lattice: tuple[Tensor, Tensor] | None = None
     """For taps on one antenna: the index `[B, R]` of each, and the delay `[b, L]` of each index."""
 
     def __init__(
-        self, places: Tensor, present: Tensor, observation: Observation, derivatives: bool
+        self, places: Tensor, present: Tensor | None, observation: Observation, derivatives: bool
     ) -> None:
-        self._observation, self.places, self.present = observation, places, present
+        self._observation, self.places, self._masked = observation, places, present is not None
+        everywhere = constant(True, torch.bool, places.device).expand(places.shape[:2])
+        self.present = everywhere if present is None else present
         grid = self._grid = observation.grid
         self.modes = grid.modes if derivatives else []
         self.kinds, self.rank = 1 + len(self.modes), places.shape[1]
         self._plain = self.kinds - (2 in self.modes)  # the kinds on the first R tones
 
     @cached
+    def _phasors(self) -> Tensor:
+        phasors = self._grid.panel.phasors(self.places[..., :2])
+        return phasors.mul_(self.present[..., None]) if self._masked else phasors
+
+    @cached
     def arrays(self) -> Tensor:
-        """The unit vectors `[B, J, R, M]` over the array."""
-        panel = self._grid.panel
-        ramps = panel.ramps[: self._plain, None]
-        ramps = torch.cat([ramps, ramps[:1]]) if 2 in self.modes else ramps
-        return (panel.phasors(self.places[..., :2]) * self.present[..., None])[:, None] * ramps
+        """The unit vectors `[B, J R, M]` over the array."""
+        ramps = waves.array_ramps(self._grid, self.kinds)
+        return (self._phasors[:, None] * ramps[:, None]).flatten(1, 2)
 
     @cached
     def tones(self) -> Tensor:
-        """The unit vectors `[B, R or 2 R, K]` along the band."""
-        return self._grid.tones(self.places[..., 2], 2 in self.modes)
+        """The unit vectors `[B, S R, K]` along the band; S is 2 with their derivatives."""
+        return waves.tones(self.places[..., 2], self._grid, 2 in self.modes)
 
     @cached
-    def _probes(self) -> Tensor:
+    def probes(self) -> Tensor:
+        """The tones `[B, S R, P]` on the pilots."""
         return self._grid.pick(self.tones)
 
     def _per_kind(self, x: Tensor, axis: int) -> Tensor:
@@ -73,7 +78,7 @@ class Atoms:
         On even pilots in white noise it is real.
         """
         weights, precision = self._observation.weights, self._observation.precision
-        arrays, probes = self.arrays.flatten(1, 2), self._probes
+        arrays, probes = self.arrays, self.probes
 
         def along_band(weights: Tensor | None) -> Tensor:
             if weights is not None:
@@ -96,10 +101,22 @@ class Atoms:
     def correlate(self, x: Tensor) -> Tensor:
         """Each atom's inner product `[B, T, J R, N]` with `x[B, T, N, M, P]`."""
         batch, snapshots, ports, antennas, _ = x.shape
-        beams = matmul(self._probes.conj(), x.flatten(1, 3).mT)
-        beams = self._per_kind(beams, 1).view(batch, -1, snapshots * ports, antennas)
-        products = torch.linalg.vecdot(self.arrays.flatten(1, 2)[:, :, None], beams)
-        return products.view(batch, -1, snapshots, ports).transpose(1, 2)
+        beams = matmul(x.flatten(1, 3), self.probes.mH)
+        beams = beams.view(batch, snapshots * ports, antennas, -1, self.rank)
+        beams = beams.mul_(self._phasors.mH[:, None, :, None]).flatten(2, 3).flatten(0, 1)
+        ramps = waves.ramps_by_tone(self._grid, self.kinds)
+        return (
+            matmul(ramps.mH.expand(len(beams), -1, -1), beams).view(batch, snapshots, ports, -1).mT
+        )
+
+    def spatial(self, gains: Tensor) -> Tensor:
+        """The weight `[B, T N M, S R]` of each tone in each row, for `gains[B, T, J R, N]`."""
+        batch, snapshots, _, ports = gains.shape
+        gains = gains.mT.reshape(-1, self.kinds, self.rank)
+        ramps = waves.ramps_by_tone(self._grid, self.kinds)
+        weights = matmul(ramps.expand(len(gains), -1, -1), gains)
+        weights = weights.view(batch, snapshots * ports, self._grid.antennas, -1, self.rank)
+        return (weights * self._phasors.mT[:, None, :, None]).flatten(3).flatten(1, 2)
 
     def synthesise(self, gains: Tensor, everywhere: bool = False) -> Tensor:
         """The sum `[B, T, N, M, P]` of the atoms with `gains[B, T, J R, N]`.
@@ -107,10 +124,8 @@ class Atoms:
         If `everywhere`, it is given on all K subcarriers.
         """
         batch, snapshots, _, ports = gains.shape
-        gains = gains.transpose(1, 2).reshape(batch, self.kinds, self.rank, snapshots * ports)
-        spatial = self._per_tone(kron(gains, self.arrays))
-        total = matmul(spatial.mT, self.tones if everywhere else self._probes)
-        return total.view(batch, snapshots, ports, self.arrays.shape[-1], -1)
+        total = matmul(self.spatial(gains), self.tones if everywhere else self.probes)
+        return total.view(batch, snapshots, ports, self._grid.antennas, -1)
 
     def _per_tone(self, x: Tensor) -> Tensor:
         """Sum the kinds of `x[B, J, R, ...]` that share their tones, into `[B, R or 2 R, ...]`."""
@@ -126,7 +141,7 @@ class Atoms:
         covariance = matmul(root.mH, root)
         if self.lattice is not None:
             return self._variance_by_lag(covariance, *self.lattice)
-        weights, shape = covariance * _real_gram(self.arrays.flatten(1, 2)), (self.kinds, self.rank)
+        weights, shape = covariance * _real_gram(self.arrays), (self.kinds, self.rank)
         for _ in range(2):
             weights = self._per_tone(weights.unflatten(1, shape)).mT
         return (matmul(weights, self.tones.conj()) * self.tones).sum(1).real.clamp_min(0)
@@ -141,7 +156,7 @@ class Atoms:
         sums = entries.new_zeros(len(taps), delays.shape[1]).scatter_add_(
             1, lags.abs().flatten(1), entries
         )
-        tones = self._grid.tones(delays, False)
+        tones = waves.tones(delays, self._grid)
         beats = matmul(sums, tones[0]) if len(tones) == 1 else matmul(sums[:, None], tones)[:, 0]
         return (beats.real * self._grid.count.rsqrt()[:, None]).clamp_min(0)
 
@@ -149,7 +164,9 @@ class Atoms:
         """As `variance`, `[B, A, K]`, for independent gains of `variances[B, A, J R]`."""
         each = (variances.unflatten(2, (self.kinds, -1)) * self.present[:, None, None]).sum(3)
         plain, moving = (x.sum(2, keepdim=True) for x in each.tensor_split([self._plain], 2))
-        return (plain + moving * power(self._grid.delay_ramp)) / self._grid.count[:, None, None]
+        return (plain + moving * power(waves.band_ramps(self._grid)[:, 1])) / self._grid.count[
+            :, None, None
+        ]
 
 
 class CompiledAtoms(Atoms):
@@ -188,13 +205,6 @@ def atoms_at(places: Tensor, present: Tensor, observation: Observation, derivati
     )
     given = (places, present, observation, derivatives)
     return Atoms(*given) if core is None else CompiledAtoms(core, *given)
-
-
-def moved(places: Tensor, steps: Tensor, grid: Grid) -> Tensor:
-    """`places[B, R, 3]` after `steps[B, R, modes]`, in radians at one standard deviation."""
-    strides = torch.diag_embed(grid.strides)
-    strides = torch.stack([strides[:, mode] for mode in grid.modes], 1)
-    return places + steps.double() @ strides
 
 
 def by_group(x: Tensor, groups: int) -> Tensor:

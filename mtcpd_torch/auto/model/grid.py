@@ -16,14 +16,11 @@ from torch import Tensor
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.panel import Panel, panel_of
 from mtcpd_torch.auto.model.pattern import Kind, Pattern
-from mtcpd_torch.numerics.algebra import fast_length, power, steering, unit_phasors
+from mtcpd_torch.numerics.algebra import fast_length, steering
 from mtcpd_torch.numerics.rows import Rows, send
 from mtcpd_torch.numerics.small import cached
 
 T = TypeVar("T")
-
-_RUN = 32
-"""A tone is built from runs of this length, each a turned copy of the first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -280,11 +277,6 @@ class Grid:
         return [mode for mode, x in enumerate((*self.panel.spreads, self.kind.resolves)) if x]
 
     @cached
-    def ramp_powers(self) -> Tensor:
-        """`[1 + modes, M]`: the energy of a wave and of each derivative on each antenna."""
-        return power(torch.cat([self.panel.ramps, self.panel.ramps[:1]]))
-
-    @cached
     def strides(self) -> Tensor:
         """Float64 `[b, 3]`: the change of place for one radian at one standard deviation, or 0."""
 
@@ -295,42 +287,10 @@ class Grid:
         return self.each(strides, torch.float64)
 
     @cached
-    def _from_middle(self) -> Tensor:
-        k = torch.arange(self.subcarriers, dtype=torch.float64, device=self.device)
-        return k - self.each(lambda pattern: [pattern.middle], torch.float64)
-
-    @cached
-    def delay_ramp(self) -> Tensor:
-        """The factor `[b, 1, K]` that turns a tone into its derivative."""
-        return (-2j * math.pi * self.strides[:, 2:] * self._from_middle).to(self.dtype)[:, None]
-
-    @cached
-    def _tone_parts(self) -> tuple[Tensor, Tensor]:
-        k = self._from_middle
-        rates = -2 * math.pi * torch.cat([k[:, ::_RUN], k[:, :_RUN] - k[:, :1]], 1)
-        return rates[:, None], self.count.rsqrt().view(-1, 1, 1, 1)
-
-    @cached
     def corner(self) -> Tensor:
         """Float64 `[b, 3]`: the phase at the first antenna and subcarrier, per unit of place."""
         x, y = self.layout.panel
         return math.pi * self.each(lambda p: [1 - x, 1 - y, 2 * p.middle], torch.float64)
-
-    def tones(self, delay: Tensor, derivatives: bool) -> Tensor:
-        """The unit tones `[B, R, K]` at `delay[B, R]`; with their derivatives, `[B, 2 R, K]`.
-
-        Phases count from the middle of the pilots, and the norm is that on one snapshot's pilots.
-        """
-        rates, norm = self._tone_parts
-        angles, run = delay[..., None] * rates, min(_RUN, self.subcarriers)
-        turns = unit_phasors(angles, self.dtype)
-        count, rank, _ = turns.shape
-        tones = turns.new_empty(count, (1 + derivatives) * rank, turns.shape[2] - run, run)
-        torch.mul(turns[..., :-run, None] * norm, turns[..., None, -run:], out=tones[:, :rank])
-        tones = tones.flatten(2)[..., : self.subcarriers]
-        if derivatives:
-            torch.mul(tones[:, :rank], self.delay_ramp, out=tones[:, rank:])
-        return tones
 
 
 def per_grid(function: Callable[..., T]) -> Callable[..., T]:
@@ -338,10 +298,10 @@ def per_grid(function: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(function)
     def remembered(grid: Grid, *arguments: Any) -> T:
-        results = vars(grid).setdefault(function.__qualname__, {})
-        if arguments not in results:
-            results[arguments] = function(grid, *arguments)
-        return results[arguments]
+        results, key = vars(grid).setdefault("_remembered", {}), (function, arguments)
+        if key not in results:
+            results[key] = function(grid, *arguments)
+        return results[key]
 
     return remembered
 

@@ -122,15 +122,12 @@ class Observation:
         products = torch.view_as_real(self.weigh(x)).mul_(torch.view_as_real(x))
         return products.sum((2, 3)).sum(-1)
 
-    def energy(self, x: Tensor, weighed: Tensor) -> Tensor:
-        """The sum `[B]` of those powers, given `weigh(x)`. Two stages keep its digits."""
-        rows = energy(x) if weighed is x else torch.linalg.vecdot(planes(x), planes(weighed))
-        return rows.sum((1, 2, 3))
-
     @cached
     def total(self) -> Tensor:
-        """The weighted energy `[B]` of the data."""
-        return self.energy(self.y, self.weighed)
+        """The weighted energy `[B]` of the data. Summing it in two stages keeps its digits."""
+        if self.weights is None:
+            return energy(self.y).sum((1, 2, 3))
+        return torch.linalg.vecdot(planes(self.y), planes(self.weighed)).sum((1, 2, 3))
 
     def misfit(self, fitted: Tensor) -> Tensor:
         """The `powers` of `y - fitted`."""
@@ -176,7 +173,9 @@ class Observation:
 
         `bins[B, T, N, n, D]` are the sums of that data, after `weigh`, against the waves' phasors.
         """
-        norms = self.norms(arrays).clamp_min(1e-12) * self.grid.count[:, None, None]
+        norms = self.grid.count[:, None, None]
+        if self.weights is not None:
+            norms = norms * self.norms(arrays).clamp_min(1e-12)
         if self.groups == 1:
             return summed_power(bins, 1, 2).div_(norms[:, 0, :, None])
         return summed_power(bins, 2).div_(norms[..., None]).sum(1)

@@ -8,10 +8,11 @@ from functools import lru_cache, reduce
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import centred, kron, steering, unit_phasors
+from mtcpd_torch.numerics.algebra import centred, kron, phasors, steering
 from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.small import cached
 
-_DENSE = 32
+_DENSE = {"cpu": 32, "cuda": 128}
 """Up to this many antennas, one product forms the beams sooner than one per axis."""
 
 
@@ -37,7 +38,14 @@ class Panel:
 
     def phasors(self, directions: Tensor) -> Tensor:
         """`exp(2j pi (u x + v y))` `[..., M]`, for the float64 `directions[..., 2]` (u, v)."""
-        return unit_phasors(directions @ self._rates, self._dtype)
+        return phasors(directions @ self._rates, self._dtype)
+
+    @cached
+    def neighbours(self) -> Tensor:
+        """The index `[5 X Y]` of each beam of a DFT grid, and then of the four beside it."""
+        index = torch.arange(math.prod(self.sizes), device=self.ramps.device).view(self.sizes)
+        steps = ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
+        return torch.cat([index.roll(step, (0, 1)).flatten() for step in steps])
 
     def beams(self, shift: tuple[int, ...] = (0, 0)) -> Beams:
         """The DFT grid that is moved by `shift` half bins along X and Y."""
@@ -51,6 +59,7 @@ class Beams:
 
     Attributes:
         directions: float64 `[X * Y, 2]`, their frequencies along X and Y.
+        angles: `[2, X * Y]`, the same in radians and in the working precision.
         responses: `[X * Y, M]`, their unit array responses.
     """
 
@@ -67,9 +76,10 @@ class Beams:
             for index, half in zip(indices, shift, strict=True)
         )
         self.directions = torch.cartesian_prod(x, y)
+        self.angles = (2 * math.pi * self.directions.T).to(dtype.to_real())
         axes = [steering(x, indices[0], dtype), steering(y, indices[1], dtype)]
         self.responses = reduce(torch.kron, axes)
-        whole = math.prod(sizes) <= _DENSE or 1 in sizes
+        whole = math.prod(sizes) <= _DENSE.get(device.type, 0) or 1 in sizes
         self._probes = [beams.conj_physical() for beams in ([self.responses] if whole else axes)]
 
     def form(self, x: Tensor) -> Tensor:

@@ -222,7 +222,7 @@ def _turn(
     data = Weighted.of(white.flatten(2, 3), _weights(state.scales, grid), grid)
     add = partial(_add_taps, antennas=y.shape[3], backend=backend)
     taps = until_done(
-        add, (data, least), state.taps._replace(steps=0 * state.taps.steps), _MOST_TURNS
+        add, (data, least), state.taps._replace(steps=0 * state.taps.steps), len(y), _MOST_TURNS
     )
     settled = state.steady & (taps.steps == 0)
     (rows,) = marked(~settled)
@@ -289,7 +289,7 @@ def residual_noise(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, back
     taps = _Taps(level.new_zeros(len(y), tap_count(grid)), level, level, 0 * level)
     state = _State(taps, Shape.white(y), gross_outliers(y, grid), y, level < 0)
     turn = partial(_turn, learn_shape=learn_shape, backend=backend)
-    state = until_done(turn, (y, bound, grid), state, _MOST_TURNS)
+    state = until_done(turn, (y, bound, grid), state, len(y), _MOST_TURNS)
 
     second, scales = _outlier_shape(state, backend)
     noise = Noise(

@@ -82,12 +82,12 @@ def _compare_with_delays(
     )
     in_bin = (strength[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
     excess = rest / median(rest, 1).clip(1e-9, 1) - chance
-    unexplained = (excess * (excess > 0) * span).sum(1) * (x.rows / x.grid.cells)
+    unexplained = excess.clip(0).sum(1) * span[:, 0] * (x.rows / x.grid.cells)
     waves = (strength > 0).sum(1) * (x.ports + 1.5) + unexplained
     if not x.grid.kind.regular:
         waves = waves * (1 + _CROWDING * waves / entries)
-    delay_only = (x.rows * strength / (x.rows + in_bin)).sum(1)
-    return waves > _PROMISING * delay_only, strength[:, 0] > _DIRECTED * in_bin[:, 0]
+    delay_only = (strength / (x.rows + in_bin)).sum(1)
+    return waves > _PROMISING * x.rows * delay_only, strength[:, 0] > _DIRECTED * in_bin[:, 0]
 
 
 @per_grid

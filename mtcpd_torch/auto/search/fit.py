@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot, moved
+from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.waves import moved
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.kernels.pursuit import Rules
-from mtcpd_torch.numerics.algebra import energy, from_planes, planes
+from mtcpd_torch.numerics.algebra import constant, energy, from_planes, planes
 from mtcpd_torch.numerics.linear import factorise, solve_adjoint, solve_lower
 from mtcpd_torch.numerics.precision import matmul
 
@@ -19,11 +20,19 @@ _PINNED = 1e9
 """A ridge that keeps a dropped term out of the fit."""
 
 
+class Model(NamedTuple):
+    """The fit on the pilots, as a sum of tones."""
+
+    spatial: Tensor  # [B, n, T N M]: the weight of each in each row
+    tones: Tensor  # [B, n, P]
+
+
 class Fit(NamedTuple):
     terms: Terms  # after their step
     earned: Tensor  # [B, R]: what each term adds to those before it, in noise variances
-    progress: Tensor  # [B]: what the step adds
-    residual: Tensor  # like the observation's y
+    progress: Tensor  # [B]: the energy that the step adds
+    change: Tensor  # [B]: the weighted energy of the residual, minus that of the data
+    model: Model
 
 
 def _step(
@@ -53,20 +62,21 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
     rhs = rhs if gram.is_complex() else planes(rhs)
     waves = gram[..., :rank, :rank]
     norms = waves.diagonal(dim1=2, dim2=3).real
-    ridge = (level / trial.energy.maximum(level)).mul_(rules.ridge * observation.ports)
-    ridge = (norms * ridge[:, None]).add_(norms == 0)
+    shares = (level / trial.energy.maximum(level))[:, None]
+    ridge = torch.addcmul(norms == 0, norms, shares, value=rules.ridge * observation.ports)
 
     # With G = L L^H, entry r of L^-1 rhs is what term r adds to those before it.
-    earned = energy(solve_lower(factorise(waves, ridge), rhs[:, :, :rank])).sum(1).div_(level)
+    added = solve_lower(factorise(waves, ridge), rhs[:, :, :rank])
+    earned = energy(added.transpose(1, 2), 2).div_(level)
     alive = earned > floor
-    lower = factorise(waves, ridge.masked_fill_(~alive[:, None], _PINNED))
+    lower = factorise(waves, torch.where(alive[:, None], ridge, _PINNED))
     # With 0 for the waves and d for their derivatives, G_00^-1 [G_0d, rhs_0] = [mixing, gains],
     columns, split = torch.cat([gram[..., rank:], rhs], 3), [gram.shape[3] - rank, rhs.shape[3]]
     white = solve_lower(lower, columns[:, :, :rank])
     mixing, gains = solve_adjoint(lower, white).mul_(alive[:, None, :, None]).split(split, 3)
     energies = energy(gains).mul_(norms).sum(1)
 
-    places, progress = trial.places, level.new_zeros(len(level))
+    places, progress = trial.places, constant(0.0, level.dtype, level.device)
     if atoms.modes:
         # and [G_dd, rhs_d] - G_d0 [mixing, gains] = [curvature, errors].
         rest = columns[:, :, rank:] - matmul(white[..., : split[0]].mH, white)
@@ -77,6 +87,8 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
         # The derivatives stand in for the move, so the atoms need not be built again.
         slopes = (gains[:, :, None] * step[:, None, :, :, None]).flatten(2, 3)
         gains = torch.cat([gains - matmul(mixing, slopes), slopes], 2)
+    # The misfit is |y|^2 + Re g^H (G g - 2 rhs).
+    change = (gains.conj() * matmul(gram, gains).sub_(rhs, alpha=2)).real.sum((1, 2, 3))
     gains = gains if gram.is_complex() else from_planes(gains)
-    residual = atoms.synthesise(by_snapshot(-gains, observation.grid.snapshots)).add_(observation.y)
-    return Fit(Terms(places, energies), earned.mul_(alive), progress / level[:, 0], residual)
+    model = Model(atoms.spatial(by_snapshot(gains, observation.grid.snapshots)).mT, atoms.probes)
+    return Fit(Terms(places, energies), earned, progress, change, model)

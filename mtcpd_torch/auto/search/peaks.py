@@ -12,14 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.atoms import Atoms, moved
-from mtcpd_torch.auto.model.grid import Grid, per_sample
+from mtcpd_torch.auto.model.atoms import Atoms
+from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.model.waves import moved
 from mtcpd_torch.auto.search.thresholds import Detector
 from mtcpd_torch.kernels.pursuit import SHIFTS
-from mtcpd_torch.numerics.algebra import unit_phasors
+from mtcpd_torch.numerics.algebra import constant, phasors
 
 
 class Cells(NamedTuple):
@@ -42,7 +43,7 @@ def window_cells(observation: Observation) -> Tensor:
     """Bool `[B, cells]`: the cells in the delay window of some stream."""
     grid = observation.grid
     if grid.folds == 1 and grid.layout.width is None:
-        return observation.y.new_ones(len(observation.y), grid.cells, dtype=torch.bool)
+        return constant(True, torch.bool, grid.device).expand(len(observation.y), grid.cells)
     return grid.inside(grid.delays(grid.cells), observation.start)
 
 
@@ -56,23 +57,39 @@ def lobe_limit(pattern: Pattern) -> float:
     return min(1.5 * pattern.side_lobe, 0.9)
 
 
-def _widened(marks: Tensor, reach: int) -> Tensor:
+@per_grid
+def _around(grid: Grid, reach: int) -> Tensor:
+    return torch.arange(-reach, grid.cells + reach, device=grid.device).remainder_(grid.cells)
+
+
+def _widened(marks: Tensor, reach: int, grid: Grid) -> Tensor:
     """The maximum of `marks[B, cells]` within `reach` cells around the circle."""
-    cells = marks.shape[1]
-    around = torch.arange(-reach, cells + reach, device=marks.device).remainder_(cells)
-    return marks.index_select(1, around).unfold(1, 2 * reach + 1, 1).amax(2)
+    return marks.index_select(1, _around(grid, reach)).unfold(1, 2 * reach + 1, 1).amax(2)
 
 
 def _live(cells: Cells, detector: Detector, turn: int) -> Tensor:
     """Bool `[B, cells]`: those beside a height near the threshold, and those near a term."""
-    rules, terms, size = detector.rules, detector.terms, cells.profile.shape[1]
-    limit = (rules.live * detector.margin + detector.offset) * detector.level[:, None]
-    reach = min(rules.second_reach if turn == 1 else rules.reach, size // 2)
+    rules, terms, grid = detector.rules, detector.terms, detector.observation.grid
+    limit = detector.margins.live * detector.level[:, None]
+    reach = min(rules.second_reach if turn == 1 else rules.reach, grid.cells // 2)
     if turn == 1:
-        limit = limit * (detector.strength.sum(1, keepdim=True) >= rules.weak * detector.base)
-    nearest = (terms.places[..., 2] * size).round_().long().remainder_(size)
-    occupied = torch.zeros_like(cells.profile).scatter_add_(1, nearest, terms.energy) > 0
-    return _widened(cells.even.maximum(cells.odd) >= limit, 1) | _widened(occupied, reach)
+        limit = limit * (detector.strength.sum(1, keepdim=True) >= detector.margins.weak)
+    nearest = (terms.places[..., 2] * grid.cells).round_().long().remainder_(grid.cells)
+    occupied = torch.zeros_like(cells.profile).scatter_add_(1, nearest, terms.energy)
+    high = _widened(cells.even.maximum(cells.odd), 1, grid) >= limit
+    return high.logical_or_(_widened(occupied, reach, grid))
+
+
+@per_grid
+def _half_cell(grid: Grid) -> Tensor:
+    """The phasors `[b, 1, 1, 1, P]` that move a DFT over the slots by half a cell."""
+    angles = grid.slots.double() * (math.pi * grid.kind.stride / grid.cells)
+    return per_sample(phasors(angles, grid.dtype), 5)
+
+
+@per_grid
+def _cell_delays(grid: Grid, half: bool) -> Tensor:
+    return grid.delays(grid.cells)[0] + half / (2 * grid.cells)
 
 
 def _heights(
@@ -81,12 +98,11 @@ def _heights(
     """The energies `[B, X * Y, L]` at the cells `seen[B, L]`, or at all; `half` a cell later."""
     grid = observation.grid
     size = grid.cells // grid.kind.stride
-    if half:
-        angles = grid.slots * grid.count.new_full((), math.pi / size)
-        residual = residual * per_sample(unit_phasors(angles, grid.dtype), 5)
+    residual = residual * _half_cell(grid) if half else residual
     bins = torch.fft.ifft(grid.on_slots(residual, size), size, norm="forward")
     if seen is not None:
-        bins = bins.gather(4, per_sample(seen % size, 5).expand(*bins.shape[:4], -1))
+        seen = seen if size == grid.cells else seen % size
+        bins = bins.gather(4, per_sample(seen, 5).expand(*bins.shape[:4], -1))
     return observation.heights(beams.form(bins), beams.responses)
 
 
@@ -97,24 +113,24 @@ def _without_aliases(best: Tensor, window: Tensor, detector: Detector) -> Tensor
     """
     grid = detector.observation.grid
     outside = best * grid.each(lambda pattern: [pattern.alias_bound]) - detector.rules.outside
-    claims = torch.where(window, _widened(best, 3), outside).unflatten(1, (grid.folds, -1))
+    claims = torch.where(window, _widened(best, 3, grid), outside).unflatten(1, (grid.folds, -1))
     return best * (claims == claims.amax(1, keepdim=True)).flatten(1)
 
 
-def _local_maxima(heights: Tensor, columns: Tensor, here: Tensor, sizes: tuple[int, int]) -> Tensor:
+def _local_maxima(heights: Tensor, live: Tensor | None, here: Tensor, grid: Grid) -> Tensor:
     """The `heights[B, X * Y, L]` at the cells `here[B, n]`, and zero where a neighbour is higher.
 
-    `columns[B, cells]` is each cell's place in `heights`, or -1.
+    The L cells are those that are `live[B, cells]`, in their order, or all.
     """
-    near = columns.gather(1, torch.cat([here, here - 1, here + 1], 1).remainder_(columns.shape[1]))
-    near = near.unflatten(1, (3, -1))
-    near = torch.where(near < 0, near[:, :1], near).clamp_min_(0).flatten(1)
-    cubes = heights.gather(2, near[:, None].expand(-1, heights.shape[1], -1)).unflatten(2, (3, -1))
-    own, highest = cubes[:, :, 0].unflatten(1, sizes), cubes.amax(2).unflatten(1, sizes)
-    for axis, size in enumerate(sizes, 1):
-        for step in (1, -1)[: size - 1]:
-            highest = highest.maximum(own.roll(step, axis))
-    return (own * (own >= highest)).flatten(1, 2)
+    steps = constant((0, -1, 1), here.dtype, here.device)
+    near = (here[:, None] + steps[:, None]).remainder_(grid.cells).flatten(1)
+    columns = near if live is None else live.cumsum(1).gather(1, near).sub_(1).clamp_min_(0)
+    lines = heights.gather(2, columns[:, None].expand(-1, heights.shape[1], -1))
+    lines = lines if live is None else lines.mul_(live.gather(1, near)[:, None])
+    lines = lines.unflatten(2, (3, -1))
+    own = lines[:, :, 0]
+    beside = own.index_select(1, grid.panel.neighbours).unflatten(1, (5, -1)).amax(1)
+    return own * (own >= beside.maximum(lines.amax(2)))
 
 
 def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidates:
@@ -123,17 +139,31 @@ def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidate
     if not observation.grid.modes:
         steps = new.heights.new_zeros(*new.heights.shape, 0)
     else:
-        atoms = Atoms(new.places, new.heights > 0, observation, derivatives=True)
+        atoms = Atoms(new.places, None, observation, derivatives=True)
         products = atoms.correlate(residual).unflatten(2, (atoms.kinds, -1))
         moments = (products[:, :, :1].conj() * products).real.sum((1, 4)).mT
         # A path that lies x radians off gives a ratio of about x + x^3 / 5, and loses exp(-x^2).
-        ratios = moments[..., 1:] / moments[..., :1].clamp_min(1e-30)
-        steps = ratios.div_(ratios.square().div_(5).add_(1)).clamp_(-rules.max_step, rules.max_step)
+        ratios, one = (
+            moments[..., 1:] / moments[..., :1].clamp_min(1e-30),
+            constant(1.0, moments.dtype, moments.device),
+        )
+        steps = ratios.div_(torch.addcmul(one, ratios, ratios, value=0.2))
+        steps = steps.clamp_(-rules.max_step, rules.max_step)
         new = new._replace(places=moved(new.places, steps, observation.grid))
     if rules.fixed:
         return new
     heights = new.heights * steps.square().sum(2).exp_()
     return new._replace(heights=heights.mul_(heights > rules.nearly * new.thresholds))
+
+
+def _cells_to_see(detector: Detector, window: Tensor, cells: Cells, turn: int) -> Tensor | None:
+    """Bool `[B, cells]`: those that this round looks at, or None for all."""
+    grid = detector.observation.grid
+    whole = looks_outside(grid) or (grid.folds == 1 and grid.layout.width is None)
+    if turn == 0 or detector.rules.fixed:
+        return None if whole and grid.kind.stride == 1 else window | whole
+    live = _live(cells, detector, turn)
+    return live if whole else live & window
 
 
 def candidates(
@@ -143,41 +173,52 @@ def candidates(
     observation, rules, level = detector.observation, detector.rules, detector.level[:, None]
     grid, shift = observation.grid, SHIFTS[turn % len(SHIFTS)]
     beams, half = grid.panel.beams(shift[:2]), bool(shift[2]) and grid.kind.resolves
-    live = torch.ones_like(window) if looks_outside(grid) else window
-    narrowed = turn > 0 and not rules.fixed
-    live, seen = live & _live(cells, detector, turn) if narrowed else live, None
-    if narrowed or grid.folds > 1 or grid.layout.width:
-        seen = live.byte().topk(max(int(live.sum(1).max()), 1), 1).indices
+    live, seen = _cells_to_see(detector, window, cells, turn), None
+    if live is not None:
+        seen = live.argsort(dim=1, descending=True, stable=True)[
+            :, : max(int(live.sum(1).max()), 1)
+        ]
 
-    def on_circle(x: Tensor) -> Tensor:
-        return x if seen is None else x.new_zeros(live.shape).scatter_(1, seen, x)
+    def updated(old: Tensor, new: Tensor) -> Tensor:
+        """`old[B, cells]` with `new[B, L]` on the live cells."""
+        return (
+            new
+            if live is None or seen is None
+            else torch.where(live, old.scatter(1, seen, new), old)
+        )
 
     heights = _heights(residual, observation, beams, half, seen)
-    profile = torch.where(live, on_circle(heights.mean(1)), cells.profile)
-    top = torch.where(live, on_circle(heights.amax(1)), cells[1 + turn % 2])
-    cells = Cells(profile, cells.even, top) if turn % 2 else Cells(profile, top, cells.odd)
+    profile, top = updated(cells.profile, heights.mean(1)), heights.amax(1)
+    cells = (
+        Cells(profile, cells.even, updated(cells.odd, top))
+        if turn % 2
+        else Cells(profile, updated(cells.even, top), cells.odd)
+    )
 
-    relief = detector.direction_relief(beams.directions)
-    best = heights.add((relief * level)[..., None], alpha=rules.on_grid).amax(1)
-    best = on_circle(best.div_(level).clamp_min_(1e-20)).mul_(live)
+    # The best cells are those with a beam that comes closest to its threshold.
+    relief = detector.direction_relief(beams.angles)[..., None]
+    if detector.informed:
+        top = torch.addcmul(heights, relief, level[..., None], value=rules.on_grid).amax(1)
+    best = updated(
+        constant(0.0, level.dtype, level.device).expand_as(profile), (top / level).clamp_min_(1e-20)
+    )
     if looks_outside(grid):
         best = _without_aliases(best, window, detector)
     best, here = best.topk(min(3 * rules.per_round // 2, grid.cells), 1)
-    columns = on_circle(torch.arange(heights.shape[2], device=here.device).expand(len(here), -1))
-    peaks = _local_maxima(heights, columns.masked_fill(~live, -1), here, grid.layout.panel)
-    peaks = peaks.mul_(((best > 0) / level)[:, None])
+    peaks = _local_maxima(heights, live, here, grid).div_(level[..., None])
+    if looks_outside(grid):
+        peaks *= best[:, None] > 0
     if not grid.kind.regular:
         peaks *= peaks >= grid.each(lobe_limit)[:, None, None] * peaks.amax(2, keepdim=True)
 
-    delays = (here.double() + half / 2) / grid.cells
-    relief = relief[..., None] + detector.delay_relief(delays)[:, None]
-    peaks, thresholds = peaks.flatten(1), detector.threshold(relief.flatten(1))
+    delays = _cell_delays(grid, half)[here]
+    peaks = peaks.flatten(1)
+    thresholds = detector.threshold((relief + detector.delay_relief(delays)[:, None]).flatten(1))
     least = rules.depth * peaks.amax(1, keepdim=True)
     if not rules.fixed:
-        least = least.clamp_min(rules.on_grid * thresholds + (1 - rules.on_grid) * detector.offset)
+        least = least.maximum(torch.lerp(detector.margins.offset, thresholds, rules.on_grid))
     peaks, order = peaks.mul_(peaks >= least).topk(min(rules.per_round, peaks.shape[1]), 1)
     beam, slot = order // here.shape[1], order % here.shape[1]
     places = torch.cat([beams.directions[beam], delays.gather(1, slot)[..., None]], 2)
-    return _refined(
-        Candidates(places, peaks, thresholds.gather(1, order)), residual, detector
-    ), cells
+    new = Candidates(places, peaks, thresholds.gather(1, order))
+    return _refined(new, residual, detector), cells

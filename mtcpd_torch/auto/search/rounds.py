@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.search.fit import fit
+from mtcpd_torch.auto.search.fit import Model, fit
 from mtcpd_torch.auto.search.peaks import Candidates, Cells, candidates, window_cells
 from mtcpd_torch.auto.search.thresholds import Detector, Terms
 from mtcpd_torch.kernels.pursuit import Rules
 from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.precision import matmul, minus_product
 from mtcpd_torch.numerics.rows import until_done
 
 _AFTER_ALL = 1e-36
@@ -41,8 +42,7 @@ class _State(NamedTuple):
     terms: Terms
     level: Tensor
     misfit: Tensor
-    residual: Tensor  # like the observation's y
-    weighed: Tensor | None  # the same after `Observation.weigh`, if that changes it
+    model: Model
     cells: Cells
 
 
@@ -54,7 +54,7 @@ def parameters_per_term(observation: Observation) -> float:
 def _trial(detector: Detector, new: Candidates, room: Tensor) -> tuple[Terms, Tensor, Tensor]:
     """The old terms, strongest first, and then the new ones, up to `room[B]` of them.
 
-    Also what each must earn `[B, R]`, and whether it is new.
+    Also what each must earn `[B, R]`, and its index among the old and the new.
     """
     old, energies = detector.terms, new.heights * detector.level[:, None]
     priority = torch.cat([old.energy, energies.clamp_max(_AFTER_ALL)], 1)
@@ -62,39 +62,62 @@ def _trial(detector: Detector, new: Candidates, room: Tensor) -> tuple[Terms, Te
     order = priority.argsort(dim=1, descending=True, stable=True)[:, :count]
     both = Terms(torch.cat([old.places, new.places], 1), torch.cat([old.energy, energies], 1))
     both = both.take(order)
-    both.energy.mul_(torch.arange(count, device=room.device) < room[:, None])
-    lingering = detector.offset + detector.rules.lingering * detector.margin
-    floor = torch.cat([lingering.expand_as(old.energy), new.thresholds], 1)
-    return both, floor.gather(1, order), order >= old.energy.shape[1]
+    if len(detector.observation.grid.patterns) > 1:  # only then does the room differ by sample
+        both.energy.mul_(torch.arange(count, device=room.device) < room[:, None])
+    floor = torch.cat([detector.margins.lingering.expand_as(old.energy), new.thresholds], 1)
+    return both, floor.gather(1, order), order
 
 
-def _round(
-    given: tuple[Observation, Tensor, Tensor], state: _State, turn: int, rules: Rules
-) -> tuple[_State, Tensor]:
+class _Given(NamedTuple):
+    observation: Observation
+    total: Tensor  # its weighted energy
+    window: Tensor
+    room: Tensor
+
+
+def _weighed_residual(observation: Observation, model: Model) -> Tensor:
+    if model.tones.shape[1] == 0:
+        return observation.weighed
+    residual = minus_product(observation.y.flatten(1, 3), model.spatial.mT, model.tones)
+    return observation.weigh(residual.view_as(observation.y))
+
+
+def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_State, Tensor | None]:
     """One round, and whether `[B]` it is the last. Round -1 only fits the given terms."""
-    (observation, window, room), level, cells = given, state.level, state.cells
+    (observation, total, window, room), level, cells = given, state.level, state.cells
     detector = Detector(state.terms, level, observation, rules)
     new = Candidates(*state.terms.first(0), level.new_empty(len(level), 0))
     if turn >= 0:
-        weighed = state.residual if state.weighed is None else state.weighed
-        new, cells = candidates(weighed, detector, window, cells, turn)
-    trial, floor, fresh = _trial(detector, new, room)
-    terms, earned, progress, residual = fit(
-        observation, trial, 0 * floor if rules.fixed else floor, level, rules
-    )
+        residual = _weighed_residual(observation, state.model)
+        new, cells = candidates(residual, detector, window, cells, turn)
+    trial, floor, index = _trial(detector, new, room)
+    x = fit(observation, trial, 0 * floor if rules.fixed else floor, level, rules)
 
-    rank, weighed = terms.energy.count_nonzero(1), observation.weigh(residual)
-    misfit = observation.energy(residual, weighed)
-    unused = (observation.entries - parameters_per_term(observation) * rank).clamp_min_(1)
-    level = (misfit / unused).clamp_(max=observation.level).clamp_(min=observation.least)
-    if rules.fixed:
-        done = (rank <= state.terms.energy.count_nonzero(1)) & (progress <= 1)
+    rank, misfit = x.terms.energy.count_nonzero(1), (total + x.change).clamp_min_(0)
+    unused = torch.sub(observation.entries, rank, alpha=parameters_per_term(observation))
+    level = (misfit / unused.clamp_min_(1)).clamp_(observation.least, observation.level)
+    if turn <= 0:
+        done = None
+    elif rules.fixed:
+        done = (rank <= state.terms.energy.count_nonzero(1)) & (x.progress <= state.level)
     else:
-        gained = (earned * fresh).sub_(detector.base).clamp_min_(0).sum(1)
-        enough = rules.worthwhile * detector.margin[:, 0] * rank
-        done = (gained.maximum((progress - 1) / 4) <= enough) | (rank >= room)
-    state = _State(terms, level, misfit, residual, None if weighed is residual else weighed, cells)
-    return state, done if turn > 0 else torch.zeros_like(done)
+        fresh = (index >= state.terms.energy.shape[1]) & (x.earned > floor)
+        gained = (x.earned * fresh).sub_(detector.margins.base).clamp_min_(0).sum(1)
+        enough = detector.margins.worthwhile[:, 0] * rank
+        done = (gained.maximum((x.progress / state.level - 1) / 4) <= enough) | (rank >= room)
+    return _State(x.terms, level, misfit, x.model, cells), done
+
+
+def _row_statistics(observation: Observation, model: Model) -> tuple[Tensor, Tensor]:
+    """`Solution.match` and `Solution.fitted`."""
+    y, weights = observation.y, observation.weights
+    fitted = matmul(model.spatial.mT, model.tones).view_as(y)
+    if weights is None:
+        own = energy(fitted)
+        products = matmul(y.flatten(0, 3)[:, None], fitted.flatten(0, 3)[:, None].mH)
+        return products.view_as(own) - own, own
+    match = torch.linalg.vecdot(fitted, observation.weigh(y - fitted))
+    return match, (power(fitted) * weights.sum(1)[:, :, None, None]).sum(4)
 
 
 def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Rules) -> Solution:
@@ -102,22 +125,16 @@ def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Ru
     y, level, window = observation.y, observation.level, window_cells(observation)
     if start is None:
         start = Terms(observation.start.new_empty(len(y), 0, 3), level.new_empty(len(y), 0))
-    weighed = None if observation.weights is None else observation.weighed
-    state = _State(start, level, level, y, weighed, Cells(*level.new_zeros(3, *window.shape)))
+    nothing = Model(*y.new_empty(2, len(y), 0, 0))
+    state = _State(start, level, level, nothing, Cells(*level.new_zeros(3, *window.shape)))
     first = -min(start.energy.shape[1], 1)
 
-    def step(
-        given: tuple[Observation, Tensor, Tensor], state: _State, turn: int
-    ) -> tuple[_State, Tensor]:
+    def step(given: _Given, state: _State, turn: int) -> tuple[_State, Tensor | None]:
         return _round(given, state, first + turn, rules)
 
-    x = until_done(step, (observation, window, room.expand(len(y))), state, rules.rounds - first)
-    fitted = y - x.residual
-    match = torch.linalg.vecdot(fitted, x.residual if x.weighed is None else x.weighed)
-    if observation.weights is None:
-        own = energy(fitted)
-    else:
-        own = (power(fitted) * observation.weights.sum(1)[:, :, None, None]).sum(4)
+    given = _Given(observation, observation.total, window, room.expand(len(y)))
+    x = until_done(step, given, state, len(y), rules.rounds - first)
     terms = x.terms.take(x.terms.energy.argsort(dim=1, descending=True, stable=True))
-    thresholds = Detector(terms, x.level, observation, rules).own_thresholds()
-    return Solution(terms, thresholds, x.level, x.misfit, x.cells.profile, match, own)
+    thresholds = Detector(terms, x.level, observation, rules, leave_out=True).own_thresholds()
+    by_row = _row_statistics(observation, x.model)
+    return Solution(terms, thresholds, x.level, x.misfit, x.cells.profile, *by_row)

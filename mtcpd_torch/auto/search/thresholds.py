@@ -13,11 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.kernels.pursuit import Rules
+from mtcpd_torch.numerics.algebra import constant
 from mtcpd_torch.numerics.chance import detection_threshold
+from mtcpd_torch.numerics.linear import identity
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.small import cached
 
 _FALSE_ALARMS = 0.5
 """Peaks per sample at which pure noise clears the base threshold. Shrinkage then damps them."""
@@ -59,80 +63,125 @@ def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:
     ]
 
 
-class Detector:
-    """The thresholds of a batch, given its terms so far and the noise `level[B]`."""
+class Margins(NamedTuple):
+    """The figures `[b, 1]` of a search that follow from the base threshold.
 
-    def __init__(self, terms: Terms, level: Tensor, observation: Observation, rules: Rules) -> None:
+    Noise gives a term one unit of energy per gain. The `Rules` that are shares of a threshold count
+    from `offset`, so that they hold for any number of gains.
+    """
+
+    base: Tensor
+    offset: Tensor
+    slope: Tensor  # with many gains, the chance of a peak falls more slowly than exp(-energy)
+    trust_slope: Tensor  # with `trust_start`, takes a term's strength to its weight in the density
+    trust_start: Tensor
+    live: Tensor
+    lingering: Tensor
+    weak: Tensor
+    worthwhile: Tensor
+    widths: Tensor  # [b, 4]: the `bump_widths`
+
+
+@per_grid
+def margins_of(grid: Grid, ports: int, rules: Rules) -> Margins:
+    def figures(pattern: Pattern) -> list[float]:
+        base, offset = base_threshold(grid, ports, pattern), max(ports - 2, 0)
+        margin = base - offset
+        trust = [x / (rules.trusted * margin) for x in (1, -offset)]
+        limits = [offset + share * margin for share in (rules.live, rules.lingering)]
+        gains = [rules.weak * base, rules.worthwhile * margin]
+        return [base, offset, base / margin, *trust, *limits, *gains, *bump_widths(grid, pattern)]
+
+    return Margins(*grid.each(figures).tensor_split(list(range(1, len(Margins._fields))), 1))
+
+
+class Detector:
+    """The thresholds of a batch, given its terms so far and the noise `level[B]`.
+
+    With `leave_out`, each term is judged by the others, and they are the n places asked about.
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        level: Tensor,
+        observation: Observation,
+        rules: Rules,
+        leave_out: bool = False,
+    ) -> None:
         self.terms, self.level, self.observation, self.rules = terms, level, observation, rules
-        grid, ports = observation.grid, observation.ports
-        self.base = grid.each(lambda pattern: [base_threshold(grid, ports, pattern)])  # [b, 1]
-        self.strength = terms.energy / level[:, None]
-        # Noise gives a term one unit per gain. Energies count from those of two gains.
-        self.offset = max(ports - 2, 0)
-        self.margin = self.base - self.offset
-        # With many gains, the chance of a peak falls more slowly than exp(-energy).
-        self.slope = self.base / self.margin
-        self._informed = rules.prior and terms.energy.shape[1] > 0
-        if not self._informed:
+        self.margins = margins = margins_of(observation.grid, observation.ports, rules)
+        rank = terms.energy.shape[1]
+        self.informed = rules.prior and rank > 0
+        if not self.informed:
             return
-        trust = (self.strength - self.offset).div_(rules.trusted * self.margin)
-        self._trust = trust.clamp_(0, 1).square_()
-        self._angles = (2 * math.pi * terms.places[..., :2].mT).to(level)[:, :, None]
+        trust = torch.addcmul(margins.trust_start, self.strength, margins.trust_slope)
+        weights = trust.clamp_(0, 1).square_()[:, None]
+        self._angles = (2 * math.pi * terms.places[..., :2].mT).to(level)
         self._delays = self._in_window(terms.places[..., 2])
-        widths = grid.each(lambda pattern: bump_widths(grid, pattern))
-        widths = widths.expand(len(level), -1).clone()
-        widths[:, 3].add_(self._delay_spread(), alpha=rules.delay_spreads)
-        self._sharpness = widths.pow_(-2)[..., None]
-        self._means = torch.special.i0e(self._sharpness)
+        count = weights.sum(2, keepdim=True)
+        wider = constant((0, 0, 0, rules.delay_spreads), level.dtype, level.device)
+        spread = self._delay_spread(weights / count.clamp_min(1e-6))
+        self._sharpness = torch.addcmul(margins.widths, spread, wider).pow_(-2)[..., None, None]
+        if leave_out:
+            count = (count - weights.mT).clamp_min_(0)
+            weights = weights * ~identity(rank, level.device)
+        # A bump is exp(k (cos x - 1)) / i0e(k). The uniform chance counts as further paths.
+        total = (count + rules.uniform)[:, None]
+        self._weights = weights[:, None] / (torch.special.i0e(self._sharpness) * total)
+        self._inverse_total, self._count = total[..., 0].reciprocal(), count[..., 0]
+
+    @cached
+    def strength(self) -> Tensor:
+        """The terms' energies `[B, R]` in noise variances."""
+        return self.terms.energy / self.level[:, None]
 
     def _in_window(self, delays: Tensor) -> Tensor:
         """`delays[B, n]` as angles from 0 to 2 pi, from the start of their window."""
-        turns = (delays - self.observation.start[:, None]).mul_(self.observation.grid.folds)
-        return turns.remainder_(1).to(self.level).mul_(2 * math.pi)
+        angles = (delays - self.observation.start[:, None]).mul_(
+            2 * math.pi * self.observation.grid.folds
+        )
+        return angles.remainder_(2 * math.pi).to(self.level)
 
-    def _delay_spread(self) -> Tensor:
-        """The terms' RMS delay spread `[B]`, as an angle."""
-        shares = self._trust / self._trust.sum(1, keepdim=True).clamp_min_(1e-6)
-        offsets = self._delays - (shares * self._delays).sum(1, keepdim=True)
-        return torch.linalg.vector_norm(offsets.mul_(shares.sqrt_()), dim=1)
+    def _delay_spread(self, shares: Tensor) -> Tensor:
+        """The RMS spread `[B, 1]` of the terms' delays under the `shares[B, 1, R]`, as an angle."""
+        offsets = self._delays[..., None] - matmul(shares, self._delays[..., None])
+        return matmul(shares, offsets.square_()).sqrt_()[:, 0]
 
-    def _density(self, distances: Tensor, bumps: slice, weights: Tensor) -> Tensor:
-        """The weighted sum `[B, 2, n]` of two of the bumps, each of mean 1, over the R terms."""
-        exponents = distances.cos_().sub_(1) * self._sharpness[:, bumps, None]
-        heights = exponents.clamp_min_(-30).exp_().mul_(weights[:, None])
-        return heights.sum(3).div_(self._means[:, bumps])
+    def _density(self, distances: Tensor, bumps: slice) -> Tensor:
+        """The density `[B, 2, n]` of paths by two of the bumps, at `distances[B, 1 or 2, n, R]`."""
+        heights = (distances.cos_().sub_(1) * self._sharpness[:, bumps]).exp_()
+        weights = self._weights[:, bumps]
+        shared = weights.shape[2] == 1
+        density = matmul(heights, weights.mT)[..., 0] if shared else heights.mul_(weights).sum(3)
+        return density.add_(self._inverse_total, alpha=self.rules.uniform)
 
-    def direction_relief(self, directions: Tensor, counted: Tensor | None = None) -> Tensor:
-        """What `directions[..., n, 2]` take off the threshold, as `[B, n]`.
+    def direction_relief(self, angles: Tensor) -> Tensor:
+        """What the directions `angles[..., 2, n]`, in radians, take off the threshold: `[B, n]`."""
+        if not self.informed:
+            return self._none(angles.shape[-1])
+        density = self._density(angles[..., None] - self._angles[:, :, None], slice(2))
+        return density.log_().sum(1).mul_(self.margins.slope)
 
-        `counted[n, R]` says which terms count for each of them.
-        """
-        if not self._informed:
-            return self.level.new_zeros(()).expand(len(self.level), directions.shape[-2])
-        weights = self._trust[:, None] if counted is None else self._trust[:, None] * counted
-        at = (2 * math.pi * directions.mT).to(weights)[..., None]
-        density, uniform = self._density(at - self._angles, slice(2), weights), self.rules.uniform
-        count = weights.sum(2).add_(uniform)
-        return density.add_(uniform).div_(count[:, None]).log_().sum(1).mul_(self.slope)
-
-    def delay_relief(self, delays: Tensor, counted: Tensor | None = None) -> Tensor:
+    def delay_relief(self, delays: Tensor) -> Tensor:
         """The same for `delays[B, n]`."""
-        if not self._informed or not self.observation.grid.kind.resolves:
-            return self.level.new_zeros(()).expand_as(delays)
-        weights = self._trust[:, None] if counted is None else self._trust[:, None] * counted
+        if not self.informed or not self.observation.grid.kind.resolves:
+            return self._none(delays.shape[1])
         distances = self._in_window(delays)[:, None, :, None] - self._delays[:, None, None]
-        density, count = self._density(distances, slice(2, 4), weights).mean(1), weights.sum(2)
-        relief = density.add_(self.rules.uniform).div_(count + self.rules.uniform).log_()
-        return relief.add_(count.log1p_(), alpha=self.rules.richness).mul_(self.slope)
+        relief = self._density(distances, slice(2, 4)).mean(1).log_()
+        return relief.add_(self._count.log1p(), alpha=self.rules.richness).mul_(self.margins.slope)
+
+    def _none(self, count: int) -> Tensor:
+        return constant(0.0, self.level.dtype, self.level.device).expand(len(self.level), count)
 
     def threshold(self, relief: Tensor) -> Tensor:
         """The thresholds `[B, n]` of terms, from the sum of both reliefs."""
         ports = self.observation.ports
-        return (self.base - relief).clamp_min_(ports + math.sqrt(2 * max(ports, 2)))
+        return (self.margins.base - relief).clamp_min_(ports + math.sqrt(2 * max(ports, 2)))
 
     def own_thresholds(self) -> Tensor:
-        """Each term's threshold `[B, R]`, judging by the other terms."""
-        places = self.terms.places
-        others = ~torch.eye(places.shape[1], dtype=torch.bool, device=places.device)
-        relief = self.direction_relief(places[..., :2], others)
-        return self.threshold(relief + self.delay_relief(places[..., 2], others))
+        """The thresholds `[B, R]` of the terms themselves."""
+        if not self.informed:
+            return self.threshold(self._none(self.strength.shape[1]))
+        delays = self.terms.places[..., 2]
+        return self.threshold(self.direction_relief(self._angles) + self.delay_relief(delays))

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.observe.colour import FEWEST_ANTENNAS
 from mtcpd_torch.auto.observe.noise import EDGE
 from mtcpd_torch.auto.observe.observe import FAINTEST, Observed
@@ -61,6 +63,19 @@ def warn_unreliable(causes: Counter[str], stacklevel: int = 3) -> None:
         warnings.warn(message, stacklevel=stacklevel)
 
 
+@per_grid
+def _figures(grid: Grid, rows: int) -> Tensor:
+    """`[b, 4]`: the entries, the misfit that chance allows them, the least excess that counts, and
+    whether they are enough to show the noise."""
+
+    def figures(pattern: Pattern) -> list[float]:
+        entries = rows * pattern.count
+        enough = entries >= _FEWEST_ENTRIES and pattern.count >= _FEWEST_SUBCARRIERS
+        return [entries, entries + 2 * entries**0.5, entries / 4, enough]
+
+    return grid.each(figures)
+
+
 @bookkeeping
 def _contradictions(
     xp: Any,
@@ -68,30 +83,25 @@ def _contradictions(
     misfit: Numbers,
     freedom: Numbers,
     total: Numbers,
-    count: Numbers,
     floorless: Numbers,
+    figures: Numbers,
     error: Numbers,
     x: Observation,
     blind: bool,
 ) -> tuple[Numbers, Numbers]:
     """The `error` with the `misfit[B, T, P]` beyond the noise, and an index `[B]` into `CAUSES`."""
-    entries = x.rows * count
-    excess = misfit.sum((1, 2)) / level - entries - 2 * entries**0.5
+    entries, chance, least, fittable = figures.T
+    excess = (misfit.sum((1, 2)) / level - chance).clip(0)
     # The estimate's error is about excess + freedom, and that of the input is entries.
-    cause = _MISFIT * (excess > xp.maximum(entries - freedom, entries / 4))
+    cause = _MISFIT * (excess > xp.maximum(entries - freedom, least))
     if blind:
-        share, noiseless = freedom / entries, level < _NOISELESS * total / entries
-        few = (
-            (share > _MOST_FITTED) & ~noiseless
-            | (entries < _FEWEST_ENTRIES)
-            | (count < _FEWEST_SUBCARRIERS)
-        )
-        dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
-        other = xp.where(few, _TOO_FEW, _COLOURED * (dense & (x.grid.antennas < FEWEST_ANTENNAS)))
+        share, noiseless = freedom / entries, level * entries < _NOISELESS * total
+        other = _TOO_FEW * ((share > _MOST_FITTED) & ~noiseless | (fittable == 0))
+        if x.grid.antennas < FEWEST_ANTENNAS:
+            dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
+            other = xp.where(other > 0, other, _COLOURED * dense)
         cause = xp.where(cause > 0, cause, other)
-    return error + (excess * (excess > 0) * level / entries).reshape(-1, 1, 1, 1), cause * (
-        total > 0
-    )
+    return error + (excess * level / entries).reshape(-1, 1, 1, 1), cause * (total > 0)
 
 
 def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
@@ -133,8 +143,8 @@ def validate(
         x.misfit,
         x.freedom,
         observed.energy,
-        grid.count,
         observed.evidence.floorless,
+        _figures(grid, observation.rows),
     )
     error, cause = _contradictions(*given, x.error, observation, blind)
     if grid.folds > 1 and grid.layout.width is None:
