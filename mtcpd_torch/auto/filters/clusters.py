@@ -189,8 +189,8 @@ def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str)
     x = from_atoms(atoms, posterior, observation, level, structure, paths)
 
     pilots = None if has_flat_error(observation) else grid.pilot_shares
-    given = (x.error, x.freedom, rank.to(level), missed / observation.entries, pilots)
-    error, freedom = _whole_error(*given, ports, len(grid.modes), atoms.kinds)
+    figures = (x.error, x.freedom, rank.to(level), missed / observation.entries, pilots)
+    error, freedom = _whole_error(*figures, ports, len(grid.modes), atoms.kinds)
     if observation.pooled is not None:
         error = error * _lost_aperture(observation.pooled)
     return x._replace(error=error, freedom=freedom, rank=rank)

@@ -19,6 +19,9 @@ from mtcpd_torch.numerics.small import cached
 
 _PER_SAMPLE = ("y", "level", "least", "thermal", "start", "weights", "precision")
 
+_MOST_UNDERRATED = 3.0
+"""The factor by which `mirror_averaged` may lower an antenna's weight."""
+
 
 def pilot_powers(x: Tensor) -> Tensor:
     """The power `[B, T, P]` of `x[B, T, N, M, P]`, summed over the ports and antennas."""
@@ -205,14 +208,16 @@ class Observation:
         """The same data, with the forward-backward average of the noise's covariance R.
 
         That is `(R + J conj(R) J) / 2`. It keeps the inner products of waves real, and so cheap.
+        A sample keeps its own R if that would weigh some antenna wrongly, as beside a dead one.
         """
         assert self.precision is not None
         if self._diagonal is None:
             return self
-        variances = 1 / self._diagonal
-        return replace(
-            self, precision=torch.diag_embed(2 / (variances + variances.flip(-1))).to(self.y.dtype)
-        )
+        own = self._diagonal
+        averaged = 2 / (1 / own + 1 / own.flip(-1))
+        near = (own < _MOST_UNDERRATED * averaged).all(2, keepdim=True)
+        precision = torch.diag_embed(torch.where(near, averaged, own))
+        return replace(self, precision=precision.to(self.y.dtype))
 
     def without_array(self) -> tuple[Observation, Tensor | None]:
         """The whitened antennas as further ports of a single one, and `[B, M, M]` to undo that."""
