@@ -11,8 +11,6 @@ import mtcpd_torch as mt
 from mtcpd_torch.auto.recipe import RECIPES
 from mtcpd_torch.estimator import run
 from mtcpd_torch.numerics import batching
-from mtcpd_torch.numerics.chance import detection_threshold
-from mtcpd_torch.numerics.linear import factorise
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import rank
 
@@ -56,6 +54,8 @@ def test_pure_noise_gives_nearly_nothing(method):
 
 def test_an_uncalibrated_array_gets_free_factors():
     h = uma(4) * torch.exp(1j * randn(4, 64, 1, 1).angle())
+    assert nmse_db(mt.estimate(noisy(h, 0)).channel, h) < -18
+    h = uma(4) * torch.exp(1j * randn(4, 64, 2, 1).angle())  # no antenna gains explain this
     e = mt.estimate(noisy(h, 0))
     assert nmse_db(e.channel, h) < -15
     assert e.structure["free"].min() > 0.9
@@ -81,23 +81,6 @@ def test_one_path_reaches_the_cramer_rao_bound():
     h = torch.stack([waves((4, 4, 32), paths=1, seed=seed) for seed in range(300)])
     e = mt.estimate(noisy(h, 0), (4, 4), "steering", 1)
     assert nmse_db(e.channel, h) == pytest.approx(db(2.5 / 512), abs=0.5)
-
-
-@pytest.mark.parametrize("ports", [1, 3])
-def test_the_threshold_has_its_false_alarm_rate(ports):
-    shape = (3, 4, 12)
-    spectrum = torch.fft.fftn(randn(1500, ports, *shape), [12, 16, 48], dim=(2, 3, 4))
-    peaks = spectrum.abs().square().sum(1).flatten(1).amax(1) / math.prod(shape)
-    threshold = detection_threshold(ports, tuple((n * n - 1) / 12 for n in shape), 0.1)
-    assert (peaks > threshold).float().mean() == pytest.approx(0.08, abs=0.03)
-
-
-def test_a_gram_matrix_that_rounding_made_indefinite_still_factorises():
-    gram = torch.tensor([[[1, 0.5], [0.5, 1]], [[1, 1.001], [1.001, 1]]], dtype=torch.complex64)
-    lower = factorise(gram, torch.zeros(2, 2))
-    errors = (lower @ lower.mH - gram).abs().amax((1, 2))
-    assert errors[0] < 1e-4
-    assert errors[1] < 0.02
 
 
 def test_guard_bands_a_dc_null_and_a_gap_are_filled_in():

@@ -19,7 +19,7 @@ from mtcpd_torch.numerics.small import cached
 
 _PER_SAMPLE = ("y", "level", "least", "thermal", "start", "weights", "precision")
 
-_MOST_UNDERRATED = 3.0
+_MOST_UNDERRATED = 4.0
 """The factor by which `mirror_averaged` may lower an antenna's weight."""
 
 

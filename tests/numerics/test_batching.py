@@ -1,6 +1,9 @@
 """Chunks, threads and remembered grids change no result, and leave no trace."""
 
+import subprocess
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -83,3 +86,25 @@ def test_a_remembered_grid_does_not_follow_the_callers_mask():
     mask[:] = True
     assert not mt.estimate(y, (2, 4), pilots=mask).channel.equal(first)
     assert mt.estimate(spoilt, (2, 4), pilots=kept).channel.equal(first)
+
+
+@pytest.mark.usefixtures("two_workers")
+def test_a_thread_that_starts_meanwhile_has_the_programs_thread_count():
+    def count_in_a_new_thread(_):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(torch.get_num_threads).result()
+
+    assert set(threads.side_by_side(count_in_a_new_thread, range(4), 2, 2)) == {2}
+
+
+def test_a_thread_that_outlives_the_main_one_can_estimate():
+    script = """
+import threading, torch, mtcpd_torch as mt
+def late():
+    threading.main_thread().join()
+    print(len(mt.estimate(torch.randn(8, 64, 2, 512, dtype=torch.complex64), (8, 8)).channel))
+torch.set_num_threads(2)
+threading.Thread(target=late).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], text=True, capture_output=True)
+    assert (done.stdout, "slower" in done.stderr) == ("8\n", False)

@@ -1,4 +1,4 @@
-"""Every back end against the PyTorch kernel, and what can be proved of CUDA without a GPU."""
+"""Every ALS back end against the PyTorch kernel, and what can be proved of CUDA without a GPU."""
 
 import json
 import os
@@ -64,19 +64,10 @@ def test_extract_matches_the_reference(backend, device, shape, tensorization, dt
     assert dtype == torch.complex64 or found.sweeps.cpu().equal(expected.sweeps)
 
 
-@each_target
-def test_auto_matches_the_reference(backend, device):
-    y = noisy(waves((2, 4, 24), paths=2).cdouble(), 10)
-    expected = mt.estimate(y, (2, 4), backend="torch")
-    found = mt.estimate(y.to(device), (2, 4), backend=backend)
-    assert found.channel.device.type == device
-    assert nmse_db(found.channel, expected.channel) < -100
-
-
 @needs_triton
 def test_triton_compiles_within_the_limits_of_the_device():
     def compile_for(arch):
-        command = [sys.executable, ROOT / "tests/triton_compile.py", str(arch)]
+        command = [sys.executable, ROOT / "tests/kernels/triton_compile.py", str(arch)]
         environment = os.environ | {"TRITON_INTERPRET": "0"}
         return json.loads(subprocess.check_output(command, env=environment))
 

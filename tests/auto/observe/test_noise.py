@@ -1,0 +1,50 @@
+"""What `observe` finds, against the noise that was drawn."""
+
+import dense
+import numpy as np
+import pytest
+import scenes
+import torch
+
+from mtcpd_torch.auto.model.layout import GivenNoise
+from mtcpd_torch.auto.observe.observe import observe
+
+
+def drawn(size, snr_db=10, count=1):
+    random = np.random.default_rng(0)
+    h = scenes.waves(random, count, (4, 2), 1, np.arange(size))
+    return scenes.Scene(random, h, (4, 2), snr_db)
+
+
+def observed(s):
+    grid = dense.grid_of(s.array, s.pilots, torch.complex64)
+    y = grid.pick(torch.from_numpy(s.y).transpose(1, 2)[:, None]).contiguous()
+    return list(observe(y, grid, GivenNoise(), "auto"))
+
+
+@pytest.mark.parametrize("size", [96, 700])
+def test_white_noise_needs_no_fit(size):
+    ((_, x),) = observed(drawn(size))
+    assert x.noise is None
+    assert x.evidence.quick.all()
+    assert float(x.observation.level) == pytest.approx(0.1, rel=0.15)
+
+
+@pytest.mark.parametrize("size", [200, 1500])
+def test_an_interferer_and_spikes_are_both_found(size):
+    s, spikes = drawn(size), [17, 90, 171]
+    source = scenes.gaussian(s.random, 8, 1)
+    s.noise += source[:, None] * scenes.gaussian(s.random, size)
+    s.noise[..., spikes] += 20 * scenes.gaussian(s.random, 8, 1, 3)
+    ((_, x),) = observed(s)
+    truth = source @ source.conj().T + 0.1 * np.eye(8)
+    found = (x.noise.level * x.noise.shapes[0, 0]).numpy()
+    assert abs(scenes.db(np.linalg.eigvals(np.linalg.solve(truth, found)).real)).max() < 2
+    assert np.flatnonzero(x.noise.scales[0, 0] > 10).tolist() == spikes
+
+
+def test_only_the_strong_sample_goes_to_double_precision():
+    s = drawn(96, 0, count=3)
+    s.noise[1] *= 1e-3
+    kinds = {tuple(rows.host): x.observation.y.dtype for rows, x in observed(s)}
+    assert kinds == {(0, 2): torch.complex64, (1,): torch.complex128}

@@ -1,0 +1,81 @@
+"""The compiled core against the PyTorch definition, and both on batches and under gradients."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scenes
+import torch
+from helpers import CPU_BACKENDS, needs_cuda, nmse_db
+
+import mtcpd_torch as mt
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*unreliable")
+FAULTS = (None, scenes.interference, scenes.gain_errors, scenes.garbage)
+
+
+def drawn(seed):
+    """Three samples of odd sizes, and the options of `estimate` for them."""
+    random = np.random.default_rng(seed)
+    array, ports = tuple(random.integers(1, (6, 4)).tolist()), int(random.integers(1, 4))
+    k = np.arange(random.integers(50, 150))
+    s = scenes.Scene(random, scenes.waves(random, 3, array, ports, k), array, random.uniform(0, 15))
+    if fault := FAULTS[seed % 4]:
+        fault(s)
+    pilots = (k >= 0, k % 3 == 1, k % 6 < 2, random.random((3, len(k))) < 0.6, k > 6)[seed % 5]
+    y, options = s.h + s.noise, {"array": array, "pilots": pilots}
+    if seed % 3 == 2:
+        y = np.stack([y, s.h * np.exp(0.2j) + np.roll(s.noise, 1, 0)], 1)
+        options |= {
+            "times": [0, 1],
+            "at": [0, 1],
+            "pilots": pilots[:, None] if pilots.ndim > 1 else pilots,
+        }
+    return torch.from_numpy(y), options
+
+
+@pytest.mark.parametrize(("dtype", "limit"), [(torch.complex64, -60), (torch.complex128, -90)])
+@pytest.mark.parametrize("seed", range(20))
+def test_the_back_ends_agree(seed, dtype, limit):
+    y, options = drawn(seed)
+    plain, fused = (mt.estimate(y.to(dtype), **options, backend=name) for name in CPU_BACKENDS)
+    assert nmse_db(fused.channel, plain.channel) < limit
+    assert fused.rank.equal(plain.rank)
+    torch.testing.assert_close(fused.error_var, plain.error_var, rtol=0.01, atol=0)
+
+
+@needs_cuda
+@pytest.mark.parametrize("seed", range(20))
+def test_a_gpu_agrees_with_the_cpu_in_deterministic_mode(seed):
+    y, options = drawn(seed)
+    torch.use_deterministic_algorithms(True)
+    try:
+        found = mt.estimate(y.cuda(), **options)
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert nmse_db(found.channel, mt.estimate(y, **options).channel) < -120
+
+
+@pytest.mark.parametrize("backend", CPU_BACKENDS)
+@pytest.mark.parametrize("seed", range(10))
+def test_a_batch_equals_a_loop_and_has_the_gradient_of_its_linear_map(seed, backend):
+    y, options = drawn(seed)
+    out = mt.estimate(y.requires_grad_(), **options, backend=backend).channel
+    for index, sample in enumerate(y.detach()):
+        pilots = options["pilots"][index] if options["pilots"].ndim > 1 else options["pilots"]
+        alone = mt.estimate(sample, **options | {"pilots": pilots}, backend=backend)
+        assert nmse_db(out[index], alone.channel) < -120
+    probe = torch.from_numpy(scenes.gaussian(np.random.default_rng(0), *out.shape))
+    (gradient,) = torch.autograd.grad(out, y, probe)
+    torch.testing.assert_close((gradient.conj() * y).sum(), (probe.conj() * out).sum())
+
+
+@pytest.mark.parametrize(("backend", "compiles"), [("torch", False), ("auto", True)])
+def test_only_the_default_back_end_loads_the_compiler(backend, compiles):
+    script = f"""
+import sys, torch, mtcpd_torch as mt
+mt.estimate(torch.randn(4, 1, 48, dtype=torch.complex64), (4,), backend={backend!r})
+print("numba" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == f"{compiles}\n"

@@ -1,0 +1,41 @@
+import dense
+import numpy as np
+import pytest
+import torch
+from helpers import randn
+
+from mtcpd_torch.auto.filters.filtered import Filtered, no_paths
+from mtcpd_torch.auto.observe.noise import Evidence
+from mtcpd_torch.auto.observe.observe import Observed
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.validate.check import CAUSES, validate
+
+
+def validated(mask, missing):
+    """An estimate that claims no error, and misses a channel of power `missing` in unit noise."""
+    x = dense.observation_of(mask=mask)
+    channel = 10 * randn(1, 1, 1, 2, 6, 1, seed=1).cdouble().expand(-1, -1, -1, -1, -1, 37)
+    fitted = x.grid.pick(channel[:, 0])
+    x = dense.observation_of(mask=mask, y=fitted + x.y + missing**0.5)
+    zero, no = 0 * x.level, x.level < 0
+    reals = (zero.expand(1, 1, 1, 37), x.level.expand(1, 2, 6), zero, zero.expand(1, 3))
+    estimate = Filtered(channel, fitted, x.misfit(fitted), *reals, no.long(), no_paths(x))
+    observed = Observed(x, None, Evidence(no, no, no), x.total)
+    result, cause = validate(estimate, observed, x.level, Recipe(), blind=True)
+    return x, result, CAUSES[cause]
+
+
+@pytest.mark.parametrize("missing", [0, 0.7])
+def test_what_the_estimate_leaves_beyond_the_noise_is_its_error(missing):
+    _, result, cause = validated("all", missing)
+    assert not cause
+    assert result.error.mean() == pytest.approx(missing, abs=0.25)
+
+
+@pytest.mark.parametrize("mask", dense.MASKS)
+def test_an_estimate_worse_than_the_data_gives_way_to_straight_lines(mask):
+    x, result, cause = validated(mask, 3)
+    assert "does not fit" in cause
+    pilots = dense.K[dense.MASKS[mask]]
+    lines = np.array([np.interp(dense.K, pilots, row) for row in x.y.flatten(0, 3).numpy()])
+    torch.testing.assert_close(result.channel.flatten(0, 4), torch.from_numpy(lines))
