@@ -23,10 +23,12 @@ from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.flop_counter import flop_registry
 
 import mtcpd_torch as mt
+from mtcpd_torch import kernels
+from mtcpd_torch.auto.model import panel
 from mtcpd_torch.evaluation.metrics import measure
 from mtcpd_torch.evaluation.sources import draw_noise, tr38901
 from mtcpd_torch.kernels import numba, triton
-from mtcpd_torch.numerics import batching
+from mtcpd_torch.numerics import batching, rows
 
 A100 = {"bytes": 1.555e12, "flops": 19.5e12, "operators": 1 / 10e-6, "waits": 1 / 20e-6}
 """Per second: the data sheet's memory and float32 rates, and assumed costs of the host."""
@@ -52,6 +54,8 @@ class Waits(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, getattr(function, "__name__", "")
+        if getattr(function, "__self__", None) is torch.Tensor.is_cpu:
+            return isinstance(args[0], Host)
         tensors = [x for x in tree_leaves((args, kwargs)) if torch.is_tensor(x)]
         hosted = bool(tensors) and all(isinstance(x, Host) for x in tensors)
         masked = name in ("__getitem__", "__setitem__") and any(
@@ -107,8 +111,14 @@ def counted(work):
     waits, whole = Waits(counts), {"_PIECE_BYTES": 2**40, "memory_budget": lambda *_: 2**40}
     # In inference mode, composite operators would arrive as one.
     plain = mock.patch.object(torch, "inference_mode", side_effect=lambda *_: torch.no_grad())
-    with plain, mock.patch.multiple(batching, **whole):
-        with mock.patch.object(numba, "extract", partial(on_triton, Counter())):
+    with (
+        plain,
+        mock.patch.multiple(batching, **whole),
+        mock.patch.object(kernels, "compiled_core", lambda *_: None),
+        mock.patch.dict(rows._GROUP_BYTES, cpu=rows._GROUP_BYTES["cuda"]),
+        mock.patch.dict(panel._DENSE, cpu=panel._DENSE["cuda"]),
+    ):
+        with mock.patch.object(numba, "extract", partial(on_triton, Counter())), Waits(Counter()):
             work()
         with (
             mock.patch.object(numba, "extract", partial(on_triton, counts)),
@@ -147,10 +157,10 @@ def experiment(count):
                 total[key] += repeats * LINKS * per_link / A100[key]
     print("\n| estimated seconds on an A100 | memory | arithmetic | launches and waits |")
     print("|" + " --- |" * 4)
-    rows = {n: (c["bytes"], c["flops"], c["operators"] + c["waits"]) for n, c in steps.items()}
-    for name, row in rows.items():
+    table = {n: (c["bytes"], c["flops"], c["operators"] + c["waits"]) for n, c in steps.items()}
+    for name, row in table.items():
         print(f"| {name} |", " | ".join(f"{seconds:.1f}" for seconds in row), "|")
-    print(f"\nEach step at its bound: {sum(map(max, rows.values())):.0f} s")
+    print(f"\nEach step at its bound: {sum(map(max, table.values())):.0f} s")
 
 
 def host():

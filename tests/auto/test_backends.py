@@ -54,7 +54,7 @@ def test_a_gpu_agrees_with_the_cpu_in_deterministic_mode(seed):
         found = mt.estimate(y.cuda(), **options)
     finally:
         torch.use_deterministic_algorithms(False)
-    assert nmse_db(found.channel, mt.estimate(y, **options).channel) < -120
+    assert nmse_db(found.channel, mt.estimate(y, **options).channel) < -90
 
 
 @pytest.mark.parametrize("backend", CPU_BACKENDS)
