@@ -114,7 +114,7 @@ def counted(work):
     with (
         plain,
         mock.patch.multiple(batching, **whole),
-        mock.patch.object(kernels, "compiled_core", lambda *_: None),
+        mock.patch.object(kernels, "compiled_core", return_value=None),
         mock.patch.dict(rows._GROUP_BYTES, cpu=rows._GROUP_BYTES["cuda"]),
         mock.patch.dict(panel._DENSE, cpu=panel._DENSE["cuda"]),
     ):

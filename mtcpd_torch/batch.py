@@ -9,7 +9,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch import inputs
+from mtcpd_torch import clock, inputs
 from mtcpd_torch.auto.denoise import WINDOW, denoise
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
@@ -39,6 +39,7 @@ class Batch:
     noise: GivenNoise
     shape: torch.Size  # the caller's batch axes
     timed: bool  # whether the caller gave times
+    layouts: tuple[Layout, ...] | None = None  # each sample's, if their times differ
 
     @classmethod
     def of(
@@ -66,10 +67,7 @@ class Batch:
                 )
 
         layout = Layout(options.panel)
-        if times is not None:
-            instants = inputs.instants(times, "times")
-            inputs.check_times(instants, tensor)
-            layout = replace(layout, times=tuple(instants.tolist()))
+        clocks = [((0.0,), None)] if times is None else clock.clocks(times, at, tensor.shape)
         sequences = tensor.unsqueeze(-4) if times is None else tensor
         shape = sequences.shape[:-4]
         masks = inputs.pilot_masks(pilots, sequences, times is not None)
@@ -91,11 +89,11 @@ class Batch:
         if delay_range is not None:
             first, last = inputs.delay_window(delay_range)
             layout = replace(layout, start=first, width=last - first)
-        if at is not None:
-            layout = replace(layout, at=tuple(inputs.instants(at, "at").tolist()))
+        layouts = tuple(replace(layout, times=own, at=wanted) for own, wanted in clocks)
         samples = rearrange(sequences, "... t m n k -> (...) t m n k")
         masks = masks.reshape(len(samples), *masks.shape[-2:])
-        return cls(samples, masks, layout, noise, shape, times is not None)
+        each = layouts if len(set(layouts)) > 1 else None
+        return cls(samples, masks, layouts[0], noise, shape, times is not None, each)
 
     def noise_of(self, rows: slice) -> GivenNoise:
         return map_tensors(lambda x: x[rows], self.noise)
@@ -176,7 +174,8 @@ def pursue_chunk(
         fixed=options.rule != "noise",
         backend=options.backend,
     )
-    x = denoise(y, pilots, batch.layout, GivenNoise(level, shape, noise.complete), recipe)
+    layouts = [batch.layout] * len(y) if batch.layouts is None else batch.layouts[rows]
+    x = denoise(y, pilots, layouts, GivenNoise(level, shape, noise.complete), recipe)
     if order is not None:
         x = _reordered(x, order.argsort())
     excess = x.excess

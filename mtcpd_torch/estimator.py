@@ -54,8 +54,8 @@ def estimate(
             "mtcpd" and "cpd" are the paper's algorithms.
         rank: a number of terms, or a rule: "noise", and for the paper's methods also "pcm" and
             "pcm-stop". None means "pcm" for "mtcpd" and "noise" otherwise.
-        noise_var: the thermal noise per entry, a number or `[...]`. Estimated if None. Interference
-            and faults above it are still found.
+        noise_var: the thermal noise per entry, a number or `[...]`. Estimated if None. Where the
+            data clearly shows another floor, that one is used, and `noise_cov` reports it.
         pilots: bool `[K]` or `[..., K]`, the observed subcarriers; with `times`, also
             `[..., T, K]`. The others are ignored in `y`, and filled in.
         backend: "auto", "torch", "numba" or "triton". On a CPU, "auto" means Numba's compiled
@@ -71,8 +71,10 @@ def estimate(
             antennas. Estimated if None.
         delay_range: the first and last delay, in units of 1 / subcarrier spacing. Found from the
             data if None.
-        times: `[T]`, when each snapshot was taken, rising and in any unit.
-        at: `[A]`, the times wanted, between, on or beyond `times`; by default `times`.
+        times: `[T]` or `[..., T]`, when each snapshot was taken. They rise, and are numbers in any
+            one unit, or `datetime64`, which counts in seconds.
+        at: `[A]` or `[..., A]`, the times wanted, between, on or beyond `times`, which they are
+            by default.
 
     Returns:
         The channel and its diagnostics. Gradients flow from the channel to `y` with the factors

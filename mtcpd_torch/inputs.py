@@ -110,34 +110,6 @@ def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> Tensor:
     return mask
 
 
-def instants(values: Any, name: str) -> Tensor:
-    """The checked float64 times `[T]`, on the CPU."""
-    given = to_tensor(values, name).detach()
-    if given.ndim != 1 or len(given) == 0 or given.is_complex() or given.dtype == torch.bool:
-        raise ValueError(
-            f"{name} must be a list of at least one real number, not {given.dtype} "
-            f"{list(given.shape)}"
-        )
-    if not given.isfinite().all():
-        raise ValueError(f"{name} holds NaN or infinity; remove those times")
-    return given.to("cpu", torch.float64)
-
-
-def check_times(times: Tensor, y: Tensor) -> None:
-    """Refuse times that do not rise, or that do not match the snapshots of `y`."""
-    if y.ndim < 4 or y.shape[-4] != len(times):
-        raise ValueError(
-            f"with {len(times)} times, y must have shape [..., {len(times)}, M, N, K], "
-            f"not {list(y.shape)}"
-        )
-    if (times.diff() <= 0).any():
-        place = int((times.diff() <= 0).byte().argmax())
-        raise ValueError(
-            f"times must rise, but times[{place + 1}] is not after times[{place}]; sort the "
-            "snapshots, and give times in float64 if they are large"
-        )
-
-
 def delay_window(delay_range: Any) -> tuple[float, float]:
     """The checked first and last delay."""
     given = to_tensor(delay_range, "delay_range").detach()

@@ -16,7 +16,7 @@ from mtcpd_torch.cli import denoise
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     ["names"],
-    ["numerics", "result", "inputs"],
+    ["numerics", "result", "inputs", "clock"],
     ["paper.tensorization"],
     ["kernels"],
     ["decomposition", "auto.model", "auto.recipe"],

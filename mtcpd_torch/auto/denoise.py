@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -78,14 +79,15 @@ def _sequence(
 
 
 def denoise(
-    y: Tensor, pilots: Tensor, layout: Layout, given: GivenNoise, recipe: Recipe
+    y: Tensor, pilots: Tensor, layouts: Sequence[Layout], given: GivenNoise, recipe: Recipe
 ) -> Outcome:
     """Estimate from the normalised `y[B, T, N, M, K]`, which is zero off its `pilots[B, T, K]`.
 
-    Those are on the host. Snapshots without pilots are left out.
+    Those are on the host. Each sample has its own layout. Snapshots without pilots are left out.
     """
     masks, parts = informative(y.detach().flatten(2, 3), pilots), []
-    for present, rows in grouped([mask.any(1).tobytes() for mask in masks], y.device):
+    labels = [(mask.any(1).tobytes(), x) for mask, x in zip(masks, layouts, strict=True)]
+    for (present, layout), rows in grouped(labels, y.device):
         seen, own = np.flatnonzero(np.frombuffer(present, bool)).tolist(), layout
         data = rows.take(y)
         if len(seen) < len(present):

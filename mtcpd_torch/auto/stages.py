@@ -14,7 +14,8 @@ from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.observe.observe import Observed, observe
 from mtcpd_torch.auto.observe.residual import Noise
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.search.explanations import search
+from mtcpd_torch.auto.search.explanations import search, with_own_floor
+from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.auto.validate.check import overlooked, validate
 from mtcpd_torch.numerics.rows import in_order, marked
 from mtcpd_torch.result import Paths
@@ -41,7 +42,11 @@ def run_stages(
     """Estimate from `y[B, T, N, M, P]`. See `observe` for `thorough`."""
     polarizations, parts = y.shape[3] // grid.antennas, []
     for rows, observed in observe(y, grid, given, recipe.backend, thorough):
-        found = search(observed.observation, recipe, polarizations)
+        waves = pursue(observed.observation, recipe)
+        if observed.underrated is not None and observed.underrated.any():
+            waves = with_own_floor(waves, observed.underrated)
+            observed = observed._replace(observation=waves.observation)
+        found = search(waves, recipe, polarizations)
         filtered = apply_filters(found, recipe, polarizations)
         checked = validate(filtered, observed, found.level, recipe, blind=given.level is None)
         outcome = _outcome(y, *checked, observed, found.level, rows.take(given.level))
@@ -74,6 +79,8 @@ def _outcome(
     excess = y.new_empty(len(level), 0, y.shape[3])
     if observed.noise is not None:
         excess = _excess(observed.noise, observed.observation.grid, level, noise_var).to(y.dtype)
+    elif given is not None and (level != given).any():
+        excess = torch.diag_embed((level - given)[:, None].expand(-1, y.shape[3])).to(y.dtype)
     reals, channel, paths = (x.error, x.profile, noise_var, x.shares), x.channel, x.paths
     if channel.dtype != y.dtype:
         channel, paths = channel.to(y.dtype), replace(paths, gains=paths.gains.to(y.dtype))

@@ -95,4 +95,5 @@ def choose(path: Path, variables: list[Variable], request: Request) -> list[Vari
     if len(fitting) >= 2 and not any(v.is_complex for v in fitting) and not split:
         both = f"{fitting[0].name},{fitting[1].name}"
         fix = f"name its real and imaginary parts, as in {request.setting('variable', both)}"
+        fix += "; an amplitude and a phase must have those words in their names"
     raise ValueError(f"{path} holds {listing(fitting)}; {fix if fitting else 'check the file'}")

@@ -27,6 +27,9 @@ _STILL = 1e-6
 _MOST, _NEARLY_ALL, _SPREAD = 0.6, 0.9, 0.2
 """Shares of the power that a quarter of an axis of taps holds, and that lies beside two spikes."""
 
+_BREAK = 3.0
+"""A step of this many times the usual power is a break in the band."""
+
 
 def _flatness(lines: Array) -> float:
     """The geometric over the arithmetic mean of the lines' spectra: 1 for noise, 0 for a peak."""
@@ -50,6 +53,11 @@ def _look_like_taps(lines: Array) -> bool:
     spread = np.sort(usual)[:-2].sum() > _SPREAD * usual.sum()
     early = stretches[0] > _NEARLY_ALL * usual.sum()
     return bool(peaked and (early or (crowded and spread)))
+
+
+def _jumps(lines: Array) -> Array:
+    """The power of the step to each entry from the one before, around the circle."""
+    return np.sum(abs(lines - np.roll(lines, 1, 1)) ** 2, 0)
 
 
 class Probe:
@@ -103,10 +111,29 @@ class Probe:
             spare = names[other] not in ("bs", "sc", request.time_axis, "symbol", "time")
             if spare and flatness < _SPARSE and own > max(_CLEARLY * flatness, _FLAT):
                 return f"axis {other} looks more like subcarriers than axis {axis}; check the axes"
-        return None
+        return self._wrong_order(axis, request)
+
+    def _wrong_order(self, axis: int, request: Request) -> str | None:
+        """The two edges of the band differ. In FFT order, they meet in the middle of the axis."""
+        if self._variable.shape[axis] > _LENGTH:
+            return None
+        lines = self._lines(axis)
+        used = np.flatnonzero(lines.any(0) & request.pilot_mask(lines.shape[1]))
+        if len(used) < FEWEST_SUBCARRIERS:
+            return None
+        jumps = _jumps(lines[:, used])
+        middle = np.searchsorted(used, lines.shape[1] / 2) % len(used)
+        edges, centre = (middle, 0) if request.fft_order else (0, middle)
+        # Garbage near DC makes several steps in a row.
+        others = jumps[[edges, centre - 1, (centre + 1) % len(used)]]
+        if jumps[centre] < _BREAK * max(*others, np.median(jumps)):
+            return None
+        flag = request.setting("fft_order")
+        if request.fft_order:
+            return f"the subcarriers seem to be in rising order; check {flag}"
+        return f"the subcarriers seem to start at DC; try {flag}"
 
     def starts_at_dc(self, axis: int) -> bool:
         """Whether the DFT of these taps has its break in the middle, and not at its ends."""
-        spectrum = np.fft.fft(self._lines(axis))
-        jumps = np.sum(abs(spectrum - np.roll(spectrum, 1, 1)) ** 2, 0)
+        jumps = _jumps(np.fft.fft(self._lines(axis)))
         return bool(jumps[(len(jumps) + 1) // 2] >= jumps[0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ Array = NDArray[Any]
 Box = tuple[slice, ...]
 
 _PARTS = (("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q"))
+_POLAR = tuple(product(("amplitude", "amp", "magnitude", "mag", "abs"), ("phase", "angle", "arg")))
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Variable:
     read: Callable[[Box], Array]
     parts: tuple[str, ...] = ()
     """The names of its real and imaginary parts, if it is stored as two variables."""
+    polar: bool = False
+    """Whether those are its amplitude and phase instead."""
 
     @property
     def is_complex(self) -> bool:
@@ -33,6 +37,10 @@ class Variable:
 
     def whole(self) -> Array:
         return self.read((slice(None),) * len(self.shape))
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """Complex `values` as the two `parts`."""
+        return (abs(values), np.angle(values)) if self.polar else (values.real, values.imag)
 
     def __str__(self) -> str:
         return f"{self.name or 'the array'} {list(self.shape)}{'' if self.is_complex else ' real'}"
@@ -66,27 +74,45 @@ def numeric(variable: Variable) -> Iterator[Variable]:
             yield replace(variable, dtype=complex_dtype(variable.dtype[0]), read=read)
 
 
-def pair(real: Variable, imaginary: Variable, name: str) -> Variable:
-    """One complex variable from two real ones."""
-    if real.is_complex or imaginary.is_complex or real.shape != imaginary.shape:
+def _from_polar(amplitude: Variable, phase: Variable, box: Box) -> Array:
+    sizes, angles = amplitude.read(box), phase.read(box)
+    if (sizes < 0).any() or (abs(angles) > 2.001 * np.pi).any():
         raise ValueError(
-            f"{real} and {imaginary} cannot be the parts of one array; "
+            f"{amplitude.name} is negative or {phase.name} exceeds 2 pi, so they may be in dB or "
+            "in degrees; save a linear amplitude, and a phase in radians from -pi to pi"
+        )
+    return join(sizes * np.cos(angles), sizes * np.sin(angles))
+
+
+def _is_polar(first: Variable, second: Variable) -> bool:
+    return any(a in first.name.lower() and b in second.name.lower() for a, b in _POLAR)
+
+
+def pair(first: Variable, second: Variable, name: str) -> Variable:
+    """One complex variable from its two real parts, or from its amplitude and phase if so named."""
+    if first.is_complex or second.is_complex or first.shape != second.shape:
+        raise ValueError(
+            f"{first} and {second} cannot be the parts of one array; "
             "name two real variables of one shape"
         )
-    return Variable(
-        name,
-        real.shape,
-        complex_dtype(np.result_type(real.dtype, imaginary.dtype)),
-        lambda box: join(real.read(box), imaginary.read(box)),
-        (real.name, imaginary.name),
+    if _is_polar(second, first) and not _is_polar(first, second):
+        first, second = second, first
+    dtype, polar = (
+        complex_dtype(np.result_type(first.dtype, second.dtype)),
+        _is_polar(first, second),
     )
+
+    def read(box: Box) -> Array:
+        return _from_polar(first, second, box) if polar else join(first.read(box), second.read(box))
+
+    return Variable(name, first.shape, dtype, read, (first.name, second.name), polar)
 
 
 def pairs(variables: Sequence[Variable]) -> Iterator[Variable]:
-    """The complex arrays stored as two variables, such as `H_r` and `H_i`."""
+    """The complex arrays stored as two variables, such as `H_r` and `H_i`, or `amp` and `phase`."""
     reals = {v.name.lower(): v for v in variables if not v.is_complex}
     for lowered, first in reals.items():
-        for real, imaginary in _PARTS:
+        for real, imaginary in _PARTS + _POLAR:
             stem = lowered.removesuffix(real)
             second = reals.get(stem + imaginary)
             if stem != lowered and second and second.shape == first.shape:

@@ -91,7 +91,8 @@ def _names(like: Channels, kind: str) -> list[str]:
     if kind != "hdf5":
         names = [re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_") for name in names]
     usable = all(re.match("[A-Za-z]", name) and name != "file" for name in names)
-    return names if usable else ["H"] if len(names) == 1 else ["H_r", "H_i"]
+    two = ["H_amplitude", "H_phase"] if like.variable.polar else ["H_r", "H_i"]
+    return names if usable else ["H"] if len(names) == 1 else two
 
 
 @contextmanager
@@ -128,7 +129,7 @@ def channel_writer(path: Path, like: Channels) -> Iterator[Callable[[int, Array]
                 count = math.prod(box[axis].stop - box[axis].start for axis in layout.batch_axes)
                 block, samples = layout.from_samples(samples[:count], box), samples[count:]
                 block = block.reshape(block.shape[: len(shape)])
-                parts = (block,) if len(names) == 1 else (block.real, block.imag)
+                parts = (block,) if len(names) == 1 else like.variable.split(block)
                 for name, part in zip(names, parts, strict=True):
                     put(name, box[: len(shape)], part)
 

@@ -48,7 +48,8 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
 
     Input:
         y: complex `[batch, rx, rx_ant, ofdm_symbols, fft_size]`.
-        no: the thermal noise variance, `[batch, rx, rx_ant]` or only its first axes.
+        no: the thermal noise variance, `[batch, rx, rx_ant]` or only its first axes. It is
+            estimated if None, and where the pilots clearly show another level.
 
     Output:
         h_hat: `[batch, rx, rx_ant, tx, streams_per_tx, ofdm_symbols, effective_subcarriers]`.
@@ -90,18 +91,22 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
         super().__setstate__(state)
         self._prepare(fft_size)
 
-    def call(self, y: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+    def call(self, y: Tensor, no: Tensor | None = None) -> tuple[Tensor, Tensor]:
         return self.with_noise_cov(y, no)[:2]
 
     @torch.compiler.disable
-    def with_noise_cov(self, y: Tensor, no: Tensor | float) -> tuple[Tensor, Tensor, Tensor]:
+    def with_noise_cov(
+        self, y: Tensor, no: Tensor | float | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """`h_hat`, `err_var`, and the covariance `[batch, rx, rx_ant, rx_ant]` of the noise.
 
         The covariance includes the interference on the pilots, for an equaliser that rejects it.
         """
-        no = torch.as_tensor(no, device=y.device)
-        no = noise_variances(no.reshape(no.shape + (1,) * (3 - no.ndim)), y.shape[:3])
-        slot = self._estimator(y.flatten(0, 1), no.view(-1, y.shape[2]))
+        if no is not None:
+            no = torch.as_tensor(no, device=y.device)
+            no = noise_variances(no.reshape(no.shape + (1,) * (3 - no.ndim)), y.shape[:3])
+            no = no.view(-1, y.shape[2])
+        slot = self._estimator(y.flatten(0, 1), no)
         warn_unreliable(slot.causes)
         h_hat, err_var = (
             rearrange(x, "(b r) m (tx s) t k -> b r m tx s t k", b=len(y), tx=self._transmitters)

@@ -50,8 +50,8 @@ class Streams:
     def subcarriers(self) -> int:
         return self._pilots.shape[2]
 
-    def __call__(self, y: Tensor, noise_var: Tensor) -> Slot:
-        """Estimate from `y[B, M, symbols, K]` and each antenna's thermal `noise_var[B, M]`."""
+    def __call__(self, y: Tensor, noise_var: Tensor | None) -> Slot:
+        """Estimate from `y[B, M, symbols, K]` and each antenna's `noise_var[B, M]`, if known."""
         everyone = [bundle for call in self._calls for bundle in call]
         snapshots = {bundle: bundle.despread(y) for bundle in everyone}
         slot = self._without_leaks(snapshots, noise_var)
@@ -70,7 +70,7 @@ class Streams:
         added = shares[..., None] * growth.to(shares)[:, None, None]
         return slot._replace(error_var=slot.error_var + added[..., None])
 
-    def _without_leaks(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor) -> Slot:
+    def _without_leaks(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor | None) -> Slot:
         slot, everyone = self._estimate(snapshots, noise_var), list(snapshots)
         if all(bundle.symbols.shape[1] == 1 for bundle in everyone):
             return slot
@@ -86,28 +86,33 @@ class Streams:
         rows = worthwhile.nonzero()[:, 0]
         if len(rows) == 0:
             return slot
-        again = self._estimate({b: x[rows] for b, x in snapshots.items()}, noise_var[rows])
+        noise_var = None if noise_var is None else noise_var[rows]
+        again = self._estimate({b: x[rows] for b, x in snapshots.items()}, noise_var)
         channel, error_var, noise_cov = (
             old.index_copy(0, rows, new) for old, new in zip(slot[:3], again[:3], strict=True)
         )
         return Slot(channel, error_var, noise_cov, slot.causes)
 
-    def _batch(self, call: list[Bundle], snapshots: Tensor, noise_var: Tensor) -> Batch:
+    def _batch(self, call: list[Bundle], snapshots: Tensor, noise_var: Tensor | None) -> Batch:
         """The samples `[bundles * B, ...]` of `snapshots[bundles, B, M, T, K]`."""
         first, device = call[0], snapshots.device
         y = rearrange(snapshots, "c b m t k -> c b t m 1 k")
         pilots = torch.stack([bundle.pilots for bundle in call])[:, None]
         at = range(self._pilots.shape[1])
         batch = Batch.of(y, self._options, pilots=pilots, times=first.times, at=list(at))
+        shifts = tuple(int(shift * first.divisions) for shift in first.shifts)
+        batch = replace(
+            batch, layout=replace(batch.layout, shifts=shifts, divisions=first.divisions)
+        )
+        if noise_var is None:
+            return batch
 
         floors = torch.cat([noise_var.double() * bundle.noise_gain for bundle in call])
         level = median(floors, 1)[:, 0]
         shape = torch.diag_embed((floors / level[:, None]).nan_to_num(1, 1e6).clamp_min(1e-6))
         uneven = bool((floors != level[:, None]).any())
         noise = GivenNoise(level, shape.to(device, torch.complex128) if uneven else None)
-        shifts = tuple(int(shift * first.divisions) for shift in first.shifts)
-        layout = replace(batch.layout, shifts=shifts, divisions=first.divisions)
-        return replace(batch, noise=noise, layout=layout)
+        return replace(batch, noise=noise)
 
     def _fill(
         self, slot: Slot, call: list[Bundle], batch: Batch, rows: slice
@@ -131,8 +136,9 @@ class Streams:
                 torch.mul(x.error[source, s, None], shares, out=slot.error_var[target, :, stream])
         return noise_covariance(x.noise_var, x.excess, slot.channel.shape[1]), x.cause
 
-    def _estimate(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor) -> Slot:
-        like, (size, antennas) = next(iter(snapshots.values())), noise_var.shape
+    def _estimate(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor | None) -> Slot:
+        like = next(iter(snapshots.values()))
+        size, antennas = like.shape[:2]
         channel = new_result(like, size, antennas, *self._pilots.shape)
         error_var = new_result(like.real, *channel.shape)
         slot = Slot(channel, error_var, like.new_zeros(size, antennas, antennas), Counter())

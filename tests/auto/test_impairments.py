@@ -115,6 +115,18 @@ def test_a_given_noise_level_is_only_the_floor():
     assert judged(s, noise_var=0.1, method="steering") < -8
 
 
+@pytest.mark.parametrize("factor", [0, 0.3, 0.7, 3, 1e4])
+@pytest.mark.parametrize("pilots", [None, MASKS["comb"], MASKS["random"]])
+@pytest.mark.parametrize("snr_db", [-8, 15])
+def test_a_wrong_noise_level_gives_way_to_the_floor_that_shows(snr_db, pilots, factor):
+    s = scene(snr_db, pilots, make=scenes.waves)
+    told = factor * s.deviation**2
+    assert judged(s, noise_var=told) < judged(s) + 0.5
+    e = mt.estimate(s.y, s.array, pilots=pilots, noise_var=told)
+    np.testing.assert_allclose(e.noise_var, told, rtol=1e-6)
+    np.testing.assert_allclose(e.noise_cov[:, 0, 0].real, s.deviation**2, rtol=0.25)
+
+
 @pytest.mark.parametrize("uneven", [False, True])
 def test_a_step_or_uneven_tones_do_not_raise_the_noise_level(uneven):
     random = np.random.default_rng(2)

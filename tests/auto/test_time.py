@@ -1,5 +1,7 @@
 """Sequences of snapshots: `times` and `at`."""
 
+import re
+
 import numpy as np
 import pytest
 import scenes
@@ -61,6 +63,49 @@ def test_exact_plane_waves_are_predicted_exactly(times, method):
     e = mt.estimate(moving(times), ARRAY, method, times=list(times), at=at)
     assert error(e.channel, moving(at)) < -70
     np.testing.assert_allclose(np.sort(e.paths.doppler[:, :3]), [[-0.2, 0.03, 0.11]] * 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "timedelta64[ns]", "int64", "uint64"])
+def test_dates_and_large_counters_lose_no_digit(kind):
+    y, ticks = noisy(moving(range(4)), 10), 1_790_000_000 * 10**9 + 10 * np.arange(5)
+    e = mt.estimate(y, ARRAY, times=ticks[:4].astype(kind), at=ticks[4:].astype(kind))
+    plain = mt.estimate(y, ARRAY, times=range(4), at=[4])
+    np.testing.assert_allclose(e.channel, plain.channel, atol=1e-6)
+    step = 10 if "int" in kind else 1e-8
+    np.testing.assert_allclose(e.paths.doppler * step, plain.paths.doppler, atol=1e-6)
+
+
+def test_times_may_differ_by_sample():
+    times = np.array([[0, 1, 2, 3], [5, 5.5, 7, 7.5], [9, 10, 11, 12]])
+    y = np.concatenate([noisy(moving(own, count=1), 20) for own in times])
+    e = mt.estimate(y, ARRAY, times=times, at=times[:, -1:] + 1)
+    for own, channel in zip(times, e.channel, strict=True):
+        assert error(channel, moving(own[-1:] + 1, count=1)) < -35
+
+
+@pytest.mark.parametrize(
+    ("times", "advice"),
+    [
+        (np.array([2**32 - 30, 2**32 - 10, 10, 30], np.uint32), r"give (np.unwrap.*)"),
+        (np.array([0, 20, 20, 40]), r"each time: (.*)"),
+    ],
+)
+def test_the_advice_on_a_bad_clock_works(times, advice):
+    scope = {"np": np, "times": times, "y": moving((times - times[0]) / 20)}
+    with pytest.raises(ValueError, match=advice) as refusal:
+        mt.estimate(scope["y"], ARRAY, times=times)
+    code = re.search(advice, str(refusal.value))[1]
+    exec(code if "; " in code else f"times = {code}", scope)
+    assert set(np.diff(scope["times"])) == {20}
+    assert error(mt.estimate(scope["y"], ARRAY, times=scope["times"]).channel, scope["y"]) < -60
+
+
+def test_a_repeated_snapshot_counts_once():
+    y = noisy(moving([0, 1]), 5)
+    once = mt.estimate(y, ARRAY, times=[0, 1], at=range(4))
+    again = mt.estimate(y[:, [0, 1, 1, 0]], ARRAY, times=range(4))
+    np.testing.assert_array_equal(again.channel, once.channel)
+    np.testing.assert_array_equal(again.error_var, once.error_var)
 
 
 def test_a_common_frequency_offset_costs_nothing():
@@ -141,7 +186,8 @@ def test_small_allocations_are_near_the_ensembles_lmmse(antennas):
         ({"times": [0, 1]}, r"\[\.\.\., 2, M, N, K\]"),
         ({"times": [0, 2, 2]}, r"times\[2\] is not after"),
         ({"times": [0, np.nan, 2]}, "NaN"),
-        ({"times": [[0, 1, 2]]}, "a list"),
+        ({"times": [[0, 1, 2]] * 2}, "one per sample"),
+        ({"times": np.arange(3).astype("datetime64[s]"), "at": [1]}, "give both alike"),
         ({"times": [0, 1, 2], "at": []}, "at least one"),
         ({"at": [1]}, "at needs times"),
         ({"times": [0, 1, 2], "method": "cpd"}, "cannot use times"),

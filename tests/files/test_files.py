@@ -437,3 +437,35 @@ def test_flags_that_do_not_fit(h, flags, words, capsys):
 def test_other_formats_get_their_conversion(name, text, words, capsys):
     Path(name).write_text(text)
     assert words in refusal(capsys, name, "out.npy")
+
+
+@pytest.mark.parametrize(
+    ("names", "flags"),
+    [
+        (("amplitude", "phase"), []),
+        (("H_mag", "H_angle"), []),
+        (("csiAmp", "thePhase"), ["--variable", "thePhase,csiAmp"]),
+    ],
+)
+def test_amplitude_and_phase_are_read_and_written_as_such(names, flags, expected):
+    np.savez("in.npz", **dict(zip(names, (abs(Y), np.angle(Y)), strict=True)))
+    denoise("in.npz", "out.npz", "--axes", AXES, *flags)
+    with np.load("out.npz") as file:
+        assert nmse_db(file[names[0]] * np.exp(1j * file[names[1]]), expected) < -60
+
+
+@pytest.mark.parametrize("parts", [(np.log10(abs(Y)), np.angle(Y)), (abs(Y), np.angle(Y, True))])
+def test_decibels_and_degrees_are_refused(parts, capsys):
+    np.savez("in.npz", amplitude=parts[0], phase=parts[1])
+    assert "in radians" in refusal(capsys, "in.npz", "out.npz", "--axes", AXES)
+
+
+@pytest.mark.parametrize("guard", [0, 3])
+@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.parametrize("shifted", [False, True])
+def test_the_wrong_order_of_subcarriers_gets_a_warning(shifted, declared, guard, capsys):
+    y = noisy(torch.stack([waves((3, 8, 41), seed=s, longest=0.08) for s in range(4)]), 15).numpy()
+    y = np.pad(y, [(0, 0)] * 3 + [(guard, guard)])
+    np.save("in.npy", np.fft.ifftshift(y, -1) if shifted else y)
+    denoise("in.npy", "out.npy", "--axes", AXES, *["--fft-order"] * declared)
+    assert ("--fft-order" in capsys.readouterr().err) == (shifted != declared)

@@ -93,6 +93,15 @@ def test_noise_per_antenna_and_interference():
     assert all(err_var.mean([a for a in range(7) if a != axis]).std() > 0 for axis in (2, 5, 6))
 
 
+def test_the_noise_level_may_be_wrong_or_missing():
+    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2, 11]}
+    grid = ofdm.ResourceGrid(14, 96, 30e3, **pilots)
+    h = uma(2, 96, 96 * 30e3)[:, None, :8, :1, None, None].expand(-1, -1, -1, -1, -1, 14, -1)
+    y, block = link(grid, h, 0.1), MTCPDChannelEstimator(grid, (8,))
+    right, *others = (nmse_db(block(y, no)[0].cpu(), h) for no in (0.1, None, 0.03, 1.0))
+    assert max(others) < right + 0.3
+
+
 def test_unusable_pilots_and_arrays_are_refused():
     mask = np.zeros((2, 1, 2, 8), bool)
     mask[:, :, 0] = True

@@ -19,7 +19,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import antenna_gains
 from mtcpd_torch.auto.search.explanations import Explanations, search, smooth_suits
-from mtcpd_torch.auto.search.pursuit import Found
+from mtcpd_torch.auto.search.pursuit import Found, pursue
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.rows import Rows, by_size, grouped, in_order, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -172,7 +172,7 @@ def _apart(
     together: Filtered, observation: Observation, recipe: Recipe, polarizations: int
 ) -> Filtered:
     """The snapshots' own estimates as one sequence. Other times keep the joint estimate."""
-    found = search(observation.snapshots_apart(), recipe, polarizations)
+    found = search(pursue(observation.snapshots_apart(), recipe), recipe, polarizations)
     each = apply_filters(found, recipe, polarizations)
     (nearest, exact), batch = observation.grid.nearest, len(observation.y)
     channel, error = (

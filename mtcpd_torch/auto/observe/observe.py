@@ -26,6 +26,9 @@ from mtcpd_torch.numerics.small import Numbers, bookkeeping
 FAINTEST, _FAINTEST_OVER_TIME = 1e-12, 1e-9
 """The noise counts as at least this share of the data's power."""
 
+_ABOVE_ROUNDING = 1e3
+"""A floor under this multiple of the faintest noise may be the rounding of noise-free data."""
+
 _SINGLE_PRECISION = 1e6
 """A sample with more energy than this many noise variances is worked on in complex128."""
 
@@ -37,6 +40,7 @@ class Observed(NamedTuple):
     noise: Noise | None  # None if it is white
     evidence: Evidence
     energy: Tensor  # [B]: of the data
+    underrated: Tensor | None = None  # [B], bool: whether a floor shows above the given level
 
 
 def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Observation:
@@ -57,36 +61,47 @@ def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Obse
 
 
 @bookkeeping
-def _least(
-    xp: Any, powers: Numbers, count: Numbers, share: float, given: Numbers
-) -> tuple[Numbers, Numbers]:
+def _least(_: Any, powers: Numbers, count: Numbers, share: float) -> tuple[Numbers, Numbers]:
     """The least noise level `[B]`, and the energy of the data."""
     energies = powers.sum((1, 2))
-    least = (share * energies / count).clip(1e-24)
-    return least if given is None else xp.maximum(least, given), energies
+    return (share * energies / count).clip(1e-24), energies
 
 
 @bookkeeping
 def _levels(
+    xp: Any, least: Numbers, level: Numbers, energies: Numbers, plateau: Numbers
+) -> tuple[Numbers, ...]:
+    """The `level`, `least` and `thermal` of an `Observation`, and whether it needs complex128."""
+    level = xp.maximum(level, least)
+    least, thermal = xp.where(plateau, level, least), xp.full_like(least, math.inf)
+    return level, least, thermal, energies > _SINGLE_PRECISION * level
+
+
+@bookkeeping
+def _levels_beside(
     xp: Any,
     least: Numbers,
-    level: Numbers,
+    found: Numbers,
     energies: Numbers,
-    white: Numbers,
     plateau: Numbers,
+    given: Numbers,
+    white: Numbers,
+    shown: Numbers,
     chance: Numbers,
 ) -> tuple[Numbers, ...]:
-    """The `level`, `least` and `thermal` of an `Observation`, and whether it needs complex128.
+    """As `_levels`, where the caller has `given` a level. Also whether that seems too low.
 
-    If the caller gave a level, one that is found must be `chance` times as high to replace it.
+    The level `found` replaces it if their ratio lies outside the range `chance[b, 2]`. To replace a
+    higher one, it must come from a floor that is plainly `shown`.
     """
-    level = xp.maximum(level, least)
-    thermal, least = xp.full_like(least, math.inf), xp.where(plateau, level, least)
-    if chance is not None:
-        # A white excess may be channel. Beside a fault, it is part of the fault.
-        thermal = xp.where(white & ~plateau, least, thermal)
-        level = xp.where(level > chance * least, level, least)
-    return level, least, thermal, energies > _SINGLE_PRECISION * level
+    shown = shown & (found > _ABOVE_ROUNDING * least)
+    higher, lower = found > chance[:, 1] * given, shown & (found < chance[:, 0] * given)
+    level = xp.maximum(xp.where(higher | lower, found, given), least)
+    least = xp.where(lower, least, xp.maximum(given, least))
+    # A white excess may be channel. Beside a fault, it is part of the fault.
+    thermal = xp.where(white & ~plateau & ~lower, least, math.inf)
+    precise = energies > _SINGLE_PRECISION * level
+    return level, xp.where(plateau, level, least), thermal, precise, shown & higher
 
 
 def observe(
@@ -101,14 +116,21 @@ def observe(
     if given.shape is not None:
         data = matmul(matrix_power(given.shape, -0.5).to(y.dtype)[:, None, None], data)
     powers, faintest = pilot_powers(data), FAINTEST if grid.snapshots == 1 else _FAINTEST_OVER_TIME
-    lowest, energies = _least(powers, grid.count, faintest / rows, given.level)
+    lowest, energies = _least(powers, grid.count, faintest / rows)
+    lowest = lowest.maximum(given.level) if given.complete and given.level is not None else lowest
     found, noise, evidence = estimate_noise(
         data, powers, grid, lowest, not given.complete, thorough, backend
     )
-    white, chance = True if noise is None else noise.white, None
-    if given.level is not None:
-        chance = grid.each(lambda pattern: noise_quantile(rows * pattern.count / 3, 0.999))
-    *levels, precise = _levels(lowest, found, energies, white, evidence.plateau, chance)
+    figures, underrated = (lowest, found, energies, evidence.plateau), None
+    if given.level is None:
+        *levels, precise = _levels(*figures)
+    else:
+        white, shown = (True, evidence.quick) if noise is None else (noise.white, ~noise.crowded)
+        shown = shown & ~evidence.floorless & ~evidence.plateau & (not given.complete)
+        chance = grid.each(
+            lambda p: [noise_quantile(rows * p.count / 3, q) for q in (0.001, 0.999)]
+        )
+        *levels, precise, underrated = _levels_beside(*figures, given.level, white, shown, chance)
 
     if given.shape is not None:
         root, noise = matrix_power(given.shape, 0.5)[:, None], noise or white_noise(found, y)
@@ -139,4 +161,4 @@ def observe(
         own_evidence, total = some.take((evidence, energies))
         if own_noise is None and own.dtype == y.dtype:
             vars(x)["total"] = total  # spares a pass over the data
-        yield some, Observed(x, own_noise, own_evidence, total)
+        yield some, Observed(x, own_noise, own_evidence, total, some.take(underrated))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -19,7 +21,8 @@ def informative(y: Tensor, pilots: Tensor) -> NDArray[np.bool_]:
     """The `pilots[B, T, K]` of a normalised `y[B, T, rows, K]`, less those that tell nothing.
 
     A subcarrier that is exactly zero was not measured. One that repeats its neighbour, or lies on
-    the line between its two, was interpolated. The masks are on the host.
+    the line between its two, was interpolated. A snapshot that is delivered again counts once. The
+    masks are on the host.
     """
     some, given = y[:, :, :: max(y.shape[2] // _ROWS, 1)].cpu().numpy(), pilots.numpy()
     steps = some[..., 1:] - some[..., :-1]
@@ -28,12 +31,26 @@ def informative(y: Tensor, pilots: Tensor) -> NDArray[np.bool_]:
     kept = given
     if ((powers == 0) & given).any():
         kept = given & (y != 0).any(2).cpu().numpy()
+    if y.shape[1] > 1:
+        kept = kept & ~_repeated(some, kept)[..., None]
     straight = bends < _EXACT * powers[..., 1:-1]
     both = kept[..., 1:] & kept[..., :-1]
     if y.shape[-1] >= 8 and ((straight & kept[..., 1:-1]).any() or ((rises == 0) & both).any()):
         evidence = (torch.tensor(x, device="cpu") for x in (steps, bends, straight, kept, powers))
         kept = kept & ~_interpolated(*evidence).numpy()
     return np.where(kept.any((1, 2), keepdims=True), kept, given)
+
+
+def _repeated(some: NDArray[Any], pilots: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The snapshots `[B, T]` of `some[B, T, rows, K]` that are copies of an earlier one."""
+    repeated = np.zeros(some.shape[:2], bool)
+    sums = np.sort(some.sum((2, 3)), 1)
+    for b in np.flatnonzero((sums[:, 1:] == sums[:, :-1]).any(1)):
+        first: dict[bytes, int] = {}
+        for t, (snapshot, mask) in enumerate(zip(some[b], pilots[b], strict=True)):
+            copy = first.setdefault(snapshot.tobytes() + mask.tobytes(), t) < t
+            repeated[b, t] = copy and snapshot.any()
+    return repeated
 
 
 def _interpolated(

@@ -6,6 +6,7 @@ errors, and delays with no direction.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,8 @@ from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import antenna_gains
 from mtcpd_torch.auto.search.pursuit import Found, pursue
+from mtcpd_torch.auto.search.thresholds import base_threshold
+from mtcpd_torch.numerics.algebra import phasors
 from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.rows import Rows, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -35,6 +38,10 @@ _DIRECTED = 0.3
 _CROWDING = 10.0
 """On uneven pilots, terms may sit at the wrong delays. Their error then counts this much more,
 times the share of the entries that they take."""
+
+_GATHERED, _PLAIN = 0.5, 2.0
+"""Paths gather in delay if their mean on the circle of delays keeps this share of their energy,
+and this many base thresholds."""
 
 _PROMISING = 0.5
 """The array is set aside too if the paths' error exceeds this share of that of a delay filter."""
@@ -108,9 +115,25 @@ def _doubts(waves: Found) -> tuple[Tensor, ...]:
     return _compare_with_delays(*given, observation)
 
 
-def search(observation: Observation, recipe: Recipe, polarizations: int) -> Explanations:
-    """Explain an observation whose ports are `polarizations` for each UE antenna."""
-    grid, waves = observation.grid, pursue(observation, recipe)
+def with_own_floor(waves: Found, underrated: Tensor) -> Found:
+    """Where the given noise level seems `underrated[B]`, decide what the white excess is.
+
+    It is noise if the paths gather at some delays. It may be channel only if they do not, as then
+    the sample is white throughout.
+    """
+    observation, (places, energy) = waves.observation, waves.terms
+    grid = observation.grid
+    turns = phasors(2 * math.pi * grid.folds * places[..., 2], grid.dtype)
+    gathered = (energy * turns).sum(1).abs()
+    least = grid.each(lambda pattern: _PLAIN * base_threshold(grid, observation.ports, pattern))
+    sparse = gathered > (_GATHERED * energy.sum(1)).maximum(least * waves.level)
+    thermal = observation.thermal.masked_fill(underrated & sparse, math.inf)
+    return waves._replace(observation=replace(observation, thermal=thermal))
+
+
+def search(waves: Found, recipe: Recipe, polarizations: int) -> Explanations:
+    """Further explanations of the data of `waves`, with `polarizations` ports per UE antenna."""
+    observation, grid = waves.observation, waves.observation.grid
     result = Explanations(waves.level, waves)
     if not (recipe.gains or recipe.free or recipe.smooth):
         return result
