@@ -29,6 +29,15 @@ def cdl(model, ports, spread, speed):
     return tr38901.CDL(model, spread, CARRIER, ue, panel, "uplink", min_speed=speed)
 
 
+def precoded(h, width):
+    """`h` behind a random unitary precoder for each user and each `width` subcarriers."""
+    count, _, _, users, ports, _, size = h.shape
+    shape = (count, users, math.ceil(size / width), ports, ports)
+    draws = torch.randn(shape, dtype=h.dtype, device=h.device, generator=config.torch_rng())
+    precoders = torch.linalg.qr(draws).Q * draws[..., :1, :1].sgn()
+    return torch.einsum("brmuatk,bukal->brmultk", h, precoders[:, :, torch.arange(size) // width])
+
+
 @dataclass(frozen=True)
 class Uplink:
     """`users` lists each user's DMRS ports."""
@@ -43,6 +52,7 @@ class Uplink:
     speed: float = 3.0
     offset_hz: float = 0.0
     in_time: bool = False
+    bundle: int = 0  # the resource blocks that share a precoder, or 0 for all
 
     def transmitter(self):
         configs = []
@@ -87,6 +97,7 @@ class Uplink:
         else:
             turns = self.offset_hz * grid.ofdm_symbol_duration * torch.arange(14, device=h.device)
             h = h * torch.exp(2j * math.pi * turns)[:, None]
+            h = precoded(h, 12 * self.bundle) if self.bundle else h
             y = channel.ApplyOFDMChannel()(x, h, no)
         if self.codebook:
             h = torch.einsum("brmuatk,ual->brmultk", h, transmitter._precoder._w)
@@ -162,6 +173,23 @@ def row(name, snr_db, results):
     print(f"| {name} | {snr_db} | {cells.replace('nan', '-')} |", flush=True)
 
 
+def allocations(slots):
+    """The least lead over Sionna among all forms, for each size of allocation and of bundle."""
+    print("\n| blocks | bundle | least lead at 5 dB | at 25 dB | `err_var` most too low |")
+    print("|" + " --- |" * 5)
+    for blocks, bundle in ((1, 0), (2, 0), (4, 0), (4, 2), (16, 0), (16, 2), (16, 4)):
+        forms = {replace(uplink, blocks=blocks, bundle=bundle) for uplink in FORMS.values()}
+        runs = [
+            [uplink.run(snr_db, slots) for uplink in sorted(forms, key=repr)] for snr_db in (5, 25)
+        ]
+        leads = [min(theirs[0] - ours[0] for theirs, ours in each) for each in runs]
+        low = max(ours[0] - ours[1] for each in runs for _, ours in each)
+        print(
+            f"| {blocks} | {bundle or '-'} | {leads[0]:.1f} | {leads[1]:.1f} | {low:.1f} |",
+            flush=True,
+        )
+
+
 @torch.no_grad()
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
@@ -177,6 +205,7 @@ def main():
     for name, uplink in ROUGH.items():
         row(name, 25, uplink.run(25, args.slots))
     row("the CDL tutorial's grid", 30, tutorial_grid(30, args.slots))
+    allocations(args.slots)
 
 
 if __name__ == "__main__":

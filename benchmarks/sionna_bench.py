@@ -138,6 +138,23 @@ def faults(link, drops):
         )
 
 
+def timing(link, drops):
+    """The streams that a timing error costs 3 dB, and those whose `err_var` does not show it."""
+    print("\n| microseconds early | streams that lose 3 dB | unnoticed |\n| --- | --- | --- |")
+    sent = [link.send(h, 5)[1:] for h in drops]
+    for early in np.arange(0, 3.1, 0.5):
+        turn, errors, claims = torch.exp(2j * math.pi * early * 1e-6 * SPACING * torch.arange(624)), [], []
+        for h, (y, no) in zip(drops, sent, strict=True):
+            h_hat, err_var = link.estimators["ours"](y * turn.to(y), no)
+            errors.append((h_hat - h * turn.to(h)).abs().square().mean((1, 2, 4, 5, 6)))
+            claims.append(err_var.mean((1, 2, 4, 5, 6)))
+        errors, claims = torch.cat(errors), torch.cat(claims)
+        if early == 0:
+            on_time = errors
+        lost = errors > 2 * on_time
+        print(f"| {early} | {lost.sum()} of {lost.numel()} | {(lost & (errors > 2 * claims)).sum()} |")
+
+
 def plot(curve, drops, path):
     figure = Figure(figsize=(6.4, 4.4), layout="constrained")
     axes = figure.subplots()
@@ -167,6 +184,7 @@ def main():
     drops = [link.draw() for _ in range(max(args.drops // BATCH, 1))]
     plot(sweep(link, drops, args.decode), BATCH * len(drops), args.plot)
     faults(link, drops)
+    timing(link, drops)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ LAYERS = [
     ["paper.slicewise", "auto.filters"],
     ["auto.validate"],
     ["auto.stages"],
+    ["auto.factors"],
     ["auto.denoise"],
     ["batch"],
     ["estimator", "streams"],

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from mtcpd_torch.auto.factors.hops import with_hops
+from mtcpd_torch.auto.factors.offsets import with_offsets
+from mtcpd_torch.auto.factors.samples import Samples, preview_of
+from mtcpd_torch.auto.factors.subbands import with_subbands
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
-from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
+from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.observe.usable import informative
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.stages import Outcome, run_stages
@@ -20,8 +24,6 @@ from mtcpd_torch.numerics.rows import grouped, in_order
 
 WINDOW, _HOP = 16, 10
 """A long sequence is estimated in windows of this many snapshots, this far apart."""
-
-Masks = NDArray[np.bool_]
 
 
 def _check_width(layout: Layout, pattern: Pattern) -> None:
@@ -33,45 +35,53 @@ def _check_width(layout: Layout, pattern: Pattern) -> None:
         )
 
 
-def _window(y: Tensor, masks: Masks, layout: Layout, given: GivenNoise, recipe: Recipe) -> Outcome:
-    """Estimate from `y[B, T, N, M, K]`, with pilots `masks[B, T, K]` in every snapshot."""
-    shared, parts = (masks == masks[:1]).all(), []
-    patterns = [pattern_of(masks[0])] * len(masks) if shared else list(map(pattern_of, masks))
-    for _, rows in grouped([pattern.kind for pattern in patterns], y.device):
+def _on_grids(samples: Samples) -> Outcome:
+    """Estimate from samples with pilots in every snapshot, in groups of one kind of pattern."""
+    layout, patterns, parts = samples.layout, samples.patterns, []
+    for _, rows in grouped([pattern.kind for pattern in patterns], samples.y.device):
         own = [patterns[row] for row in rows.host]
         for pattern in set(own):
             _check_width(layout, pattern)
+        y, given = rows.take((samples.y, samples.given))
         size = max(len(pattern.columns) for pattern in own)
         grid = Grid.of(layout.in_steps(), own, size, y.dtype, y.device)
-        data = grid.pick(rows.take(y))
+        data = grid.pick(y)
         if not grid.unweighted:
             data = torch.where(grid.pilots[:, :, None, None], data, 0)
-        parts.append((rows, run_stages(data, grid, rows.take(given), recipe)))
+        parts.append((rows, run_stages(data, grid, given, samples.recipe, samples.scored)))
     x = in_order(parts)
     if layout.step == 1 or x.paths.doppler is None:
         return x
     return replace(x, paths=replace(x.paths, doppler=x.paths.doppler / layout.step))
 
 
-def _sequence(
-    y: Tensor, masks: Masks, layout: Layout, given: GivenNoise, recipe: Recipe
-) -> Outcome:
+def _window(samples: Samples) -> Outcome:
+    """As `_on_grids`, with the factors that the data shows."""
+    if not samples.recipe.seeks_factors:
+        return _on_grids(samples)
+    return with_offsets(partial(with_subbands, _on_grids), samples)
+
+
+def _sequence(samples: Samples) -> Outcome:
     """As `_window`, for any length. Each wanted time is served by the window around it."""
+    layout = samples.layout
     if len(layout.times) <= WINDOW:
-        return _window(y, masks, layout, given, recipe)
+        return _window(samples)
     place = np.searchsorted(layout.times, layout.wanted) - (WINDOW - _HOP) // 2
     starts = (place // _HOP * _HOP).clip(0, len(layout.times) - WINDOW)
     first: Outcome | None = None
     for start in dict.fromkeys(starts.tolist()):
         span, served = slice(start, start + WINDOW), np.flatnonzero(starts == start).tolist()
         part = replace(layout, times=layout.times[span], at=tuple(layout.wanted[a] for a in served))
-        outcome = _window(y[:, span], masks[:, span], part, given, recipe)
+        outcome = _window(samples.snapshots(span, part))
         if first is None:
             channel, error = (
                 x.new_empty(*x.shape[:2], len(starts), *x.shape[3:])
                 for x in (outcome.channel, outcome.error)
             )
             first = replace(outcome, channel=channel, error=error)
+        elif first.score is not None and outcome.score is not None:
+            first = replace(first, score=first.score + outcome.score)
         first.channel[:, :, served], first.error[:, :, served] = outcome.channel, outcome.error
         first = replace(first, cause=first.cause.maximum(outcome.cause))
     assert first is not None
@@ -85,15 +95,11 @@ def denoise(
 
     Those are on the host. Each sample has its own layout. Snapshots without pilots are left out.
     """
-    masks, parts = informative(y.detach().flatten(2, 3), pilots), []
+    preview, parts = preview_of(y), []
+    masks = informative(y.detach(), preview, pilots.numpy())
     labels = [(mask.any(1).tobytes(), x) for mask, x in zip(masks, layouts, strict=True)]
-    for (present, layout), rows in grouped(labels, y.device):
-        seen, own = np.flatnonzero(np.frombuffer(present, bool)).tolist(), layout
-        data = rows.take(y)
-        if len(seen) < len(present):
-            own = replace(layout, times=tuple(layout.times[t] for t in seen), at=layout.wanted)
-            data = data[:, seen]
-        parts.append(
-            (rows, _sequence(data, masks[rows.host][:, seen], own, rows.take(given), recipe))
-        )
+    for (_, layout), rows in grouped(labels, y.device):
+        samples = Samples(y, masks, preview, layout, given, recipe).select(rows).measured()
+        outcome = with_hops(_sequence, samples) if recipe.seeks_factors else _sequence(samples)
+        parts.append((rows, outcome))
     return in_order(parts)

@@ -38,11 +38,17 @@ class Recipe:
     """Also explain it by a smooth delay profile, with no paths."""
     diffuse: bool = True
     """Filter what the terms leave, rather than drop it."""
+    factors: bool = True
+    """Look for sub-bands, hops, and delays and phases that are not the channel's."""
 
     backend: str = "auto"
     max_rank: int = MAX_RANK
     fixed: bool = False
     """Whether exactly `max_rank` terms are wanted."""
+
+    @property
+    def seeks_factors(self) -> bool:
+        return self.factors and not self.fixed
 
     @cached
     def rules(self) -> Rules:
@@ -61,5 +67,7 @@ class Recipe:
 
 RECIPES = {
     "auto": Recipe(),
-    "steering": Recipe(spread=False, gains=False, free=False, smooth=False, diffuse=False),
+    "steering": Recipe(
+        spread=False, gains=False, free=False, smooth=False, diffuse=False, factors=False
+    ),
 }

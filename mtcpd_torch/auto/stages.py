@@ -17,6 +17,7 @@ from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.explanations import search, with_own_floor
 from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.auto.validate.check import overlooked, validate
+from mtcpd_torch.auto.validate.score import akaike_score
 from mtcpd_torch.numerics.rows import in_order, marked
 from mtcpd_torch.result import Paths
 
@@ -34,12 +35,16 @@ class Outcome:
     shares: Tensor  # [B, 3]: the energy in each of `filtered.STRUCTURES`
     rank: Tensor  # [B]
     paths: Paths
+    score: Tensor | None = None  # [B]: see `akaike_score`
 
 
 def run_stages(
-    y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe, thorough: bool = False
+    y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe, scored: bool, thorough: bool = False
 ) -> Outcome:
-    """Estimate from `y[B, T, N, M, P]`. See `observe` for `thorough`."""
+    """Estimate from `y[B, T, N, M, P]`. The outcome has a score if `scored`.
+
+    See `observe` for `thorough`.
+    """
     polarizations, parts = y.shape[3] // grid.antennas, []
     for rows, observed in observe(y, grid, given, recipe.backend, thorough):
         waves = pursue(observed.observation, recipe)
@@ -50,11 +55,15 @@ def run_stages(
         filtered = apply_filters(found, recipe, polarizations)
         checked = validate(filtered, observed, found.level, recipe, blind=given.level is None)
         outcome = _outcome(y, *checked, observed, found.level, rows.take(given.level))
+        if scored:
+            outcome = replace(outcome, score=akaike_score(*checked, observed, found.level))
 
         # A weak fault at the edge of the band shows only once the paths are out of the way.
         (missed,) = marked(overlooked(filtered, observed, found.level))
         if missed and not recipe.fixed:
-            again = run_stages(*missed.take(rows.take((y, grid, given))), recipe, thorough=True)
+            again = run_stages(
+                *missed.take(rows.take((y, grid, given))), recipe, scored, thorough=True
+            )
             outcome = missed.put(outcome, again)
         parts.append((rows, outcome))
     return in_order(parts)

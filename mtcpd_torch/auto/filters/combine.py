@@ -105,6 +105,11 @@ def _each_stream(x: Filtered, observation: Observation, weights: Tensor | None) 
     return [flat(own) + rest * code.conj() for own, code in zip(channels, codes, strict=True)]
 
 
+def _with_antennas(x: Filtered, colouring: Tensor | None, whole: Observation) -> Filtered:
+    x = spatial.with_antennas(x, whole.grid.antennas)
+    return x if colouring is None else spatial.mapped(x, colouring)
+
+
 def _with_array(
     x: Filtered,
     flat: Observation,
@@ -139,10 +144,11 @@ def _array_free(
             continue
         old, other, some, undo, own, noise = rows.take((best, x, flat, colouring, whole, level))
         if suits:
-            plain = grid.streams == 1 and own.weights is None
-            smooth = filter_smooth(
-                some, noise, [some.y.detach()] if plain else _each_stream(old, own, some.weights)
-            )
+            parts = None if own.weights is None else _each_stream(old, own, some.weights)
+            if grid.streams > 1:  # few paths separate them badly, so one profile for all does it
+                shared = _with_antennas(filter_smooth(some, noise), undo, own)
+                parts = _each_stream(shared, own, some.weights)
+            smooth = filter_smooth(some, noise, parts)
             other = smooth if other is None else blend(other, smooth, some, noise)
         assert other is not None
         other = _with_array(other, some, undo, own, noise, recipe)

@@ -53,15 +53,20 @@ def oversampling(pattern: Pattern) -> int:
 
 
 @lru_cache(maxsize=64)
-def _bases(pattern: Pattern, folds: int, least: float) -> tuple[NDArray[Any], NDArray[Any]]:
+def _bases(
+    pattern: Pattern, folds: int, copies: tuple[int, ...], least: float
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """The eigenvectors `[n, L]` of all spreads' covariances, side by side and conjugated.
 
     Also their eigenvalues `[W, L]`, each in its spread's row. Those under `least` times the trace
-    are left out, and so are the spreads that the delay window cannot hold.
+    are left out, and so are the spreads that the delay window cannot hold. The profile
+    repeats in each of the windows `copies`.
     """
     spreads = np.array([s for s in _SPREADS if s / pattern.span < 0.4 / folds] or _SPREADS[:1])
-    lags = (pattern.columns[:, None] - pattern.columns) * spreads[:, None, None] / pattern.span
+    apart = pattern.columns[:, None] - pattern.columns
+    lags = apart * spreads[:, None, None] / pattern.span
     covariance = sum(share / (1 + 2j * math.pi * lags * scale) for share, scale in _DECAYS)
+    covariance = covariance * np.exp(-2j * math.pi * apart[..., None] * copies / folds).mean(2)
     values, vectors = (x.numpy() for x in torch.linalg.eigh(torch.from_numpy(covariance)))
     spread, index = np.nonzero(values > least * len(pattern.columns))
     own = spread == np.arange(len(_SPREADS))[:, None]
@@ -69,9 +74,9 @@ def _bases(pattern: Pattern, folds: int, least: float) -> tuple[NDArray[Any], ND
 
 
 @per_grid
-def _padded_bases(grid: Grid) -> tuple[Tensor, Tensor]:
+def _padded_bases(grid: Grid, copies: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Those of each pattern, as `[b, P, L]` and `[b, W, L]`."""
-    each = [_bases(p, grid.folds, 10 * torch.finfo(grid.dtype).eps) for p in grid.patterns]
+    each = [_bases(p, grid.folds, copies, 10 * torch.finfo(grid.dtype).eps) for p in grid.patterns]
     size = max(values.shape[1] for _, values in each)
     vectors, values = (
         np.zeros((len(each), grid.size, size), complex),
@@ -139,7 +144,7 @@ def _filters(
 
 
 def _posterior(
-    y: Tensor, observation: Observation, delays: Tensor, prior: Tensor
+    y: Tensor, observation: Observation, delays: Tensor, prior: Tensor, copies: tuple[int, ...]
 ) -> tuple[Tensor, Tensor]:
     """The probability `[B, C, W]` of each onset and spread, and their mean power.
 
@@ -148,7 +153,7 @@ def _posterior(
     `sum of |U^H x|^2 p m / (1 + p m) - log(1 + p m)`.
     """
     grid, rows, entries = observation.grid, y.flatten(1, 2), observation.entries
-    (vectors, values), count = _padded_bases(grid), rows.shape[1]
+    (vectors, values), count = _padded_bases(grid, copies), rows.shape[1]
     multiples = send(np.array(_POWERS, np.float32), y.device)
     powers, gains, costs = _filters(energy(rows, 2), entries, multiples, values, count)
     if count > grid.size:
@@ -180,18 +185,23 @@ def _masses(count: int, per_bin: int, spreads: int) -> NDArray[Any]:
     return masses * (lags >= 0)
 
 
-def _profile(y: Tensor, observation: Observation, first: Tensor, count: int) -> Tensor:
-    """The variance `[B, count]` of unit tones, at the taps from `first[B, 1]` on."""
+def _profile(
+    y: Tensor, observation: Observation, first: Tensor, count: int, copies: tuple[int, ...]
+) -> Tensor:
+    """The variance `[B, count]` of unit tones, at the taps from `first[B, 1]` on.
+
+    `y` is the sum of streams with one profile, in the windows `copies`.
+    """
     grid, per_bin = observation.grid, oversampling(observation.grid.patterns[0])
     step = _first_window(grid)[2]
     onsets, prior = _onsets(y, observation)
-    weights, powers = _posterior(y, observation, onsets * step, prior)
+    weights, powers = _posterior(y, observation, onsets * step, prior, copies)
 
     masses = send(_masses(count, per_bin, weights.shape[2]), y.device).to(weights)
     masses = masses.unfold(1, count, 1).transpose(0, 1)
     masses = masses[(first - onsets).clamp(-count, count).long() + count]  # [B, C, W, count]
     # Each hypothesis's gain per delay is averaged, as that is near to averaging the filters.
-    snr = masses.mul_((powers * (per_bin * grid.count)[:, None, None])[..., None])
+    snr = masses.mul_((powers * (per_bin * grid.count / len(copies))[:, None, None])[..., None])
     removed = matmul(weights.flatten(1)[:, None], snr.add_(1).reciprocal_().flatten(1, 2))[:, 0]
     return (1 / removed - 1).clamp_min(0) / per_bin
 
@@ -216,10 +226,12 @@ def _filter(
     return from_atoms(atoms, wiener.posterior(variance), observation, level, "diffuse")
 
 
-def filter_smooth(observation: Observation, level: Tensor, streams: list[Tensor]) -> Filtered:
+def filter_smooth(
+    observation: Observation, level: Tensor, streams: list[Tensor] | None = None
+) -> Filtered:
     """The estimate for an observation without an array, whose patterns share their `oversampling`.
 
-    `streams` holds each stream's part of the data.
+    `streams` holds each stream's part of the data. Without it, all streams get the same profile.
     """
     grid, per_bin = observation.grid, oversampling(observation.grid.patterns[0])
     step = _first_window(grid)[2]
@@ -232,10 +244,13 @@ def filter_smooth(observation: Observation, level: Tensor, streams: list[Tensor]
     inside = index < grid.each(lambda pattern: [max(round(width * pattern.span), 1)])
 
     scale = level.rsqrt().view(-1, 1, 1, 1)
+    data = tuple(streams or [observation.y.detach()])
+    copies = (0,) if streams else tuple(grid.copies)
 
     def profiles(rows: Rows) -> Tensor:
-        own, start, factor, parts = rows.take((observation, first, scale, tuple(streams)))
-        return torch.cat([_profile(y[:, :, :, 0] * factor, own, start, count) for y in parts], 1)
+        own, start, factor, parts = rows.take((observation, first, scale, data))
+        each = [_profile(y[:, :, :, 0] * factor, own, start, count, copies) for y in parts]
+        return torch.cat(each * len(copies), 1)
 
     rows_each = min(observation.rows, grid.size)
     cost = 2 * _ONSETS * len(_SPREADS) * max(count, rows_each * grid.size) * level.element_size()

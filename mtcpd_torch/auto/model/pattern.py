@@ -16,8 +16,9 @@ _ALIAS_LOBE, _TELLING_LOBE = 0.55, 0.8
 """Two delays count as aliases if their tones have at least this squared correlation. Under the
 second, a strong path still shows which it is."""
 
-_FEWEST_PERIODS = 2.5
-"""A pattern is periodic if it repeats this often. Fewer groups are separate sub-bands."""
+_FEWEST_PERIODS, _SHORT_PERIOD = 2.5, 6
+"""A pattern is periodic if it repeats this often. Fewer groups are separate sub-bands, unless
+they are no further apart than the pairs of DMRS type 2."""
 
 _HIGH_LOBE = 0.15
 """Beside such a side lobe, a path between two DFT bins could be the lower of the two."""
@@ -110,7 +111,8 @@ class Pattern:
         # A comb that skips DC has its lobes a little off.
         reach = math.ceil(0.75 * size / self.span)
         # Over longer periods, tones would be alike merely because they are close.
-        for tried in range(int(width / _FEWEST_PERIODS) // stride * stride, stride, -stride):
+        longest = max(int(width / _FEWEST_PERIODS), min(_SHORT_PERIOD, self.last - self.first))
+        for tried in range(longest // stride * stride, stride, -stride):
             first = round(size / tried) - reach
             place = first + int(lobes[first : first + 2 * reach + 1].argmax())
             if lobes[place] >= _ALIAS_LOBE and round(size / place) == tried:

@@ -125,6 +125,8 @@ def observe(
     if given.level is None:
         *levels, precise = _levels(*figures)
     else:
+        if grid.kind.few and grid.streams > 1:  # they fill the beams, and show no floor
+            figures = (lowest, given.level.to(found), *figures[2:])
         white, shown = (True, evidence.quick) if noise is None else (noise.white, ~noise.crowded)
         shown = shown & ~evidence.floorless & ~evidence.plateau & (not given.complete)
         chance = grid.each(

@@ -17,20 +17,21 @@ _EXACT, _ROUGH = 1e-11, 1e4
 subcarriers is this many times larger."""
 
 
-def informative(y: Tensor, pilots: Tensor) -> NDArray[np.bool_]:
-    """The `pilots[B, T, K]` of a normalised `y[B, T, rows, K]`, less those that tell nothing.
+def informative(y: Tensor, preview: NDArray[Any], given: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The `given[B, T, K]` pilots of a normalised `y[B, T, N, M, K]`, less those that tell nothing.
 
     A subcarrier that is exactly zero was not measured. One that repeats its neighbour, or lies on
     the line between its two, was interpolated. A snapshot that is delivered again counts once. The
-    masks are on the host.
+    `preview` holds some of the antennas of `y`, and is on the host like the masks.
     """
-    some, given = y[:, :, :: max(y.shape[2] // _ROWS, 1)].cpu().numpy(), pilots.numpy()
+    some = preview.reshape(*preview.shape[:2], -1, preview.shape[-1])
+    some = some[:, :, :: max(some.shape[2] // _ROWS, 1)]
     steps = some[..., 1:] - some[..., :-1]
     differences = (some, steps, steps[..., 1:] - steps[..., :-1])
     powers, rises, bends = [(x * x.conj()).real.sum(2) for x in differences]
     kept = given
     if ((powers == 0) & given).any():
-        kept = given & (y != 0).any(2).cpu().numpy()
+        kept = given & (y != 0).any((2, 3)).cpu().numpy()
     if y.shape[1] > 1:
         kept = kept & ~_repeated(some, kept)[..., None]
     straight = bends < _EXACT * powers[..., 1:-1]

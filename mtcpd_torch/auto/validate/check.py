@@ -22,6 +22,7 @@ from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.thresholds import base_threshold
 from mtcpd_torch.auto.validate.gaps import faded, interpolated, wrapped
 from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
+from mtcpd_torch.auto.validate.held_out import FEWEST_PILOTS, in_place_of_model, with_interpolation
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.rows import marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -132,6 +133,16 @@ def overlooked(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     return _outlying(misfit, level, quick, observed.observation.rows // grid.snapshots)[0]
 
 
+def _doubtful(x: Filtered, observed: Observed) -> Tensor:
+    """The samples `[B]` whose gaps are worth a test: they have outliers, or a dense fit."""
+    observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
+    if grid.complete:
+        return observed.evidence.floorless.new_zeros(len(x.freedom))
+    dense = x.freedom > _DENSE_IF_NOISELESS * observation.entries
+    enough = grid.each(lambda pattern: pattern.mask.sum(1).min() >= FEWEST_PILOTS, torch.bool)
+    return enough & (dense if noise is None else dense | noise.outliers.any((1, 2)))
+
+
 def validate(
     x: Filtered, observed: Observed, level: Tensor, recipe: Recipe, blind: bool
 ) -> tuple[Filtered, Tensor]:
@@ -160,9 +171,18 @@ def validate(
         cause = cause.masked_fill(_nothing_left(x, observed, noise_var), _NOTHING_LEFT)
     if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
-    rows, mendable = marked(cause > 0, may_misfit(x, observed))
+    rows, mendable, doubtful = marked(cause > 0, may_misfit(x, observed), _doubtful(x, observed))
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
+    if doubtful:
+        x = doubtful.put(x, with_interpolation(*doubtful.take((x, observation))))
+    if rows and doubtful and recipe.diffuse and grid.layout.width is None:
+        local, good = in_place_of_model(*doubtful.take((x, observation)))
+        if rescued := marked(good & (doubtful.take(cause) > 0))[0]:
+            x, cause = doubtful.among(rescued).put(
+                (x, cause), rescued.take((local, 0 * local.rank))
+            )
+            (rows,) = marked(cause > 0)
     if not rows:
         return x, cause
     if noise is not None:

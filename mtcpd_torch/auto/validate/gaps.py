@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +14,14 @@ from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
 from mtcpd_torch.numerics.noise_floor import taper
 from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.rows import send
 
 _PARTS = 8
 """The decay is measured between the last two of this many parts of the delay window."""
+
+_HORIZON = 16
+"""A prediction fades out from this many steps beyond the data on. The grid of Doppler centres would
+repeat it after three times as many."""
 
 _CEILING = 1.2
 """A faded estimate's error is at most this multiple of the channel's power."""
@@ -35,6 +41,7 @@ def interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Fi
     nearest, exact = grid.nearest
     seen = (grid.mask.expand(-1, grid.snapshots, -1)[:, nearest] & exact[:, None])[:, None]
     apart = power((channel - x.channel).detach()).mean((3, 4)) + x.error
+    apart = apart.minimum(2 * (observation.kept(y) / observation.entries).view(-1, 1, 1, 1))
     error = noise_var.view(-1, 1, 1, 1) + apart * ~seen
     return x._replace(channel=channel, error=error, profile=torch.ones_like(x.profile))
 
@@ -53,10 +60,25 @@ def wrapped(x: Filtered, observation: Observation) -> Tensor:
     return tail * decay * power(first).mean((2, 3))
 
 
+def weakened(channel: Tensor, error: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """`channel[B, S, A, N, M, K]` and its `error[B, S, A, K]` if only this `share` of it holds.
+
+    The share is the correlation of the estimated channel with the wanted one.
+    """
+    powers = power(channel.detach()).mean((3, 4))
+    return channel * share[:, :, :, None, None], error + (1 - share.square()) * powers
+
+
 def faded(x: Filtered, observation: Observation) -> Filtered:
     """Fade the estimate out where its error nears the channel's power, as far from any pilot."""
     powers = observation.kept(x.fitted) / (observation.entries * observation.grid.streams)
-    powers = powers.view(-1, 1, 1, 1)
+    powers, grid = powers.view(-1, 1, 1, 1), observation.grid
+    distances = abs(np.subtract.outer(grid.layout.wanted, grid.layout.times)).min(1)
+    if grid.snapshots > 1 and distances.max() > _HORIZON:
+        share = send(np.exp(-((distances / _HORIZON - 1).clip(0, 9) ** 2)), grid.device).to(powers)
+        share = share.view(1, 1, -1, 1)
+        error = share.square() * x.error + (1 - share.square()) * (powers + x.error.amin(2, True))
+        x = x._replace(channel=x.channel * share[:, :, :, None, None], error=error)
     least = x.error.amin((2, 3), keepdim=True)
     excess = ((x.error - least) / (powers + least).clamp_min(1e-30) - 1).clamp_min(0)
     x = x._replace(error=x.error.minimum(_CEILING * (powers + least)))

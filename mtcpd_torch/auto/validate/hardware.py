@@ -15,6 +15,7 @@ from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.observe.outliers import roughness
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import masked_level
+from mtcpd_torch.numerics.interpolation import linear_fill
 
 _LOOSE, _OUTLYING = 0.4, 10.0
 """A fit that takes this share of the entries predicts worse than the data. A residual that many
@@ -76,6 +77,9 @@ def keep_misfits(x: Filtered, observed: Observed, noise_var: Tensor) -> Filtered
     channel = torch.where(
         mask[:, :, :, None, None], grid.spread_out(observation.y)[:, None, nearest], x.channel
     )
+    if not grid.complete:  # the subcarriers between the pilots follow
+        pilots = grid.mask.expand(-1, grid.snapshots, -1)[:, None, nearest, None, None]
+        channel = x.channel + linear_fill(channel - x.channel, pilots)
 
     # On one row it may as well have been a spike, and a null may be a lost subcarrier.
     change, own = (power(z.detach()).mean((3, 4)) for z in (channel - x.channel, channel))

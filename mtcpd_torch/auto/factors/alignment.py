@@ -1,0 +1,147 @@
+"""The delay of each port, and the delay and phase of each snapshot, found by correlation.
+
+All of it works on the preview `x[B, T, N, m, K]` of samples with one pattern, on the host.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import fft
+from numpy.typing import NDArray
+
+from mtcpd_torch.auto.model.layout import Layout
+from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.numerics.algebra import fast_length
+from mtcpd_torch.numerics.chance import noise_quantile
+
+Array = NDArray[Any]
+
+_OVERSAMPLING, _NEWTON_STEPS, _ROUNDS = 4, 3, 3
+
+_FEWEST_SNAPSHOTS, _FEWEST_PILOTS = 3, 8
+
+_PLAIN = 12.0
+"""A correlation counts if its square is this many times that of unrelated data."""
+
+_JITTER, _CERTAIN = 0.25, 4.0
+"""Snapshots may jitter if aligning them takes this share off their differences. They do for certain
+if it divides them by the second number."""
+
+_OVERLAP = 0.3
+"""Ports are delayed if their profiles overlap by under this share of what a shift reaches."""
+
+
+def _peak(cross: Array, period: int) -> tuple[Array, Array]:
+    """The delay `[...]` that maximises `|c|`, and that `c = sum of cross[k] exp(2j pi delay k)`.
+
+    Subcarriers k count from the middle of `cross[..., K]`. Delays are under half of 1 / `period`.
+    """
+    size = fast_length(_OVERSAMPLING * cross.shape[-1])
+    delays, rates = fft.fftfreq(size), 2 * math.pi * centred(cross.shape[-1])
+    delay = delays[(abs(fft.ifft(cross, size)) * (abs(delays) <= 0.5 / period)).argmax(-1)]
+    for _ in range(_NEWTON_STEPS):
+        turned = cross * np.exp(1j * delay[..., None] * rates)
+        value, first, second = turned.sum(-1), turned @ rates, turned @ rates**2
+        bend = (value.conj() * second).real - abs(first) ** 2
+        step = -(value.conj() * first).imag / np.maximum(bend, 1e-300)
+        delay = delay + step.clip(-1 / size, 1 / size)
+    return delay, (cross * np.exp(1j * delay[..., None] * rates)).sum(-1)
+
+
+def centred(subcarriers: int) -> Array:
+    """The subcarriers, counted from the middle of the band."""
+    return np.arange(subcarriers) - (subcarriers - 1) / 2
+
+
+def ramps(delays: Array, subcarriers: int) -> Array:
+    """`exp(-2j pi delay k)` as `[..., K]`, for `centred` subcarriers."""
+    return np.exp(-2j * math.pi * delays[..., None] * centred(subcarriers))
+
+
+def port_delays(x: Array, pattern: Pattern) -> Array:
+    """How much later `[B, N]` each port arrives than the first. It is zero unless that is plain.
+
+    Ports fade independently, so their power delay profiles are correlated, not their data.
+    """
+    (batch, snapshots, ports, antennas, _), kind = x.shape, pattern.kind
+    delays = np.zeros((batch, ports))
+    if ports == 1 or pattern.count < _FEWEST_PILOTS:
+        return delays
+    x = x[..., pattern.first : pattern.last + 1 : kind.stride]
+    size, rows = fast_length(x.shape[-1]), snapshots * antennas
+    spectra = fft.ifft(x, size)
+    profiles = (spectra.real**2 + spectra.imag**2).sum((1, 3))
+    floor = np.sort(profiles)[..., size // 2, None] / noise_quantile(rows, 0.5)
+    # The fourth root makes weak arrivals count too, as the strongest one differs by port.
+    sizes = (profiles - floor * noise_quantile(antennas, 1 - 0.01 / size)).clip(0) ** 0.25
+    own = np.sqrt((sizes**2).sum(2))
+    overlaps = (sizes[:, 1:] * sizes[:, :1]).sum(2)
+    suspect = overlaps < _OVERLAP * own[:, 1:] * own[:, :1]
+    if not (rows_left := np.flatnonzero(suspect.any(1))).size:
+        return delays
+    spectra = fft.rfft(sizes[rows_left])
+    shifted = fft.irfft(spectra[:, 1:] * spectra[:, :1].conj(), size).max(2)
+    plain = (overlaps[rows_left] < _OVERLAP * shifted) & (
+        shifted > (own[:, 1:] * own[:, :1])[rows_left] / 2
+    )
+    if (found := rows_left[plain.any(1)]).size:
+        powers = (abs(fft.ifft(x[found], 2 * size)) ** 2).sum((1, 3))
+        lags = fft.fftshift(fft.fft(np.sqrt(powers)), -1)
+        lags[..., size] = 0  # the noise floor
+        delay, _ = _peak(lags[:, 1:] * lags[:, :1].conj(), kind.period // kind.stride)
+        delays[found, 1:] = delay / kind.stride
+    return delays
+
+
+def _steady(sums: Array, lags: Array) -> Array:
+    """The most `[B]` that one CFO makes of the correlations `sums[B, n]` over the `lags[n]`."""
+    rate, sizes = np.angle(sums @ (abs(lags - 1) < 0.5))[:, None], abs(sums)
+    for _ in range(_NEWTON_STEPS):
+        rest = np.angle(sums * np.exp(-1j * rate * lags))
+        rate = rate + ((sizes * rest) @ lags / (sizes @ lags**2).clip(1e-300))[:, None]
+    return (sums * np.exp(-1j * rate * lags)).real.sum(1)
+
+
+def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array, Array, Array]:
+    """The delay and the unit phasor `[B, T]` of each snapshot, and whether `[B]` they are certain.
+
+    They are 0 and 1 without jitter.
+    """
+    (batch, snapshots, *_, size), period = x.shape, pattern.kind.period
+    delays, phasors = np.zeros((batch, snapshots)), np.ones((batch, snapshots), complex)
+    common = pattern.mask.all(0)
+    if snapshots < _FEWEST_SNAPSHOTS or common.sum() < _FEWEST_PILOTS:
+        return delays, phasors, np.zeros(batch, bool)
+    x = (x * common).reshape(batch, snapshots, -1, size)
+    cross, energies = (x[:, 1:] * x[:, :-1].conj()).sum(2), (abs(x) ** 2).sum((2, 3))
+    steps, peaks = _peak(cross, period)
+    # The energy of the differences of successive snapshots, under one CFO and after alignment.
+    total = (energies[:, 1:] + energies[:, :-1]).sum(1) / 2
+    steady = total - _steady(cross.sum(2), np.diff(layout.in_steps().times))
+    aligned = total - abs(peaks).sum(1)
+    entries = x.shape[2] * common.sum()
+    plain = abs(peaks) ** 2 * entries > _PLAIN * energies[:, 1:] * energies[:, :-1]
+    gained = (steady - aligned) * total > _JITTER * aligned * (total - aligned) + 1e-5 * total**2
+    found = gained & (plain.mean(1) > 0.5)
+    certain = found & (steady > _CERTAIN * aligned)
+    if not (rows := np.flatnonzero(found)).size:
+        return delays, phasors, certain
+
+    x, delay, phasor = x[rows], delays[rows], phasors[rows]
+    delay[:, 1:], phasor[:, 1:] = (
+        steps[rows].cumsum(1),
+        np.exp(1j * np.angle(peaks[rows]).cumsum(1)),
+    )
+    for _ in range(_ROUNDS):  # against the other snapshots, weighted by their likeness
+        flat = (x * (phasor[..., None] * ramps(delay, size)).conj()[:, :, None]).reshape(
+            len(x), snapshots, -1
+        )
+        likeness = abs(flat @ flat.conj().swapaxes(1, 2)) ** 2 * (1 - np.eye(snapshots))
+        others = (likeness / likeness.sum(2, keepdims=True).clip(1e-300) @ flat).reshape(x.shape)
+        delay, peaks = _peak((x * others.conj()).sum(2), period)
+        phasor = np.exp(1j * np.angle(peaks))
+    delays[rows], phasors[rows] = delay - np.median(delay, 1, keepdims=True), phasor
+    return delays, phasors, certain

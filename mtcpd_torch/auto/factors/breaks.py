@@ -1,0 +1,182 @@
+"""Where the channel jumps from one subcarrier to the next, as between two precoding bundles.
+
+The two or three pilots on either side of a border make a vector v, whose covariance R is measured over
+the whole band. With D for R without the blocks that join the two sides, the excess
+
+    v^H R^-1 v - v^H D^-1 v
+
+has the mean zero. It is large where each side is ordinary, but does not continue the other.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.numerics.chance import noise_quantile
+
+_FEWEST_WITH_GAPS = 8
+"""A lone sub-band needs so many pilots, or half as many if there are no gaps between them."""
+
+_FALSE_ALARMS = 1e-3
+"""Per sample. A false alarm costs time, as the sample is then estimated in two ways."""
+
+_FEWEST_VECTORS, _PERIODIC = 6, 1 / 6
+"""R needs so many places. Pilots are tested if this share of the borders has the same gaps."""
+
+_COHERENT, _RIDGE = 0.2, 1e-5
+"""No jump shows if the pilots correlate less, or if it is under this share of the power."""
+
+_BLOCK, _WIDTHS = 12, (16, 24, 32, 36, 48, 64, 72, 96)
+"""Sub-bands of these widths are also tested as a whole, starting at any resource block."""
+
+
+class _Borders(NamedTuple):
+    """Those with the same gaps around them. The indices address the products of `_excess`."""
+
+    places: NDArray[np.int64]  # [n]: the pilot after each border
+    own: NDArray[np.int64] | slice  # [n]: which of the vectors are theirs
+    vectors: NDArray[np.int64]  # [v, u]: the upper triangle of v v^H, wherever the pilots allow v
+
+
+def _side(pattern: Pattern) -> int:
+    """The pilots on each side. If they are sparse, most longer vectors would cross some border."""
+    return 2 if pattern.kind.period >= 4 and pattern.count < 0.4 * pattern.span else 3
+
+
+@lru_cache(maxsize=64)
+def _tables(pattern: Pattern) -> tuple[NDArray[np.int64], list[_Borders]]:
+    """The distances that occur within a vector, in strides, and the borders that can be tested."""
+    slots = (np.flatnonzero(pattern.mask[0]) - pattern.first) // pattern.kind.stride
+    side = _side(pattern)
+    if len(slots) < 2 * side:
+        return slots[:0], []
+    windows = np.lib.stride_tricks.sliding_window_view(slots, 2 * side)
+    offsets = windows - windows[:, :1]
+    keys = offsets @ (slots[-1] + 1.0) ** np.arange(-2, 2 * side - 2)
+    _, first, kinds, counts = np.unique(keys, True, True, True)
+    if counts.max() < _PERIODIC * len(windows):
+        return slots[:0], []
+    size, shapes, upper = slots[-1] + 1, offsets[first], np.triu_indices(2 * side)
+    distances = shapes[:, upper[1]] - shapes[:, upper[0]]
+    lags, present, result = np.unique(distances), np.isin(np.arange(2 * size), slots), []
+    for kind, (shape, apart) in enumerate(zip(shapes, distances, strict=True)):
+        starts = slots[present[slots[:, None] + shape].all(1)]
+        if len(starts) >= _FEWEST_VECTORS:
+            places = np.flatnonzero(kinds == kind)
+            own = slice(None) if len(places) == len(starts) else starts.searchsorted(slots[places])
+            vectors = lags.searchsorted(apart) * size + shape[upper[0]] + starts[:, None]
+            result.append(_Borders(places + side, own, vectors))
+    return lags, result
+
+
+def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
+    """The excess `[B, pilots]` per row of `x[B, rows, K]`, at the border before each pilot."""
+    lags, tested = _tables(pattern)
+    if not tested:
+        return None
+    x = x[..., pattern.first : np.flatnonzero(pattern.mask[0])[-1] + 1 : pattern.kind.stride]
+    products, other = np.zeros((len(x), len(lags), x.shape[2]), x.dtype), x.conj()
+    for index, lag in enumerate(lags.tolist()):
+        end = x.shape[2] - lag
+        np.sum(x[..., :end] * other[..., lag:], 1, out=products[:, index, :end])
+    sums = abs(products.sum(2))
+    live = np.flatnonzero(sums[:, 1:].max(1) > _COHERENT * sums[:, 0])
+    if not len(live):
+        return None
+    products, result = (
+        products[live].reshape(len(live), -1),
+        np.zeros((len(x), pattern.mask[0].sum())),
+    )
+    side = _side(pattern)
+    upper, same_side = np.triu_indices(2 * side), np.kron(np.eye(2), np.ones((side, side)))
+    for places, own, vectors in tested:
+        scatter = products.take(vectors, 1)
+        covariance = np.zeros((len(live), 2 * side, 2 * side), complex)
+        covariance[:, *upper] = (np.ones(len(vectors), x.dtype) @ scatter) / len(vectors)
+        covariance[:, *upper[::-1]] = covariance[:, *upper].conj()
+        covariance += (_RIDGE * covariance[:, :1, :1].real + 1e-30) * np.eye(2 * side)
+        inverses = np.linalg.inv(np.stack([covariance, covariance * same_side], 1))
+        weights = inverses[..., *upper[::-1]] * (2 - (upper[0] == upper[1]))
+        joint, apart = (scatter[:, own] @ weights.swapaxes(1, 2).astype(x.dtype)).real.T
+        # An outlier makes its own side unusual too.
+        result[live[:, None], places] = ((joint - apart) / (apart / (2 * side)).clip(1) ** 2).T
+    return result
+
+
+@lru_cache(maxsize=64)
+def _lattices(pattern: Pattern) -> tuple[list[tuple[int, ...]], NDArray[Any]]:
+    """The borders of even sub-bands, and `[pilots, L]` ones at the pilots that follow them."""
+    columns, side = np.flatnonzero(pattern.mask[0]), _side(pattern)
+    low, high = columns[side - 1], columns[-side]
+    lattices = [
+        borders
+        for width in _WIDTHS
+        for start in range(0, width, width if width % _BLOCK else _BLOCK)
+        if (borders := tuple(k for k in range(start, high + 1, width) if k > low))
+        and (np.diff(columns.searchsorted(borders)) >= side).all()
+    ]
+    members = np.zeros((len(columns), len(lattices)))
+    for index, borders in enumerate(lattices):
+        members[columns.searchsorted(borders), index] = 1
+    return lattices, members
+
+
+def roundness(border: int) -> int:
+    """Sub-bands tend to be whole resource blocks, or powers of two."""
+    return math.gcd(border, 3 * 2**10)
+
+
+def roundest(after: int, upto: int) -> int:
+    """The likeliest first subcarrier of a sub-band, between the pilots `after` and `upto`."""
+    return max(range(after + 1, upto + 1), key=lambda k: (roundness(k), k))
+
+
+def _peaks(
+    excess: NDArray[Any], limit: float, columns: NDArray[Any], taken: list[int]
+) -> list[int]:
+    """The borders where `excess[pilots]` peaks above `limit`, beside those at `taken` pilots."""
+
+    def too_narrow(first: int, end: int) -> bool:
+        gaps = columns[end - 1] - columns[first] >= end - first
+        return end - first < _FEWEST_WITH_GAPS / (1 if gaps else 2)
+
+    places, found = sorted([0, *taken, len(columns)]), []
+    for place in np.argsort(-excess)[: (excess > limit).sum()].tolist():
+        index = bisect(places, place)
+        if not too_narrow(places[index - 1], place) and not too_narrow(place, places[index]):
+            places.insert(index, place)
+            found.append(roundest(columns[place - 1], columns[place]))
+    return found
+
+
+def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
+    """The subcarriers where a new sub-band starts, in each sample of `preview[B, T, N, m, K]`."""
+    if len(pattern.mask) > 1:
+        preview = preview[:, (pattern.mask == pattern.mask[0]).all(1)]
+    x = preview.reshape(len(preview), -1, preview.shape[-1])
+    result: list[tuple[int, ...]] = [()] * len(x)
+    if (excess := _excess(x, pattern)) is None:
+        return result
+    terms, columns = 2 * x.shape[1], np.flatnonzero(pattern.mask[0])
+    limit = 2 * noise_quantile(terms, 1 - _FALSE_ALARMS / len(columns))
+    lattices, members = _lattices(pattern)
+    counts = members.sum(0)
+    chance = 2 * noise_quantile(terms * counts, 1 - _FALSE_ALARMS / (1 + len(counts))) - 2
+    margins = (excess @ members / counts - chance - 2 / counts**0.5) * counts**0.5
+    for b in np.flatnonzero((excess.max(1) > limit) | (margins > 0).any(1)):
+        even: tuple[int, ...] = ()
+        if (margins[b] > 0).any():
+            best = margins[b].argmax()
+            own = excess[b, members[:, best] > 0]
+            if np.median(own) > own.mean() / 4:  # not a lone peak that happens to lie on it
+                even = lattices[best]
+        peaks = _peaks(excess[b], limit, columns, columns.searchsorted(even).tolist())
+        result[b] = tuple(sorted([*even, *peaks]))
+    return result

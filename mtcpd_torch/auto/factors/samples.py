@@ -1,0 +1,91 @@
+"""Samples before they are put on a grid, and the choice between two estimates of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.stages import Outcome
+from mtcpd_torch.numerics.rows import Rows, marked
+from mtcpd_torch.numerics.small import cached
+
+_PREVIEW_ENTRIES, _FEWEST_ANTENNAS = 4096, 2
+"""A preview has about so many entries per snapshot, and at least so many antennas."""
+
+
+def preview_of(y: Tensor) -> NDArray[Any]:
+    """Some antennas of `y[B, T, N, M, K]` on the host, which are enough to look for factors."""
+    step = min(y.shape[2:].numel() // _PREVIEW_ENTRIES, y.shape[3] // _FEWEST_ANTENNAS)
+    return y.detach()[:, :, :, :: max(step, 1)].cpu().numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Normalised data that shares its times.
+
+    Attributes:
+        y: `[B, T, N, M, K]`.
+        masks: bool `[B, T, K]`, the pilots.
+        preview: the `preview_of` y.
+        scored: whether the estimate needs its `Outcome.score`.
+    """
+
+    y: Tensor
+    masks: NDArray[np.bool_]
+    preview: NDArray[Any]
+    layout: Layout
+    given: GivenNoise
+    recipe: Recipe
+    scored: bool = False
+
+    @cached
+    def patterns(self) -> list[Pattern]:
+        if (self.masks == self.masks[:1]).all():
+            return [pattern_of(self.masks[0])] * len(self.masks)
+        return list(map(pattern_of, self.masks))
+
+    def select(self, rows: Rows) -> Samples:
+        """Some of the samples."""
+        if rows.whole:
+            return self
+        y, given = rows.take((self.y, self.given))
+        masks, preview = self.masks[rows.host], self.preview[rows.host]
+        return replace(self, y=y, masks=masks, preview=preview, given=given)
+
+    def snapshots(self, index: slice | list[int], layout: Layout) -> Samples:
+        """Some of the snapshots, which have this `layout`."""
+        y, masks, preview = self.y[:, index], self.masks[:, index], self.preview[:, index]
+        return replace(self, y=y, masks=masks, preview=preview, layout=layout)
+
+    def measured(self) -> Samples:
+        """Without the snapshots that have no pilots. Those must be the same in every sample."""
+        layout, seen = self.layout, np.flatnonzero(self.masks[0].any(1)).tolist()
+        if len(seen) == len(layout.times):
+            return self
+        times = tuple(layout.times[t] for t in seen)
+        return self.snapshots(seen, replace(layout, times=times, at=layout.wanted))
+
+    def with_data(self, y: Tensor, **changes: Any) -> Samples:
+        return replace(self, y=y, preview=preview_of(y), **changes)
+
+
+Estimator = Callable[[Samples], Outcome]
+
+
+def better_of(samples: Samples, plain: Estimator, other: Estimator, cost: float) -> Outcome:
+    """Each sample's estimate with the lower score. The `other` one has a further `cost`."""
+    first, second = (estimate(replace(samples, scored=True)) for estimate in (plain, other))
+    assert first.score is not None
+    assert second.score is not None
+    second = replace(second, score=(score := second.score + cost))
+    (rows,) = marked(score < first.score)
+    best = rows.put(first, rows.take(second)) if rows else first
+    return best if samples.scored else replace(best, score=None)

@@ -1,0 +1,113 @@
+"""Sub-bands with gains of their own: precoding bundles, bonded channels, and empty parts of a band.
+
+Sub-bands with the same pilots become further ports of one sample. So they share the paths and the
+noise, and each path has a free gain in each of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import torch
+from einops import rearrange, reduce
+from numpy.typing import NDArray
+
+from mtcpd_torch.auto.factors.breaks import find_breaks, roundness
+from mtcpd_torch.auto.factors.samples import Estimator, Samples, better_of
+from mtcpd_torch.auto.stages import Outcome
+from mtcpd_torch.numerics.algebra import phasors, power
+from mtcpd_torch.numerics.rows import grouped, in_order
+
+Breaks = tuple[int, ...]
+
+BREAK_COST = 10.0
+"""What the choice of a border adds to the score."""
+
+_ROUND = 8
+"""A border between two pilots is taken as exact if it has this `roundness`."""
+
+
+def _alike(samples: Samples, breaks: Breaks) -> list[list[slice]]:
+    """The sub-bands in groups with the same pilots, the widest group first."""
+    groups = defaultdict(list)
+    for start, end in pairwise([0, *breaks, samples.y.shape[-1]]):
+        groups[samples.masks[0, :, start:end].tobytes()].append(slice(start, end))
+    return sorted(groups.values(), key=lambda bands: -sum(b.stop - b.start for b in bands))
+
+
+def _as_ports(estimate: Estimator, samples: Samples, bands: list[slice]) -> Outcome:
+    """The estimate of these sub-bands, side by side along its subcarriers."""
+    y, layout = torch.cat([samples.y[..., band] for band in bands], 2), samples.layout
+    x = estimate(samples.with_data(y, masks=samples.masks[..., bands[0]]).measured())
+    channel = x.channel.unflatten(3, (len(bands), -1))
+    if len(layout.shifts) > 1:  # the streams' codes count their phases from subcarrier 0
+        cycles = np.outer(layout.shifts, [band.start for band in bands]) / layout.divisions
+        turns = phasors(torch.from_numpy(2 * math.pi * cycles).to(y.device), y.dtype)
+        channel = channel * turns[:, None, :, None, None, None]
+    gains = x.paths.gains[..., : x.paths.gains.shape[2] // len(bands)]
+    turns = phasors(2 * math.pi * bands[0].start * x.paths.delay, gains.dtype)
+    return replace(
+        x,
+        channel=rearrange(channel, "b s a band n m k -> b s a n m (band k)"),
+        error=x.error.repeat(1, 1, 1, len(bands)),
+        profile=reduce(x.profile, "b (band n) m -> b n m", "mean", band=len(bands)),
+        paths=replace(x.paths, gains=gains * turns[..., None]),
+    )
+
+
+def _across_borders(x: Outcome, columns: NDArray[np.int64], breaks: Breaks) -> Outcome:
+    """`x` with a straight line between the two pilots around each border that could be anywhere."""
+    for border in (k for k in breaks if roundness(k) < _ROUND):
+        before, after = columns[columns.searchsorted(border) + np.arange(-1, 1)].tolist()
+        gap, left = slice(before + 1, after), x.channel[..., before, None].clone()
+        jump = x.channel[..., after, None] - left
+        shares = torch.linspace(0, 1, after - before + 1, device=jump.device)[1:-1].to(x.error)
+        x.channel[..., gap] = left + shares * jump
+        x.error[..., gap] += power(jump.detach()).mean((3, 4)) * shares * (1 - shares)
+    return x
+
+
+def in_subbands(estimate: Estimator, breaks: Breaks, samples: Samples) -> Outcome:
+    """Estimate samples that share their pilots and `breaks`. The widest group shows the noise."""
+    groups, parts = _alike(samples, breaks), []
+    for bands in groups:
+        parts.append(_as_ports(estimate, samples, bands))
+        if samples.given.level is None:
+            samples = replace(samples, given=replace(samples.given, level=parts[0].noise_var))
+    columns = np.concatenate([np.r_[tuple(bands)] for bands in groups])
+    order = torch.from_numpy(columns.argsort()).to(samples.y.device)
+    scores = [x.score for x in parts if x.score is not None]
+    whole = replace(
+        parts[0],
+        channel=torch.cat([x.channel for x in parts], -1)[..., order],
+        error=torch.cat([x.error for x in parts], -1)[..., order],
+        cause=torch.stack([x.cause for x in parts]).amax(0),
+        shares=torch.stack([x.shares for x in parts]).sum(0),
+        score=torch.stack(scores).sum(0) if scores else None,
+    )
+    return _across_borders(whole, np.flatnonzero(samples.masks[0].any(0)), breaks)
+
+
+def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:
+    """`estimate`, which takes the band apart where that explains the data better."""
+    labels: list[object] = [None] * len(samples.y)
+    for pattern, rows in grouped(samples.patterns, samples.y.device):
+        preview = samples.preview if rows.whole else samples.preview[rows.host]
+        for row, breaks in zip(rows.host, find_breaks(preview, pattern), strict=True):
+            if breaks:
+                labels[row] = pattern, breaks
+    parts = []
+    for label, rows in grouped(labels, samples.y.device):
+        own = samples.select(rows)
+        if label is None:
+            parts.append((rows, estimate(own)))
+        else:
+            # A large jump can hide a small one, so the sub-bands are tested again.
+            apart = partial(in_subbands, partial(with_subbands, estimate), label[1])
+            parts.append((rows, better_of(own, estimate, apart, BREAK_COST)))
+    return in_order(parts)
