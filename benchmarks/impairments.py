@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scenes
+import sequences
 from scenes import Scene, db
 
 import mtcpd_torch as mt
@@ -28,6 +29,8 @@ CASES = {  # the pilots, and the fault
     "garbage on 12 subcarriers": ("all", scenes.garbage),
     "gain errors of 10 degrees and 1 dB": ("all", scenes.gain_errors),
     "a phase step of 90 degrees": ("all", scenes.phase_step),
+    "precoding bundles": ("comb 2", scenes.bundles),
+    "a delay per port": ("all", scenes.port_delays),
     "input interpolated from a comb of 2": ("all", scenes.linear_input),
     "input zero-padded threefold": ("all", scenes.padded_input),
 }
@@ -45,7 +48,7 @@ class Verdict(NamedTuple):
 
 def verdict(s):
     with warnings.catch_warnings(action="ignore"):
-        e = mt.estimate(s.y, s.array, pilots=s.pilots)
+        e = mt.estimate(s.y, s.array, pilots=s.pilots, **s.options)
     error = s.errors(e.channel).mean()
     on_pilots, given = (np.mean(abs(x[..., s.pilots]) ** 2) for x in (e.channel - s.h, s.noise))
     ratios = (
@@ -54,6 +57,16 @@ def verdict(s):
         e.error_var.mean() / error,
     )
     return Verdict(bool(e.reliable.all()), db(error), *map(db, ratios))
+
+
+def verdict_over_time(s):
+    with warnings.catch_warnings(action="ignore"):
+        e = mt.estimate(s.y, s.array, pilots=s.pilots, times=s.times, at=s.at)
+    error, lines = (np.mean(abs(x - s.h) ** 2) for x in (e.channel, s.interpolated()))
+    over_lines = db(error / lines)
+    return Verdict(
+        bool(e.reliable), db(error), over_lines, over_lines, db(e.error_var.mean() / error)
+    )
 
 
 def table(links):

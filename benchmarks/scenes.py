@@ -61,6 +61,7 @@ class Scene:
     snr_db: float
     pilots: np.ndarray | None = None
     label: list = field(default_factory=list)
+    options: dict = field(default_factory=dict)  # further arguments of `estimate`
 
     def __post_init__(self):
         self.deviation = 10 ** (-self.snr_db / 20)
@@ -140,6 +141,33 @@ def phase_step(scene):
     scene.h = scene.h * np.where(scene.k < len(scene.k) // 2, 1, 1j)
 
 
+def bundles(scene):
+    """Each 24, 48 or 96 subcarriers have a precoder of their own over the ports."""
+    count, _, ports, size = scene.h.shape
+    index = scene.k // scene.random.choice([24, 48, 96])
+    draws = gaussian(scene.random, count, size, ports, ports)
+    precoders = np.linalg.qr(draws).Q * np.exp(1j * np.angle(draws[..., :1, :1]))
+    scene.h = np.einsum("bmnk,bknl->bmlk", scene.h, precoders[:, index])
+
+
+def subband_gain(scene):
+    """From some subcarrier on, as between bonded channels. It may be zero."""
+    gain = scene.random.choice([0, 0.5, 1, 1]) * np.exp(2j * np.pi * scene.random.random())
+    border = 8 * scene.random.integers(2, len(scene.k) // 8 - 1)
+    scene.h = unit(scene.h * np.where(scene.k < border, 1, gain))
+
+
+def port_delays(scene):
+    """As from cyclic shifts."""
+    late = scene.random.uniform(0, 0.2 * scene.pilots.mean() ** 2, (scene.h.shape[2], 1))
+    scene.h = scene.h * np.exp(-2j * np.pi * (late - late.min()) * scene.k)
+
+
+def wrong_level(scene):
+    """The estimator is told a noise level that is from 6 dB low to 15 dB high."""
+    scene.options["noise_var"] = scene.deviation**2 * 10 ** scene.random.uniform(-0.6, 1.5)
+
+
 def linear_input(scene):
     """An earlier stage interpolated from every second subcarrier."""
     everything, scene.pilots = scene.pilots, scene.k % 2 == 0
@@ -153,7 +181,15 @@ def padded_input(scene):
 
 
 ON_ANY_PILOTS = [interference, partial_interference, noisy_antenna, dead_antenna, uneven_noise]
-ON_ANY_PILOTS += [jammed_band, garbage, gain_errors]
+ON_ANY_PILOTS += [
+    jammed_band,
+    garbage,
+    gain_errors,
+    bundles,
+    subband_gain,
+    port_delays,
+    wrong_level,
+]
 ON_ALL_SUBCARRIERS = [phase_step, linear_input, padded_input]
 
 PATTERNS = {  # each with the period that bounds the delays

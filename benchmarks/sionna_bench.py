@@ -143,7 +143,11 @@ def timing(link, drops):
     print("\n| microseconds early | streams that lose 3 dB | unnoticed |\n| --- | --- | --- |")
     sent = [link.send(h, 5)[1:] for h in drops]
     for early in np.arange(0, 3.1, 0.5):
-        turn, errors, claims = torch.exp(2j * math.pi * early * 1e-6 * SPACING * torch.arange(624)), [], []
+        turn, errors, claims = (
+            torch.exp(2j * math.pi * early * 1e-6 * SPACING * torch.arange(624)),
+            [],
+            [],
+        )
         for h, (y, no) in zip(drops, sent, strict=True):
             h_hat, err_var = link.estimators["ours"](y * turn.to(y), no)
             errors.append((h_hat - h * turn.to(h)).abs().square().mean((1, 2, 4, 5, 6)))
@@ -152,7 +156,9 @@ def timing(link, drops):
         if early == 0:
             on_time = errors
         lost = errors > 2 * on_time
-        print(f"| {early} | {lost.sum()} of {lost.numel()} | {(lost & (errors > 2 * claims)).sum()} |")
+        print(
+            f"| {early} | {lost.sum()} of {lost.numel()} | {(lost & (errors > 2 * claims)).sum()} |"
+        )
 
 
 def plot(curve, drops, path):

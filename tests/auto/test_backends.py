@@ -79,3 +79,15 @@ mt.estimate(torch.randn(4, 1, 48, dtype=torch.complex64), (4,), backend={backend
 print("numba" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == f"{compiles}\n"
+
+
+@pytest.mark.parametrize("first", [-0.3, -0.1, 0.07, 0.2, 0.45])
+def test_the_back_ends_agree_on_a_delay_window_anywhere(first):
+    random, k = np.random.default_rng(0), np.arange(288)
+    s = scenes.Scene(random, scenes.waves(random, 3, (3, 2), 2, k, 0.2), (3, 2), 10, k % 4 == 0)
+    scenes.timing(s, -first - 0.02)
+    options = {"pilots": s.pilots, "delay_range": (first, first + 0.25)}
+    fast, plain = (
+        mt.estimate(s.y, s.array, backend=b, **options).channel for b in ("auto", "torch")
+    )
+    assert np.mean(abs(fast - plain) ** 2) < 0.01 * s.errors(plain).mean()

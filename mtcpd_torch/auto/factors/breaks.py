@@ -21,8 +21,9 @@ from numpy.typing import NDArray
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.numerics.chance import noise_quantile
 
-_FEWEST_WITH_GAPS = 8
-"""A lone sub-band needs so many pilots, or half as many if there are no gaps between them."""
+_FEWEST_WITH_GAPS, _NARROW, _EMPTY = 8, 18, 0.05
+"""A lone sub-band needs so many pilots. Half as many will do if there are no gaps between them, if
+they span so many subcarriers, or if they have under this share of the mean power."""
 
 _FALSE_ALARMS = 1e-3
 """Per sample. A false alarm costs time, as the sample is then estimated in two ways."""
@@ -115,13 +116,13 @@ def _lattices(pattern: Pattern) -> tuple[list[tuple[int, ...]], NDArray[Any]]:
     """The borders of even sub-bands, and `[pilots, L]` ones at the pilots that follow them."""
     columns, side = np.flatnonzero(pattern.mask[0]), _side(pattern)
     low, high = columns[side - 1], columns[-side]
-    lattices = [
-        borders
-        for width in _WIDTHS
-        for start in range(0, width, width if width % _BLOCK else _BLOCK)
-        if (borders := tuple(k for k in range(start, high + 1, width) if k > low))
-        and (np.diff(columns.searchsorted(borders)) >= side).all()
-    ]
+    lattices = []
+    for width in _WIDTHS:
+        for start in range(0, width, width if width % _BLOCK else _BLOCK):
+            borders = tuple(k for k in range(start, high + 1, width) if k > low)
+            sizes = np.diff([0, *columns.searchsorted(borders), len(columns)])
+            if borders and sizes.min() >= (side if len(borders) > 2 else _FEWEST_WITH_GAPS):
+                lattices.append(borders)
     members = np.zeros((len(columns), len(lattices)))
     for index, borders in enumerate(lattices):
         members[columns.searchsorted(borders), index] = 1
@@ -139,13 +140,16 @@ def roundest(after: int, upto: int) -> int:
 
 
 def _peaks(
-    excess: NDArray[Any], limit: float, columns: NDArray[Any], taken: list[int]
+    excess: NDArray[Any], limit: float, x: NDArray[Any], columns: NDArray[Any], taken: list[int]
 ) -> list[int]:
     """The borders where `excess[pilots]` peaks above `limit`, beside those at `taken` pilots."""
+    powers = (abs(x[:, columns]) ** 2).mean(0)
 
     def too_narrow(first: int, end: int) -> bool:
         gaps = columns[end - 1] - columns[first] >= end - first
-        return end - first < _FEWEST_WITH_GAPS / (1 if gaps else 2)
+        narrow = columns[end - 1] - columns[first] < _NARROW
+        filled = gaps and narrow and powers[first:end].mean() > _EMPTY * powers.mean()
+        return bool(end - first < _FEWEST_WITH_GAPS / (1 if filled else 2))
 
     places, found = sorted([0, *taken, len(columns)]), []
     for place in np.argsort(-excess)[: (excess > limit).sum()].tolist():
@@ -177,6 +181,6 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]
             own = excess[b, members[:, best] > 0]
             if np.median(own) > own.mean() / 4:  # not a lone peak that happens to lie on it
                 even = lattices[best]
-        peaks = _peaks(excess[b], limit, columns, columns.searchsorted(even).tolist())
+        peaks = _peaks(excess[b], limit, x[b], columns, columns.searchsorted(even).tolist())
         result[b] = tuple(sorted([*even, *peaks]))
     return result

@@ -20,10 +20,12 @@ from mtcpd_torch.auto.factors.subbands import BREAK_COST, Breaks, in_subbands
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.auto.validate.gaps import weakened
 from mtcpd_torch.numerics.algebra import energy
-from mtcpd_torch.numerics.rows import grouped, in_order, send
+from mtcpd_torch.numerics.rows import Rows, grouped, in_order, send
 
 _FEWEST_PILOTS = 3
 """Of a hop."""
+
+_STEADY, _ONLY_PHASE = 0.9, 4.0
 
 
 def _hops(mask: NDArray[np.bool_]) -> tuple[Breaks, NDArray[np.int64]] | None:
@@ -50,14 +52,20 @@ def _cycles(hops: NDArray[np.int64]) -> NDArray[np.int64] | None:
     return cycles if (starts[1:] > cycles.max(1)[:-1]).all() else None
 
 
-def _jumps(channel: Tensor, breaks: Breaks) -> Tensor:
-    """The mean squared jump `[B]` of `channel[B, ..., K]` at the `breaks`, over its power."""
+def _jumps(channel: Tensor, breaks: Breaks) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean squared jump `[B]` of `channel[B, 1, A, N, M, K]` at the `breaks`, over its power.
+
+    Also the same without the jump of its phase, and that as a unit phasor `[B, A, breaks]`.
+    """
     index = send(np.add.outer(breaks, np.arange(-2, 2)), channel.device)
-    around = channel.detach().flatten(1, -2)[..., index].movedim(1, -1)  # [B, breaks, 4, rows]
-    turn = (around[:, :, 1::2] * around[:, :, ::2].conj()).sum((1, 2, 3), keepdim=True).sgn()
-    a, b, c, d = (around * turn.conj() ** torch.arange(4, device=index.device)[:, None]).unbind(2)
-    jumps = (c - b) - (b - a + d - c) / 2
-    return energy(jumps, 2) / ((energy(b, 2) + energy(c, 2)) / 2).clamp_min(1e-30)
+    around = channel.detach()[:, 0].flatten(2, 3)[..., index].movedim(2, -1)  # [B, A, _, 4, rows]
+    turn = (around[..., 1::2, :] * around[..., ::2, :].conj()).sum((1, 2, 3, 4), True).sgn()
+    a, b, c, d = (around[..., i, :] * turn[..., 0].conj() ** i for i in range(4))
+    left, right = (3 * b - a) / 2, (3 * c - d) / 2
+    products = torch.linalg.vecdot(left, right)
+    total = (energy(left, 3) + energy(right, 3)).clamp_min(1e-30) / 2
+    whole, rest = (2 - 2 * x.sum((1, 2)) / total for x in (products.real, products.abs()))
+    return whole, rest, products.sgn()
 
 
 def _pasted(
@@ -82,9 +90,28 @@ def _pasted(
     hop = np.searchsorted(breaks, np.arange(y.shape[-1]), "right")
     measured = (abs(wanted[:, None, None] - times[cycles]) < 1e-9 * layout.step) & (cycles >= 0)
     seen = send(measured.any(1)[:, hop], y.device)
-    share = (1 - _jumps(x.channel, breaks)).clamp_min(0).to(x.error).view(-1, 1, 1, 1)
-    channel, error = weakened(x.channel, x.error, torch.where(seen, 1, share))
+    whole, rest, steps = _jumps(x.channel, breaks)
+    # If only the phase jumps, a snapshot's own hop gives the phase for all.
+    phases = torch.nn.functional.pad(steps.conj().cumprod(2), (1, 0), value=1)
+    own = (phases * send(measured.any(1), y.device)).sum(2, keepdim=True)
+    turned = (_ONLY_PHASE * rest < whole)[:, None, None] & (own != 0)
+    turns = torch.where(turned, phases * own.conj(), 1)[:, None, :, None, None, send(hop, y.device)]
+    share = (1 - torch.where(turned, rest[:, None, None], whole[:, None, None])).clamp(0, 1)
+    channel, error = weakened(x.channel * turns, x.error, torch.where(seen, 1, share[:, None]))
     return replace(x, channel=channel, error=error)
+
+
+def _steady(samples: Samples, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Whether `[B]` the phase between neighbouring hops is the same in every cycle.
+
+    It is so in steady motion, and not if the transmitter's phase jumps.
+    """
+    cycles, mask = cycles[(cycles >= 0).all(1)], samples.masks[0]
+    first, last = mask.argmax(1), mask.shape[1] - 1 - mask[:, ::-1].argmax(1)
+    before, after = cycles[:, :-1], cycles[:, 1:]
+    left, right = (samples.preview[:, t, ..., k[t]] for t, k in ((before, last), (after, first)))
+    products = (right * left.conj()).sum((3, 4))  # [C, H - 1, B]
+    return (len(cycles) > 1) & (abs(products.sum(0)).sum(0) > _STEADY * abs(products).sum((0, 1)))
 
 
 def _combined(first: Outcome, second: Outcome) -> Outcome:
@@ -100,7 +127,7 @@ def _combined(first: Outcome, second: Outcome) -> Outcome:
 
 
 def with_hops(estimate: Estimator, samples: Samples) -> Outcome:
-    """`estimate`. Where the pilots hop, it is combined with that of the pasted cycles."""
+    """`estimate`, on pasted cycles where the pilots hop. In steady motion, both are combined."""
     if len(samples.layout.times) == 1 or len(samples.layout.shifts) > 1:
         return estimate(samples)
     found = {p: _hops(p.mask) if len(p.mask) > 1 else None for p in set(samples.patterns)}
@@ -111,5 +138,11 @@ def with_hops(estimate: Estimator, samples: Samples) -> Outcome:
         if hops is None or cycles is None:
             parts.append((rows, estimate(own)))
         else:
-            parts.append((rows, _combined(estimate(own), _pasted(estimate, own, hops[0], cycles))))
+            x, steady = (
+                _pasted(estimate, own, hops[0], cycles),
+                Rows(_steady(own, cycles), own.y.device),
+            )
+            if steady:
+                x = steady.put(x, _combined(estimate(own.select(steady)), steady.take(x)))
+            parts.append((rows, x))
     return in_order(parts)

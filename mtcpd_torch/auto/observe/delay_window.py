@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,12 @@ _CLEARANCE = 0.025
 _CUTTING = 0.5
 """The cost of a cut through a path, against that of a mean delay of one window."""
 
+_NARROW = 0.1
+"""A cut in a narrower empty stretch costs as much again: it parts a first arrival from the rest."""
+
+_CLOSE_CALL = 0.1
+"""A cut whose cost is within this of the best one may be the right one."""
+
 _LEAD = 3 / 16
 """The most that the cut is then moved into an empty stretch ahead of it."""
 
@@ -32,7 +40,7 @@ _PLAIN = 3.0
 """A path is wholly present from this logarithm of its height over the threshold on."""
 
 _ON_TIME = 0.4
-"""The cost of any window but the usual one."""
+"""The cost of any window but the usual one. It is less for one under `_NARROW` earlier."""
 
 
 def _arrivals(observation: Observation) -> Tensor:
@@ -53,8 +61,22 @@ def _arrivals(observation: Observation) -> Tensor:
     return heights.div_(floor[:, None, None]).sub_(1).clamp_min_(0).sum(1)
 
 
-def window_start(observation: Observation) -> Tensor:
-    """Where the delay window starts `[B]`, in units of 1 / subcarrier spacing.
+def _doubt(energies: Tensor, after: Tensor, cost: Tensor) -> Tensor:
+    """The share `[B]` of the `energies[B, D]` that probably belongs to another copy.
+
+    A delay lies `after[D, C]` each cut, which has the `cost[B, C]`. It is in doubt if a cut that
+    costs about as little as the best one puts it on the other side of the strongest arrival.
+    """
+    relative = after - after[energies.argmax(1)][:, None]
+    least, best = cost.min(1, keepdim=True)
+    moved = (relative - relative.gather(2, best[:, None].expand(-1, len(after), 1))).abs() > 0.5
+    margins = (cost - least)[:, None].masked_fill(~moved, math.inf).amin(2)
+    chances = (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0)
+    return (energies * chances).sum(1) / energies.sum(1).clamp_min(1e-9)
+
+
+def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
+    """Where the delay window starts `[B]`, in units of 1 / subcarrier spacing, and its `_doubt`.
 
     The circle of delays is cut where it is empty and where strong paths follow soon. Of the copies,
     the one is taken whose first arrival lies from a quarter of a window before zero to three
@@ -70,8 +92,11 @@ def window_start(observation: Observation) -> Tensor:
     shares = folded.sqrt() / folded.sqrt().sum(1, keepdim=True).clamp_min(1e-9)
     presence = folded.log1p() / folded.log1p().amax(1, keepdim=True).clamp(1, _PLAIN)
     cost = shares @ after + _CUTTING * (presence[..., None] * closeness).amax(1).sqrt()
-    cost[:, 1:] += _ON_TIME
-    best = cost.argmin(1)
+    ahead = torch.where(presence[..., None] > 0.5, after, 1).amin(1, keepdim=True)
+    narrow = torch.exp(-((1 - after + ahead) / _NARROW).square())
+    cost += _CUTTING * (presence[..., None] * narrow).amax(1)
+    cost += _ON_TIME * ((-EARLY - starts) % 1 / _NARROW).square().clamp_max(1)
+    best, doubt = cost.argmin(1), _doubt(folded, after, cost).to(observation.level)
 
     first = after.T[best].masked_fill(folded <= 0.1 * folded.amax(1, keepdim=True), 1).amin(1)
     # The filters of a receiver ring ahead of the first path, so an empty end goes to the front.
@@ -80,10 +105,10 @@ def window_start(observation: Observation) -> Tensor:
     start, first = starts[best] - lead, first + lead
     start = (start - torch.floor(start + first + 0.25) * (best > 0)) / grid.folds
     if not grid.kind.lobes_tell or grid.streams > 1:
-        return start
+        return start, doubt
     # Pairs and other groups leave the aliases lower than the path itself.
     others = start[:, None] + torch.arange(grid.folds, device=start.device) / grid.folds
     inside = (delays - others[..., None]) % 1 < 1 / grid.folds
     claims = (arrivals[:, None] * inside).amax(2)
     claims[:, 1:] = claims[:, 1:] * grid.each(lambda pattern: [pattern.alias_bound]) - 1
-    return (others.gather(1, claims.argmax(1, keepdim=True))[:, 0] + 0.5) % 1 - 0.5
+    return (others.gather(1, claims.argmax(1, keepdim=True))[:, 0] + 0.5) % 1 - 0.5, doubt

@@ -41,6 +41,7 @@ class Observed(NamedTuple):
     evidence: Evidence
     energy: Tensor  # [B]: of the data
     underrated: Tensor | None = None  # [B], bool: whether a floor shows above the given level
+    doubt: Tensor | None = None  # [B]: the share of the channel that may be at another delay
 
 
 def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Observation:
@@ -158,9 +159,11 @@ def observe(
             x = _weighted(x, own_noise, by_snapshot)
         elif not own.kind.regular:
             x = replace(x, weights=own.pilots[:, None].to(level).expand(len(level), -1, -1, -1))
+        doubt = None
         if own.folds > 1 and own.layout.start is None:
-            x = replace(x, start=window_start(x.detach()))
+            start, doubt = window_start(x.detach())
+            x = replace(x, start=start)
         own_evidence, total = some.take((evidence, energies))
         if own_noise is None and own.dtype == y.dtype:
             vars(x)["total"] = total  # spares a pass over the data
-        yield some, Observed(x, own_noise, own_evidence, total, some.take(underrated))
+        yield some, Observed(x, own_noise, own_evidence, total, some.take(underrated), doubt)

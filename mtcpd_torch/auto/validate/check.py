@@ -158,9 +158,9 @@ def validate(
         _figures(grid, observation.rows),
     )
     error, cause = _contradictions(*given, x.error, observation, blind)
-    if grid.folds > 1 and grid.layout.width is None:
+    if observed.doubt is not None:
         gaps = (~grid.mask.any(1) | (grid.streams > 1))[:, None, None]
-        error = error + 2 * wrapped(x, observation)[:, :, None, None] * gaps
+        error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * gaps
     x = x._replace(error=error)
     if not grid.complete or grid.layout.at is not None:
         x = faded(x, observation)

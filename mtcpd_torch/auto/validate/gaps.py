@@ -20,8 +20,8 @@ _PARTS = 8
 """The decay is measured between the last two of this many parts of the delay window."""
 
 _HORIZON = 16
-"""A prediction fades out from this many steps beyond the data on. The grid of Doppler centres would
-repeat it after three times as many."""
+"""A prediction fades out from this many steps beyond the data on, or from twice its duration. The
+grid of Doppler centres would repeat it after three times as many."""
 
 _CEILING = 1.2
 """A faded estimate's error is at most this multiple of the channel's power."""
@@ -46,8 +46,11 @@ def interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Fi
     return x._replace(channel=channel, error=error, profile=torch.ones_like(x.profile))
 
 
-def wrapped(x: Filtered, observation: Observation) -> Tensor:
-    """The power `[B, S]` that probably lies beyond the delay window, from the decay at its end."""
+def wrapped(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
+    """The power `[B, S]` that probably belongs to another copy of the delay window.
+
+    It is the share `doubt[B]`, and a tail that follows from the decay at the window's end.
+    """
     grid, first = observation.grid, x.channel.detach()[:, :, 0].flatten(2, 3)
     turn = grid.turns(-observation.start) * taper(grid.subcarriers, first)
     size = _PARTS * grid.folds * math.ceil(grid.bins / (_PARTS * grid.folds))
@@ -57,7 +60,7 @@ def wrapped(x: Filtered, observation: Observation) -> Tensor:
     before, last = parts[..., -2], parts[..., -1]
     decay = (last / before.clamp_min(1e-30)).clamp_max(1)
     tail = last.minimum(before).minimum(parts[..., -4:-2].sum(2))  # a lone late cluster is none
-    return tail * decay * power(first).mean((2, 3))
+    return (tail * decay + doubt[:, None]) * power(first).mean((2, 3))
 
 
 def weakened(channel: Tensor, error: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,8 +77,9 @@ def faded(x: Filtered, observation: Observation) -> Filtered:
     powers = observation.kept(x.fitted) / (observation.entries * observation.grid.streams)
     powers, grid = powers.view(-1, 1, 1, 1), observation.grid
     distances = abs(np.subtract.outer(grid.layout.wanted, grid.layout.times)).min(1)
-    if grid.snapshots > 1 and distances.max() > _HORIZON:
-        share = send(np.exp(-((distances / _HORIZON - 1).clip(0, 9) ** 2)), grid.device).to(powers)
+    distances = distances / max(_HORIZON, 2 * grid.layout.times[-1])
+    if grid.snapshots > 1 and distances.max() > 1:
+        share = send(np.exp(-((distances - 1).clip(0, 9) ** 2)), grid.device).to(powers)
         share = share.view(1, 1, -1, 1)
         error = share.square() * x.error + (1 - share.square()) * (powers + x.error.amin(2, True))
         x = x._replace(channel=x.channel * share[:, :, :, None, None], error=error)

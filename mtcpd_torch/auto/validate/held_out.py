@@ -20,7 +20,7 @@ from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.numerics.algebra import phasors, power
+from mtcpd_torch.numerics.algebra import energy, phasors, power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
 
 _ORDERS = (2, 4)
@@ -78,10 +78,10 @@ def _interpolation(y: Tensor, delay: Tensor, grid: Grid, order: int) -> tuple[Te
 
     def beside(x: Tensor) -> Tensor:
         x, index = x.expand_as(misses), near[..., order // 2 - 1 : order // 2 + 1]
-        return x.gather(2, index.flatten(2).expand(*x.shape[:2], -1)).unflatten(2, (-1, 2)).mean(3)
+        return x.gather(2, index.flatten(2).expand(*x.shape[:2], -1)).unflatten(2, (-1, 2)).amax(3)
 
-    # The error grows with the gaps. A noisy neighbour passes on less than half of its own.
-    local = beside(misses) * (remainder / beside(remainder)).clamp_min(0.5)
+    # The error grows with the gaps, and a neighbour's noise passes on by its weight.
+    local = beside(misses) * (remainder / beside(remainder)).maximum(energy(weights))
     return result, local.maximum(usual)
 
 

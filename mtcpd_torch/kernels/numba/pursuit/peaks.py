@@ -71,7 +71,8 @@ def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
     for end in range(1, n + 1):
         index, factor = centred_tap(sample, int(taps[end - 1]))
         turns[0, end - 1], turns[1, end - 1] = factor.real, factor.imag
-        if end == n or taps[end] != taps[end - 1] + 2:  # a run of cells ends
+        # A run of cells ends at a gap, and where the spectrum starts over.
+        if end == n or taps[end] != taps[end - 1] + 2 or index + 2 >= data.shape[1]:
             _gather(planes, parts_of, turns, first, end, index - 2 * (end - 1))
             first = end
     out = planes[:, :, : min(-(-n // (2 * width(planes))) * 2 * width(planes), _COLUMNS)]
