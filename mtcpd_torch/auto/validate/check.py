@@ -105,6 +105,17 @@ def _contradictions(
     return error + (excess * level / entries).reshape(-1, 1, 1, 1), cause * (total > 0)
 
 
+def _hidden(observation: Observation, level: Tensor) -> Tensor:
+    """The further power `[B]` that a path at the threshold has if it comes from a random beam.
+
+    Interference raises that threshold in its own beams.
+    """
+    grid = observation.grid
+    norms = observation.norms(grid.panel.beams().responses).mean(1)
+    base = grid.each(lambda pattern: base_threshold(grid, observation.ports, pattern))
+    return (norms.reciprocal().mean(1) - 1).clamp_min(0) * base * level / observation.entries
+
+
 def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     """Whether `[B]` the estimate is empty beside strong interference, which may be the channel."""
     observation, noise, interfered = observed.observation, observed.noise, observed.evidence.plateau
@@ -161,6 +172,8 @@ def validate(
     if observed.doubt is not None:
         gaps = (~grid.mask.any(1) | (grid.streams > 1))[:, None, None]
         error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * gaps
+    if observation.precision is not None:
+        error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
     if not grid.complete or grid.layout.at is not None:
         x = faded(x, observation)
