@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scenes
 import sequences
+import torch
 from scenes import Scene, db
 
 import mtcpd_torch as mt
+from mtcpd_torch.options import Options
+from mtcpd_torch.streams import Streams
 
 K = np.arange(512)
 CASES = {  # the pilots, and the fault
@@ -59,14 +62,32 @@ def verdict(s):
     return Verdict(bool(e.reliable.all()), db(error), *map(db, ratios))
 
 
+def _against_lines(s, channel, claimed, reliable, lines):
+    error, plain = (np.mean(abs(x - s.h) ** 2) for x in (channel, lines))
+    return Verdict(bool(reliable), *map(db, (error, error / plain, error / plain, claimed / error)))
+
+
 def verdict_over_time(s):
     with warnings.catch_warnings(action="ignore"):
         e = mt.estimate(s.y, s.array, pilots=s.pilots, times=s.times, at=s.at)
-    error, lines = (np.mean(abs(x - s.h) ** 2) for x in (e.channel, s.interpolated()))
-    over_lines = db(error / lines)
-    return Verdict(
-        bool(e.reliable), db(error), over_lines, over_lines, db(e.error_var.mean() / error)
-    )
+    return _against_lines(s, e.channel, e.error_var.mean(), e.reliable, s.interpolated())
+
+
+def verdict_on_shared_pilots(s, symbols):
+    y = torch.from_numpy(s.y).permute(2, 1, 0, 3)
+    slot = Streams(torch.from_numpy(symbols), Options(s.array))(y, None)
+    channel, claimed = slot.channel[0].permute(2, 0, 1, 3).numpy(), float(slot.error_var.mean())
+    return _against_lines(s, channel, claimed, not slot.causes, sequences.despread(s, symbols))
+
+
+def random_verdict(seed):
+    """The kind and verdict of a random scene. A fifth are sequences, and a tenth share pilots."""
+    if seed % 10 == 9:
+        return "shared pilots", verdict_on_shared_pilots(*sequences.shared(seed))
+    if seed % 10 >= 7:
+        return "sequences", verdict_over_time(sequences.draw(seed))
+    s = scenes.draw(seed, further=scenes.OF_RECEIVERS)
+    return "under 16 antennas" if s.h.shape[1] < 16 else "16 or more", verdict(s)
 
 
 def table(links):
@@ -84,12 +105,13 @@ def table(links):
 
 
 def census(seeds):
-    groups = {"under 16 antennas": [], "16 or more, impaired": [], "16 or more, no fault": []}
-    for seed in seeds:
-        s = scenes.draw(seed)
-        groups[list(groups)[0 if s.h.shape[1] < 16 else 1 + (len(s.label) == 1)]].append(verdict(s))
-    print("\n| scenes | count | flagged | 0.5 dB worse | `error_var` 5 dB low | 10 dB low |")
-    print("|" + " --- |" * 6)
+    verdicts = sorted(map(random_verdict, seeds))
+    groups = {kind: [v for own, v in verdicts if own == kind] for kind, _ in verdicts}
+    groups["all"] = [v for _, v in verdicts]
+    print(
+        "\n| scenes | count | flagged | 0.5 dB worse | `error_var` 5 dB low | 10 dB low | median dB |"
+    )
+    print("|" + " --- |" * 7)
     for name, found in groups.items():
         reliable, _, over_input, over_lines, claim = np.array(found).T
         trusted = reliable > 0
@@ -99,13 +121,14 @@ def census(seeds):
             trusted & (claim < -5),
             trusted & (claim < -10),
         )
-        print(f"| {name} | {len(found)} |", " | ".join(f"{x.mean():.1%}" for x in events), "|")
+        cells = [*(f"{x.mean():.1%}" for x in events), f"{np.median(claim[trusted]):+.1f}"]
+        print(f"| {name} | {len(found)} |", " | ".join(cells), "|")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--links", type=int, default=12)
-    parser.add_argument("--scenes", type=int, default=600)
+    parser.add_argument("--links", type=int, default=8)
+    parser.add_argument("--scenes", type=int, default=1000)
     args = parser.parse_args()
     table(args.links)
     census(range(10_000, 10_000 + args.scenes))

@@ -1,7 +1,7 @@
 """Prediction on CDL-C, as in the TDD task of CSI-4CAST, rebuilt from its description.
 
 A cross-polarised 4 x 4 panel at 2.4 GHz sees 300 subcarriers at 30 kHz. Sixteen snapshots, 2.35 ms
-apart, predict the next four. Links have unit power, and delay spreads of 30, 100 and 300 ns in turn.
+apart, predict the next four. Links have unit power, and delay spreads of 30, 100 and 300 ns.
 """
 
 import argparse
@@ -31,7 +31,9 @@ def links(count, speed, model="C"):
 
 def predicted(h, snr_db, seed):
     """The true and the claimed error `[B, A]`."""
-    y = h[:, :SEEN] + 10 ** (-snr_db / 20) * gaussian(np.random.default_rng(seed), *h[:, :SEEN].shape)
+    y = h[:, :SEEN] + 10 ** (-snr_db / 20) * gaussian(
+        np.random.default_rng(seed), *h[:, :SEEN].shape
+    )
     times = {"times": range(SEEN), "at": range(SEEN, SEEN + WANTED)}
     e = mt.estimate(y.astype(np.complex64), (4, 4), polarization="blocks", **times)
     return np.mean(abs(e.channel - h[:, SEEN:]) ** 2, (2, 3, 4)), e.error_var
@@ -49,7 +51,9 @@ def main():
     for speed, snr_db in ((10, 10), (30, 10)):
         errors, claims = (x.mean(1) for x in predicted(links(args.links, speed), snr_db, args.seed))
         margin, low = 1.96 * errors.std() / len(errors) ** 0.5, np.mean(errors > 4 * claims)
-        print(f"| {speed} | {snr_db} | {errors.mean():.3f} | {margin:.3f} | {low:.1%} |", flush=True)
+        print(
+            f"| {speed} | {snr_db} | {errors.mean():.3f} | {margin:.3f} | {low:.1%} |", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -181,15 +181,8 @@ def padded_input(scene):
 
 
 ON_ANY_PILOTS = [interference, partial_interference, noisy_antenna, dead_antenna, uneven_noise]
-ON_ANY_PILOTS += [
-    jammed_band,
-    garbage,
-    gain_errors,
-    bundles,
-    subband_gain,
-    port_delays,
-    wrong_level,
-]
+ON_ANY_PILOTS += [jammed_band, garbage, gain_errors]
+OF_RECEIVERS = [bundles, subband_gain, port_delays, wrong_level]
 ON_ALL_SUBCARRIERS = [phase_step, linear_input, padded_input]
 
 PATTERNS = {  # each with the period that bounds the delays
@@ -204,8 +197,11 @@ PATTERNS = {  # each with the period that bounds the delays
 ARRAYS = [(1, 1), (2, 1), (4, 1), (3, 2), (4, 2), (4, 4), (8, 2), (4, 4), (8, 4)]
 
 
-def draw(seed, count=1):
-    """A scene with any array, pilots, offset, SNR from -20 to 60 dB, and up to two faults."""
+def draw(seed, count=1, further=()):
+    """A scene with any array, pilots, offset, SNR from -20 to 60 dB, and up to two faults.
+
+    They are drawn from the lists above and from `further`.
+    """
     random = np.random.default_rng(seed)
     array, ports = ARRAYS[random.integers(len(ARRAYS))], random.integers(1, 3)
     k = np.arange(random.choice([72, 120, 192, 288]))
@@ -216,7 +212,7 @@ def draw(seed, count=1):
     scene = Scene(random, h, array, random.uniform(-20, 60), pattern(k, random))
     scene.label = [f"{make.__name__} {array} x {ports} x {len(k)}, {name}, {scene.snr_db:.0f} dB"]
     timing(scene, random.uniform(-0.3, 0.2) / max(period, 4))
-    faults = ON_ANY_PILOTS + ON_ALL_SUBCARRIERS * (name == "all")
+    faults = ON_ANY_PILOTS + ON_ALL_SUBCARRIERS * (name == "all") + list(further)
     if h.shape[1] == 1:
         faults = [f for f in faults if f not in (dead_antenna, noisy_antenna, uneven_noise)]
     for index in sorted(random.choice(len(faults), random.choice([0, 1, 1, 2]), replace=False)):

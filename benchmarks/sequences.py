@@ -1,4 +1,4 @@
-"""Random scenes over time: moving channels, packets, hops and shared pilots, built from formulas."""
+"""Random scenes over time: moving channels, packets, hops and shared pilots."""
 
 from dataclasses import dataclass
 
@@ -66,3 +66,34 @@ def draw(seed):
     label = [f"{kind} {array} x {ports} x {len(k)} / {comb}, {count} at {doppler}, {wanted}"]
     y = (y * pilots[:, None, None]).astype(np.complex64)
     return Sequence(y, h[index[count:]], array, pilots, times, at, [*label, f"{snr_db:.0f} dB"])
+
+
+def shared(seed):
+    """Two streams that share the pilots of two symbols in a slot, under a cover code.
+
+    Returns the sequence of their sum, with the streams as the ports of `h`, and the pilot symbols
+    `[2, 14, K]`.
+    """
+    random = np.random.default_rng(seed)
+    array, k = (
+        ARRAYS[random.integers(len(ARRAYS) - 1)],
+        np.arange(12 * random.choice([1, 2, 4, 16])),
+    )
+    at, used = np.arange(14.0), k % 2 == 0 if random.random() < 0.5 else k % 6 < 2
+    doppler, snr_db = random.choice([0, 0.001, 0.008]), random.uniform(-10, 40)
+    h = np.concatenate([moving(random, array, 1, k, at, doppler, 0.04) for _ in range(2)], 2)
+    symbols = np.zeros((2, 14, len(k)), np.complex64)
+    symbols[:, [2, 11]] = np.stack([used, used * (-1) ** (used.cumsum() - 1)])[:, None]
+    y = np.einsum("tmsk,stk->tmk", h, symbols)[:, :, None]
+    y = (y + 10 ** (-snr_db / 20) * gaussian(random, *y.shape)).astype(np.complex64)
+    label = [f"shared {array} x {used.sum()} of {len(k)} at {doppler}, {snr_db:.0f} dB"]
+    return Sequence(y, h, array, np.tile(used, (14, 1)), at, at, label), symbols
+
+
+def despread(s, symbols):
+    """Each stream's mean over every pair of pilots, with straight lines between the pairs."""
+    columns, k = np.flatnonzero(s.pilots[0]), np.arange(s.y.shape[-1])
+    pairs = (s.y * symbols.transpose(1, 0, 2)[:, None])[[2, 11]][..., columns]
+    means, middles = (x.reshape(*x.shape[:-1], -1, 2).mean(-1) for x in (pairs, columns))
+    filled = np.apply_along_axis(lambda row: np.interp(k, middles, row), -1, means)
+    return filled[0] + (filled[1] - filled[0]) * ((s.at - 2) / 9).clip(0, 1)[:, None, None, None]

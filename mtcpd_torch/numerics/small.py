@@ -39,6 +39,12 @@ def bookkeeping(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
+def host_matmul(a: Numbers, b: Numbers) -> Numbers:
+    """`a @ b` of NumPy arrays. NumPy's own would wake threads that then compete with PyTorch's."""
+    dtype = np.promote_types(a.dtype, b.dtype)
+    return torch.matmul(*(torch.from_numpy(x.astype(dtype, copy=False)) for x in (a, b))).numpy()
+
+
 def ordered(x: Numbers, axis: int = -1) -> Numbers:
     """`x` sorted along `axis`. On a CPU, NumPy does that ten times as fast."""
     if not isinstance(x, Tensor):

@@ -5,8 +5,9 @@ import warnings
 import numpy as np
 import pytest
 import scenes
+import sequences
 import torch
-from impairments import verdict
+from impairments import random_verdict, verdict, verdict_on_shared_pilots
 from scenes import Scene, db
 
 import mtcpd_torch as mt
@@ -178,6 +179,19 @@ def test_any_scene_is_flagged_or_no_worse_than_its_input(seed):
         assert result.claim_db > -10
 
 
+def test_few_scenes_of_any_receiver_are_flagged_worse_or_overrated():
+    """These also have sub-bands, offsets, times and shared pilots.
+
+    Some cannot be judged from their data, such as a step inside a gap. So this counts them.
+    """
+    reliable, _, *worse, claims = np.array([random_verdict(seed)[1] for seed in range(100)]).T
+    trusted = reliable > 0
+    assert trusted.sum() >= 95
+    assert (np.max(worse, 0)[trusted] > 0.5).sum() <= 3
+    assert (claims[trusted] < -5).sum() <= 8
+    assert abs(np.median(claims[trusted])) < 1.5
+
+
 def test_impaired_samples_keep_batches_scale_and_gradients():
     s = scene(10, K % 2 == 0, array=(4, 2), count=3)
     clean = s.noise.copy()
@@ -209,3 +223,32 @@ def test_impaired_samples_keep_batches_scale_and_gradients():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         mt.estimate(scene(0).y, (4, 4), **options)
+
+
+def test_a_weak_first_arrival_stays_early():
+    s = scene(15, K % 4 == 0)
+    first, main = (scenes.waves(s.random, 4, (4, 4), 1, K, 0.003) for _ in range(2))
+    s.h = 0.25 * first * np.exp(2j * np.pi * 0.024 * K) + main * np.exp(2j * np.pi * 0.004 * K)
+    assert judged(s) < -25
+
+
+def test_a_close_call_between_two_copies_of_a_delay_is_part_of_the_error():
+    """A cluster is moved from plainly late to plainly early. Its copy is late throughout."""
+    s, claims = scene(30, K % 4 == 0, count=1), []
+    first, other = (scenes.waves(s.random, 1, (4, 4), 1, K, 0.001) for _ in range(2))
+    for delay in np.linspace(0.19, 0.235, 10):
+        s.h = first + 0.3 * other * np.exp(-2j * np.pi * delay * K)
+        claims.append(scenes.db(mt.estimate(s.y, s.array, pilots=s.pilots).error_var[0]))
+    assert max(claims[0], claims[-1]) < -35
+    assert max(claims) > -18
+
+
+@pytest.mark.parametrize("pairs", [False, True])
+@pytest.mark.parametrize("blocks", [1, 2])
+def test_streams_that_share_few_pilots_are_ahead_of_despreading(blocks, pairs):
+    drawn = (sequences.shared(seed) for seed in range(400))
+    fitting = [
+        x for x in drawn if x[0].pilots.shape[1] == 12 * blocks and x[0].pilots[0, 1] == pairs
+    ]
+    leads = [verdict_on_shared_pilots(*x).over_lines_db for x in fitting[:12]]
+    assert np.median(leads) < -2

@@ -16,6 +16,7 @@ from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.numerics.algebra import fast_length
 from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.small import host_matmul
 
 Array = NDArray[Any]
 
@@ -30,8 +31,9 @@ _JITTER, _CERTAIN = 0.25, 4.0
 """Snapshots may jitter if aligning them takes this share off their differences. They do for certain
 if it divides them by the second number."""
 
-_OVERLAP = 0.3
-"""Ports are delayed if their profiles overlap by under this share of what a shift reaches."""
+_OVERLAP, _CLEAR = 0.3, 2.0
+"""Ports are delayed if their profiles overlap by under this share of what a shift reaches. Each
+must have an arrival of the second number times the highest noise."""
 
 
 def _peak(cross: Array, period: int) -> tuple[Array, Array]:
@@ -44,7 +46,7 @@ def _peak(cross: Array, period: int) -> tuple[Array, Array]:
     delay = delays[(abs(fft.ifft(cross, size)) * (abs(delays) <= 0.5 / period)).argmax(-1)]
     for _ in range(_NEWTON_STEPS):
         turned = cross * np.exp(1j * delay[..., None] * rates)
-        value, first, second = turned.sum(-1), turned @ rates, turned @ rates**2
+        value, first, second = turned.sum(-1), *(host_matmul(turned, rates**n) for n in (1, 2))
         bend = (value.conj() * second).real - abs(first) ** 2
         step = -(value.conj() * first).imag / np.maximum(bend, 1e-300)
         delay = delay + step.clip(-1 / size, 1 / size)
@@ -75,12 +77,16 @@ def port_delays(x: Array, pattern: Pattern) -> Array:
     spectra = fft.ifft(x, size)
     profiles = (spectra.real**2 + spectra.imag**2).sum((1, 3))
     floor = np.sort(profiles)[..., size // 2, None] / noise_quantile(rows, 0.5)
+    limit = floor * noise_quantile(antennas, 1 - 0.01 / size)
+    clear = (profiles > _CLEAR * limit).any(2).all(1)
+    if not clear.any():
+        return delays
     # The fourth root makes weak arrivals count too, as the strongest one differs by port.
-    sizes = (profiles - floor * noise_quantile(antennas, 1 - 0.01 / size)).clip(0) ** 0.25
+    sizes = np.sqrt(np.sqrt(np.maximum(profiles - limit, 0)))
     own = np.sqrt((sizes**2).sum(2))
     overlaps = (sizes[:, 1:] * sizes[:, :1]).sum(2)
-    suspect = overlaps < _OVERLAP * own[:, 1:] * own[:, :1]
-    if not (rows_left := np.flatnonzero(suspect.any(1))).size:
+    suspect = clear & (overlaps < _OVERLAP * own[:, 1:] * own[:, :1]).any(1)
+    if not (rows_left := np.flatnonzero(suspect)).size:
         return delays
     spectra = fft.rfft(sizes[rows_left])
     shifted = fft.irfft(spectra[:, 1:] * spectra[:, :1].conj(), size).max(2)
@@ -139,8 +145,10 @@ def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array,
         flat = (x * (phasor[..., None] * ramps(delay, size)).conj()[:, :, None]).reshape(
             len(x), snapshots, -1
         )
-        likeness = abs(flat @ flat.conj().swapaxes(1, 2)) ** 2 * (1 - np.eye(snapshots))
-        others = (likeness / likeness.sum(2, keepdims=True).clip(1e-300) @ flat).reshape(x.shape)
+        likeness = abs(host_matmul(flat, flat.conj().swapaxes(1, 2))) ** 2 * (1 - np.eye(snapshots))
+        others = host_matmul(likeness / likeness.sum(2, keepdims=True).clip(1e-300), flat).reshape(
+            x.shape
+        )
         delay, peaks = _peak((x * others.conj()).sum(2), period)
         phasor = np.exp(1j * np.angle(peaks))
     delays[rows], phasors[rows] = delay - np.median(delay, 1, keepdims=True), phasor

@@ -1,7 +1,7 @@
 """Where the channel jumps from one subcarrier to the next, as between two precoding bundles.
 
-The two or three pilots on either side of a border make a vector v, whose covariance R is measured over
-the whole band. With D for R without the blocks that join the two sides, the excess
+The two or three pilots on either side of a border make a vector v, whose covariance R is
+measured over the whole band. With D for R without the blocks that join the two sides, the excess
 
     v^H R^-1 v - v^H D^-1 v
 
@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.small import host_matmul
 
 _FEWEST_WITH_GAPS, _NARROW, _EMPTY = 8, 18, 0.05
 """A lone sub-band needs so many pilots. Half as many will do if there are no gaps between them, if
@@ -43,7 +44,7 @@ class _Borders(NamedTuple):
 
     places: NDArray[np.int64]  # [n]: the pilot after each border
     own: NDArray[np.int64] | slice  # [n]: which of the vectors are theirs
-    vectors: NDArray[np.int64]  # [v, u]: the upper triangle of v v^H, wherever the pilots allow v
+    vectors: NDArray[np.int64]  # [u, v]: the upper triangle of v v^H, wherever the pilots allow v
 
 
 def _side(pattern: Pattern) -> int:
@@ -52,18 +53,19 @@ def _side(pattern: Pattern) -> int:
 
 
 @lru_cache(maxsize=64)
-def _tables(pattern: Pattern) -> tuple[NDArray[np.int64], list[_Borders]]:
-    """The distances that occur within a vector, in strides, and the borders that can be tested."""
-    slots = (np.flatnonzero(pattern.mask[0]) - pattern.first) // pattern.kind.stride
+def _tables(pattern: Pattern) -> tuple[NDArray[np.int64], list[int], list[_Borders]]:
+    """The pilots, the distances within a vector, in strides, and the borders that can be tested."""
+    columns = np.flatnonzero(pattern.mask[0])
+    slots = (columns - pattern.first) // pattern.kind.stride
     side = _side(pattern)
     if len(slots) < 2 * side:
-        return slots[:0], []
+        return columns, [], []
     windows = np.lib.stride_tricks.sliding_window_view(slots, 2 * side)
     offsets = windows - windows[:, :1]
     keys = offsets @ (slots[-1] + 1.0) ** np.arange(-2, 2 * side - 2)
     _, first, kinds, counts = np.unique(keys, True, True, True)
     if counts.max() < _PERIODIC * len(windows):
-        return slots[:0], []
+        return columns, [], []
     size, shapes, upper = slots[-1] + 1, offsets[first], np.triu_indices(2 * side)
     distances = shapes[:, upper[1]] - shapes[:, upper[0]]
     lags, present, result = np.unique(distances), np.isin(np.arange(2 * size), slots), []
@@ -72,42 +74,54 @@ def _tables(pattern: Pattern) -> tuple[NDArray[np.int64], list[_Borders]]:
         if len(starts) >= _FEWEST_VECTORS:
             places = np.flatnonzero(kinds == kind)
             own = slice(None) if len(places) == len(starts) else starts.searchsorted(slots[places])
-            vectors = lags.searchsorted(apart) * size + shape[upper[0]] + starts[:, None]
+            vectors = (lags.searchsorted(apart) * size + shape[upper[0]])[:, None] + starts
             result.append(_Borders(places + side, own, vectors))
-    return lags, result
+    return columns, lags.tolist(), result
+
+
+@cache
+def _triangle(side: int) -> tuple[NDArray[Any], ...]:
+    """The maps between the upper triangle of R, as a list, and the matrices R and D.
+
+    They are an index `[2 side, 2 side]` into the list and its conjugate, the masks of R and D, an
+    index into the flat transpose, and how often each entry of the list occurs.
+    """
+    rows, columns = np.triu_indices(2 * side)
+    index = np.empty((2 * side, 2 * side), int)
+    index[columns, rows], index[rows, columns] = np.arange(2 * len(rows)).reshape(2, -1)[::-1]
+    masks = np.stack([np.ones_like(index), np.kron(np.eye(2), np.ones((side, side)))])
+    return (
+        index,
+        masks + _RIDGE * np.eye(2 * side),
+        columns * 2 * side + rows,
+        2 - (rows == columns),
+    )
 
 
 def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
     """The excess `[B, pilots]` per row of `x[B, rows, K]`, at the border before each pilot."""
-    lags, tested = _tables(pattern)
+    columns, lags, tested = _tables(pattern)
     if not tested:
         return None
-    x = x[..., pattern.first : np.flatnonzero(pattern.mask[0])[-1] + 1 : pattern.kind.stride]
+    x = np.ascontiguousarray(x[..., pattern.first : columns[-1] + 1 : pattern.kind.stride])
     products, other = np.zeros((len(x), len(lags), x.shape[2]), x.dtype), x.conj()
-    for index, lag in enumerate(lags.tolist()):
+    for index, lag in enumerate(lags):
         end = x.shape[2] - lag
-        np.sum(x[..., :end] * other[..., lag:], 1, out=products[:, index, :end])
+        (x[..., :end] * other[..., lag:]).sum(1, out=products[:, index, :end])
     sums = abs(products.sum(2))
     live = np.flatnonzero(sums[:, 1:].max(1) > _COHERENT * sums[:, 0])
     if not len(live):
         return None
-    products, result = (
-        products[live].reshape(len(live), -1),
-        np.zeros((len(x), pattern.mask[0].sum())),
-    )
-    side = _side(pattern)
-    upper, same_side = np.triu_indices(2 * side), np.kron(np.eye(2), np.ones((side, side)))
+    products, result = products[live].reshape(len(live), -1), np.zeros((len(x), len(columns)))
+    square, masks, listed, occurrences = _triangle(_side(pattern))
     for places, own, vectors in tested:
         scatter = products.take(vectors, 1)
-        covariance = np.zeros((len(live), 2 * side, 2 * side), complex)
-        covariance[:, *upper] = (np.ones(len(vectors), x.dtype) @ scatter) / len(vectors)
-        covariance[:, *upper[::-1]] = covariance[:, *upper].conj()
-        covariance += (_RIDGE * covariance[:, :1, :1].real + 1e-30) * np.eye(2 * side)
-        inverses = np.linalg.inv(np.stack([covariance, covariance * same_side], 1))
-        weights = inverses[..., *upper[::-1]] * (2 - (upper[0] == upper[1]))
-        joint, apart = (scatter[:, own] @ weights.swapaxes(1, 2).astype(x.dtype)).real.T
+        mean = scatter.mean(2) + 1e-30
+        inverses = np.linalg.inv(np.concatenate([mean, mean.conj()], 1)[:, None, square] * masks)
+        weights = inverses.reshape(len(live), 2, -1)[..., listed] * occurrences
+        joint, apart = host_matmul(weights.astype(x.dtype), scatter[..., own]).real.swapaxes(0, 1)
         # An outlier makes its own side unusual too.
-        result[live[:, None], places] = ((joint - apart) / (apart / (2 * side)).clip(1) ** 2).T
+        result[live[:, None], places] = (joint - apart) / np.maximum(apart / len(square), 1) ** 2
     return result
 
 
@@ -168,12 +182,12 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]
     result: list[tuple[int, ...]] = [()] * len(x)
     if (excess := _excess(x, pattern)) is None:
         return result
-    terms, columns = 2 * x.shape[1], np.flatnonzero(pattern.mask[0])
+    terms, columns = 2 * x.shape[1], _tables(pattern)[0]
     limit = 2 * noise_quantile(terms, 1 - _FALSE_ALARMS / len(columns))
     lattices, members = _lattices(pattern)
     counts = members.sum(0)
     chance = 2 * noise_quantile(terms * counts, 1 - _FALSE_ALARMS / (1 + len(counts))) - 2
-    margins = (excess @ members / counts - chance - 2 / counts**0.5) * counts**0.5
+    margins = (host_matmul(excess, members) / counts - chance - 1.5 / counts**0.5) * counts**0.5
     for b in np.flatnonzero((excess.max(1) > limit) | (margins > 0).any(1)):
         even: tuple[int, ...] = ()
         if (margins[b] > 0).any():

@@ -18,6 +18,7 @@ from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.auto.validate.gaps import weakened
 from mtcpd_torch.numerics.rows import grouped, in_order, send
+from mtcpd_torch.numerics.small import host_matmul
 
 _ODDS = 10.0
 """Against a steady trend in the phases, before they are seen."""
@@ -32,7 +33,7 @@ def _at_wanted(factors: Array, layout: Layout) -> Array:
     steps = layout.in_steps()
     times, wanted, count = np.array(steps.times), np.array(steps.wanted), factors.shape[1]
     rates = 2j * math.pi * np.fft.fftfreq(16 * count)[:, None]
-    rate = rates[(abs(np.exp(-rates * times) @ factors) ** 2).sum(2).argmax(1)]
+    rate = rates[(abs(host_matmul(np.exp(-rates * times), factors)) ** 2).sum(2).argmax(1)]
     turned, middle = factors * np.exp(-rate * times)[..., None], times - times.mean()
     rest = np.angle((turned * turned.mean(1, keepdims=True).conj()).sum(2))
     rate = rate + 1j * (rest @ middle / (middle @ middle))[:, None]

@@ -62,7 +62,7 @@ def _arrivals(observation: Observation) -> Tensor:
 
 
 def _doubt(energies: Tensor, after: Tensor, cost: Tensor) -> Tensor:
-    """The share `[B]` of the `energies[B, D]` that probably belongs to another copy.
+    """The chance `[B, D]` that each of the `energies[B, D]` belongs to another copy of its delay.
 
     A delay lies `after[D, C]` each cut, which has the `cost[B, C]`. It is in doubt if a cut that
     costs about as little as the best one puts it on the other side of the strongest arrival.
@@ -71,8 +71,7 @@ def _doubt(energies: Tensor, after: Tensor, cost: Tensor) -> Tensor:
     least, best = cost.min(1, keepdim=True)
     moved = (relative - relative.gather(2, best[:, None].expand(-1, len(after), 1))).abs() > 0.5
     margins = (cost - least)[:, None].masked_fill(~moved, math.inf).amin(2)
-    chances = (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0)
-    return (energies * chances).sum(1) / energies.sum(1).clamp_min(1e-9)
+    return (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0)
 
 
 def window_start(observation: Observation) -> tuple[Tensor, Tensor]:

@@ -66,6 +66,16 @@ def _from_beams(y: Tensor, grid: Grid) -> Tensor:
     return in_order(parts) / grid.count
 
 
+def _from_few(y: Tensor, grid: Grid) -> Tensor:
+    """`_from_beams`, or the lower level that the difference of two snapshots allows."""
+    level = _from_beams(y, grid)
+    if grid.snapshots == 1 or grid.kind.groups > 1:
+        return level
+    flat, entries = y.flatten(2), y.shape[2] * y.shape[3] * grid.count
+    turns = torch.linalg.vecdot(flat[:, :-1], flat[:, 1:]).sgn()[..., None]
+    return level.minimum(energy(flat[:, 1:] - turns * flat[:, :-1]).mean(1) / (2 * entries - 1))
+
+
 def _fitted(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, backend: str) -> Noise:
     noise = residual_noise(y, grid, least, learn_shape, backend)
     if grid.streams > 1:
@@ -106,7 +116,7 @@ def estimate_noise(
     """
     quick = never = least.new_zeros(len(y), dtype=torch.bool)
     if grid.kind.few:
-        return _from_beams(y, grid), None, Evidence(never, never, never)
+        return _from_few(y, grid), None, Evidence(never, never, never)
     level = least
     if grid.kind.regular and not thorough:
         level, quick = white_floor(y, grid, powers, backend)

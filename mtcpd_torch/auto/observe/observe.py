@@ -41,7 +41,7 @@ class Observed(NamedTuple):
     evidence: Evidence
     energy: Tensor  # [B]: of the data
     underrated: Tensor | None = None  # [B], bool: whether a floor shows above the given level
-    doubt: Tensor | None = None  # [B]: the share of the channel that may be at another delay
+    doubt: Tensor | None = None  # [B, D]: the chance that another copy of each delay is right
 
 
 def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Observation:

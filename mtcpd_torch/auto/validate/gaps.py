@@ -49,7 +49,8 @@ def interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Fi
 def wrapped(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
     """The power `[B, S]` that probably belongs to another copy of the delay window.
 
-    It is the share `doubt[B]`, and a tail that follows from the decay at the window's end.
+    It is the estimate's power weighted by the `doubt[B, D]` about each folded delay, and a tail that
+    follows from the decay at the window's end.
     """
     grid, first = observation.grid, x.channel.detach()[:, :, 0].flatten(2, 3)
     turn = grid.turns(-observation.start) * taper(grid.subcarriers, first)
@@ -60,7 +61,9 @@ def wrapped(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
     before, last = parts[..., -2], parts[..., -1]
     decay = (last / before.clamp_min(1e-30)).clamp_max(1)
     tail = last.minimum(before).minimum(parts[..., -4:-2].sum(2))  # a lone late cluster is none
-    return (tail * decay + doubt[:, None]) * power(first).mean((2, 3))
+    delays = observation.start[:, None] + grid.delays(size)
+    chances = doubt.gather(1, (delays * grid.bins).round().long() % doubt.shape[1])
+    return (tail * decay + (profile * chances[:, None]).sum(2)) * power(first).mean((2, 3))
 
 
 def weakened(channel: Tensor, error: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,7 +84,7 @@ def faded(x: Filtered, observation: Observation) -> Filtered:
     if grid.snapshots > 1 and distances.max() > 1:
         share = send(np.exp(-((distances - 1).clip(0, 9) ** 2)), grid.device).to(powers)
         share = share.view(1, 1, -1, 1)
-        error = share.square() * x.error + (1 - share.square()) * (powers + x.error.amin(2, True))
+        error = share.square() * x.error + (1 - share.square()) * powers
         x = x._replace(channel=x.channel * share[:, :, :, None, None], error=error)
     least = x.error.amin((2, 3), keepdim=True)
     excess = ((x.error - least) / (powers + least).clamp_min(1e-30) - 1).clamp_min(0)

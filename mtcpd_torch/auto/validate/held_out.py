@@ -20,7 +20,7 @@ from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.numerics.algebra import energy, phasors, power
+from mtcpd_torch.numerics.algebra import phasors, power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
 
 _ORDERS = (2, 4)
@@ -76,13 +76,14 @@ def _interpolation(y: Tensor, delay: Tensor, grid: Grid, order: int) -> tuple[Te
     closest = torch.where(closest.sum(2, keepdim=True) < FEWEST_PILOTS, grid.mask, closest)
     usual = masked_level(misses, closest, y.shape[2])[..., None]
 
-    def beside(x: Tensor) -> Tensor:
-        x, index = x.expand_as(misses), near[..., order // 2 - 1 : order // 2 + 1]
-        return x.gather(2, index.flatten(2).expand(*x.shape[:2], -1)).unflatten(2, (-1, 2)).amax(3)
+    def around(x: Tensor) -> Tensor:
+        x = x.expand_as(misses)
+        return x.gather(2, near.flatten(2).expand(*x.shape[:2], -1)).unflatten(2, (-1, order))
 
     # The error grows with the gaps, and a neighbour's noise passes on by its weight.
-    local = beside(misses) * (remainder / beside(remainder)).maximum(energy(weights))
-    return result, local.maximum(usual)
+    nearby, middle = around(misses), slice(order // 2 - 1, order // 2 + 1)
+    bent = nearby[..., middle].sum(3) * remainder / around(remainder)[..., middle].sum(3)
+    return result, bent.maximum((nearby * power(weights)).sum(3)).maximum(usual)
 
 
 def _both(x: Filtered, observation: Observation) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,0 +1,75 @@
+"""Sub-bands with gains of their own, against an estimator that is told where they are."""
+
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import scenes
+import torch
+from scenes import Scene, db
+
+import mtcpd_torch as mt
+from mtcpd_torch.auto.factors.breaks import find_breaks
+from mtcpd_torch.auto.model.pattern import pattern_of
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+K = np.arange(144)
+MASKS = {"all": K >= 0, "comb": K % 2 == 1, "pairs": K % 6 < 2, "holes": (K % 4 != 1) & (K != 72)}
+
+
+def scene(gains, breaks, pilots, snr_db=25, count=3):
+    random = np.random.default_rng(0)
+    h = scenes.uma(random, count, (4, 2), 1, K, longest=0.06)
+    h = h * np.array(gains)[np.searchsorted(breaks, K, "right")]
+    return Scene(random, h, (4, 2), snr_db, pilots)
+
+
+def found(s):
+    return find_breaks(s.y.transpose(0, 2, 1, 3)[:, None], pattern_of(s.pilots[None]))
+
+
+@pytest.mark.parametrize("name", MASKS)
+@pytest.mark.parametrize("breaks", [(96,), (24, 48, 72, 96, 120)])
+def test_the_borders_are_found(name, breaks):
+    assert set(found(scene((-1j) ** np.arange(6), breaks, MASKS[name]))) == {breaks}
+
+
+@pytest.mark.parametrize("name", MASKS)
+@pytest.mark.parametrize("snr_db", [0, 20, 50])
+def test_a_smooth_channel_rarely_shows_a_border(name, snr_db):
+    assert sum(map(bool, found(scene([1], (), MASKS[name], snr_db, 64)))) <= 2
+
+
+@pytest.mark.parametrize("name", ["all", "comb", "holes"])
+@pytest.mark.parametrize(
+    ("gains", "breaks"), [([1, 1j, -1], (48, 96)), ([-1, 1], (32,)), ([0, 1, 0.3j], (40, 96))]
+)
+def test_it_is_as_good_as_each_subband_alone(name, gains, breaks):
+    s = scene(gains, breaks, MASKS[name])
+    parts = [
+        mt.estimate(s.y[..., a:b], s.array, noise_var=s.deviation**2, pilots=s.pilots[a:b]).channel
+        for a, b in pairwise([0, *breaks, len(K)])
+    ]
+    e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    error = db(s.errors(e.channel).mean())
+    assert error < db(s.errors(np.concatenate(parts, -1)).mean()) + 1
+    assert -3 < db(e.error_var.mean()) - error < 5
+
+
+def test_a_border_that_could_be_on_either_side_of_a_gap_is_part_of_the_error():
+    s = scene([1, -1], (59,), K % 2 == 1, 40)
+    e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    assert abs(db(e.error_var.mean() / s.errors(e.channel).mean())) < 3
+    assert db(np.mean(abs(e.channel - s.h)[..., K != 58] ** 2)) < -40
+
+
+def test_a_batch_equals_a_loop_and_gradients_follow_the_subbands():
+    plain, stepped = scene([1], (), K % 2 == 1), scene([1, -1], (59,), K % 2 == 1)
+    y = torch.tensor(np.concatenate([plain.y, stepped.y]), dtype=torch.complex128)
+    layer = mt.ChannelEstimator((4, 2), pilots=plain.pilots)
+    out = layer(y.requires_grad_())
+    torch.testing.assert_close(out, torch.stack([layer(x) for x in y.detach()]), atol=1e-5, rtol=0)
+    # For a linear map A, the gradient of Re <p, A y> has the same inner product with y.
+    value = (torch.tensor(scenes.gaussian(plain.random, *y.shape)).conj() * out).real.sum()
+    (gradient,) = torch.autograd.grad(value, y)
+    torch.testing.assert_close((gradient.conj() * y).real.sum(), value)

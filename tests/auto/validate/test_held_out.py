@@ -1,0 +1,38 @@
+"""The local interpolation against NumPy's polynomials, and what it does for the estimate."""
+
+import numpy as np
+import pytest
+import scenes
+from scenes import Scene, db
+
+import mtcpd_torch as mt
+from mtcpd_torch.auto.model.pattern import pattern_of
+from mtcpd_torch.auto.validate.held_out import _lagrange
+
+K = np.arange(120)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_the_weights_are_those_of_a_polynomial_through_other_pilots(order):
+    random = np.random.default_rng(0)
+    mask, values = random.random(len(K)) < 0.6, random.standard_normal(len(K))
+    (near,), (weights,), _ = _lagrange(pattern_of(mask[None]), order)
+    assert mask[near].all()
+    assert (near != K[:, None]).all()
+    expected = [np.polyfit(own - k, values[own], order - 1)[-1] for k, own in enumerate(near)]
+    np.testing.assert_allclose((weights * values[near]).sum(1), expected, atol=1e-8)
+
+
+def test_a_notch_that_no_path_explains_is_followed_between_the_pilots():
+    random = np.random.default_rng(0)
+    h = scenes.waves(random, 4, (2, 1), 1, K, 0.02) * (1 - 0.9 / (1 + ((K - 61) / 3) ** 2))
+    s = Scene(random, h, (2, 1), 45, K % 4 != 1)
+    e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    assert s.errors(e.channel).mean() < s.errors(s.interpolated()).mean()
+
+
+def test_garbage_on_a_pilot_does_not_reach_its_neighbours():
+    random = np.random.default_rng(0)
+    s = Scene(random, scenes.waves(random, 8, (3, 2), 1, K), (3, 2), 40, K % 4 == 0)
+    s.noise[..., [0, 64]] += 30 * scenes.gaussian(random, 8, 6, 1, 2)
+    assert db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).mean()) < -35
