@@ -24,7 +24,7 @@ _CLEARANCE = 0.025
 _CUTTING = 0.5
 """The cost of a cut through a path, against that of a mean delay of one window."""
 
-_NARROW = 0.1
+_NARROW = 0.125
 """A cut in a narrower empty stretch costs as much again: it parts a first arrival from the rest."""
 
 _CLOSE_CALL = 0.1
@@ -71,7 +71,7 @@ def _doubt(energies: Tensor, after: Tensor, cost: Tensor) -> Tensor:
     least, best = cost.min(1, keepdim=True)
     moved = (relative - relative.gather(2, best[:, None].expand(-1, len(after), 1))).abs() > 0.5
     margins = (cost - least)[:, None].masked_fill(~moved, math.inf).amin(2)
-    return (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0)
+    return (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0) * (energies > 0)
 
 
 def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
