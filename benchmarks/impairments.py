@@ -108,9 +108,8 @@ def census(seeds):
     verdicts = sorted(map(random_verdict, seeds))
     groups = {kind: [v for own, v in verdicts if own == kind] for kind, _ in verdicts}
     groups["all"] = [v for _, v in verdicts]
-    print(
-        "\n| scenes | count | flagged | 0.5 dB worse | `error_var` 5 dB low | 10 dB low | median dB |"
-    )
+    print("\n| scenes | count | flagged | 0.5 dB worse | `error_var` 5 dB low |", end=" ")
+    print("10 dB low | median dB |")
     print("|" + " --- |" * 7)
     for name, found in groups.items():
         reliable, _, over_input, over_lines, claim = np.array(found).T

@@ -25,6 +25,9 @@ from mtcpd_torch.numerics.rows import grouped, in_order
 WINDOW, _HOP = 16, 10
 """A long sequence is estimated in windows of this many snapshots, this far apart."""
 
+_NEAR = 0.25
+"""A wanted time within this many steps of a snapshot has about that snapshot's error."""
+
 
 def _check_width(layout: Layout, pattern: Pattern) -> None:
     period = pattern.kind.period
@@ -55,11 +58,23 @@ def _on_grids(samples: Samples) -> Outcome:
     return replace(x, paths=replace(x.paths, doppler=x.paths.doppler / layout.step))
 
 
-def _window(samples: Samples) -> Outcome:
-    """As `_on_grids`, with the factors that the data shows."""
-    if not samples.recipe.seeks_factors:
+def _anchored(samples: Samples) -> Outcome:
+    """As `_on_grids`. The filters are judged at the snapshots, so one is always estimated too."""
+    layout = samples.layout
+    if layout.at is None or len(layout.times) == 1:
         return _on_grids(samples)
-    return with_offsets(partial(with_subbands, _on_grids), samples)
+    if abs(np.subtract.outer(layout.at, layout.times)).min() < _NEAR * layout.step:
+        return _on_grids(samples)
+    middle = layout.times[len(layout.times) // 2]
+    x = _on_grids(replace(samples, layout=replace(layout, at=(*layout.at, middle))))
+    return replace(x, channel=x.channel[:, :, :-1], error=x.error[:, :, :-1])
+
+
+def _window(samples: Samples) -> Outcome:
+    """As `_anchored`, with the factors that the data shows."""
+    if not samples.recipe.seeks_factors:
+        return _anchored(samples)
+    return with_offsets(partial(with_subbands, _anchored), samples)
 
 
 def _sequence(samples: Samples) -> Outcome:

@@ -65,6 +65,15 @@ def test_exact_plane_waves_are_predicted_exactly(times, method):
     np.testing.assert_allclose(np.sort(e.paths.doppler[:, :3]), [[-0.2, 0.03, 0.11]] * 2, atol=1e-5)
 
 
+def test_a_prediction_hardly_depends_on_whether_the_snapshots_are_wanted_too():
+    # With antenna phases, the estimates with and without the array are blended.
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((8, 1, 1)))
+    y = noisy(phases * moving(range(8), np.linspace(-0.4, 0.4, 8), count=8, spread=0.3), 20)
+    alone = mt.estimate(y, ARRAY, times=range(8), at=range(8, 12)).channel
+    with_snapshots = mt.estimate(y, ARRAY, times=range(8), at=range(12)).channel[:, 8:]
+    assert error(alone, with_snapshots) < -18
+
+
 @pytest.mark.parametrize("kind", ["datetime64[ns]", "timedelta64[ns]", "int64", "uint64"])
 def test_dates_and_large_counters_lose_no_digit(kind):
     y, ticks = noisy(moving(range(4)), 10), 1_790_000_000 * 10**9 + 10 * np.arange(5)

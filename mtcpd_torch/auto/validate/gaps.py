@@ -49,8 +49,8 @@ def interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Fi
 def wrapped(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
     """The power `[B, S]` that probably belongs to another copy of the delay window.
 
-    It is the estimate's power weighted by the `doubt[B, D]` about each folded delay, and a tail that
-    follows from the decay at the window's end.
+    It is the estimate's power weighted by the `doubt[B, D]` about each folded delay, and a tail
+    that follows from the decay at the window's end.
     """
     grid, first = observation.grid, x.channel.detach()[:, :, 0].flatten(2, 3)
     turn = grid.turns(-observation.start) * taper(grid.subcarriers, first)
