@@ -63,6 +63,18 @@ def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.tensor(values, dtype=dtype, device=device)
 
 
+@lru_cache(maxsize=64)
+def _around(size: int, reach: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.arange(-reach, size + reach, device=device).remainder_(size)
+
+
+def circular_maximum(x: Tensor, reach: int) -> Tensor:
+    """The maximum of `x[B, n]` within `reach` places around the circle."""
+    wrapped = x.index_select(1, _around(x.shape[1], reach, x.device))
+    return wrapped.unfold(1, 2 * reach + 1, 1).amax(2)
+
+
 def phasors(angles: Tensor, dtype: torch.dtype, sizes: Tensor | None = None) -> Tensor:
     """`sizes * exp(1j angles)`. On a CPU, a cosine and a sine take half the time of one call."""
     if not angles.is_cpu:

@@ -51,8 +51,10 @@ def test_it_stands_in_for_least_squares(symbols, turn):
         (pusch.Uplink(((0,), (1,), (2,)), 2, blocks=8, weaker_db=5), 25, 3),
         (pusch.Uplink(((0, 1), (4, 5)), length=2, blocks=6, offset_hz=300), 25, 10),
         (pusch.Uplink(((0,),), additional=2, blocks=6, codebook=True), 5, 6),
+        (pusch.Uplink(((0,), (2,), (4,)), 2, blocks=2), 25, 3),
+        (pusch.Uplink(in_time=True), 25, 3),
     ],
-    ids=["two layers", "type 2", "double symbols", "codebook"],
+    ids=["two layers", "type 2", "double symbols", "codebook", "two blocks", "in time"],
 )
 def test_it_leads_inside_a_pusch_receiver(uplink, snr_db, lead_db):
     config.seed = 1
@@ -60,6 +62,15 @@ def test_it_leads_inside_a_pusch_receiver(uplink, snr_db, lead_db):
     assert ours < theirs - lead_db
     assert claimed == pytest.approx(ours, abs=3)
     assert our_errors <= their_errors
+
+
+@pytest.mark.parametrize("seed", [20, 38])
+def test_waves_that_cancel_on_shared_pilots_do_not_reach_the_streams(seed):
+    config.seed = seed
+    uplink = pusch.Uplink(((0, 1), (2, 3), (4, 5), (6, 7)), length=2, blocks=2)
+    (theirs, *_), (ours, claimed, _) = uplink.run(25, 4)
+    assert ours < theirs - 6
+    assert claimed == pytest.approx(ours, abs=3)
 
 
 def test_err_var_knows_of_motion_after_a_single_pilot_symbol():

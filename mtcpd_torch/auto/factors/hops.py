@@ -18,7 +18,7 @@ from mtcpd_torch.auto.factors.breaks import roundest
 from mtcpd_torch.auto.factors.samples import Estimator, Samples, better_of
 from mtcpd_torch.auto.factors.subbands import BREAK_COST, Breaks, in_subbands
 from mtcpd_torch.auto.stages import Outcome
-from mtcpd_torch.auto.validate.gaps import weakened
+from mtcpd_torch.auto.validate.gaps import weakened, within_horizon
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.rows import Rows, grouped, in_order, send
 
@@ -97,6 +97,8 @@ def _pasted(
     turned = (_ONLY_PHASE * rest < whole)[:, None, None] & (own != 0)
     turns = torch.where(turned, phases * own.conj(), 1)[:, None, :, None, None, send(hop, y.device)]
     share = (1 - torch.where(turned, rest[:, None, None], whole[:, None, None])).clamp(0, 1)
+    if len(cycles) == 1:  # one snapshot would be held for ever
+        share = share * send(within_horizon(layout.in_steps())[:, None], y.device).to(share)
     channel, error = weakened(x.channel * turns, x.error, torch.where(seen, 1, share[:, None]))
     return replace(x, channel=channel, error=error)
 

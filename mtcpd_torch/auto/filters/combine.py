@@ -34,6 +34,9 @@ _FEW_BEAMS = 8
 _APART = 3.0
 """The bias towards the snapshots' own estimates, as a joint fit of unlike ones hides its cost."""
 
+_DISAGREE = 2.0
+"""Two estimates contradict each other beyond this multiple of the sum of their errors."""
+
 
 @bookkeeping
 def _in_thermal_noise(
@@ -128,6 +131,16 @@ def _with_array(
     return _with_rest(x, whole, level, recipe)
 
 
+def _doubted(waves: Filtered, other: Filtered) -> Filtered:
+    """`waves` with the error that their distance from the `other` estimate shows.
+
+    Two waves in different streams can cancel on the shared pilots, where no residual reveals them.
+    """
+    distance = power((other.channel - waves.channel).detach()).mean((3, 4))
+    excess = (distance - _DISAGREE * (waves.error + other.error)).clamp_min(0)
+    return waves._replace(error=waves.error + excess)
+
+
 def _array_free(
     found: Explanations, best: Filtered, whole: Observation, level: Tensor, recipe: Recipe
 ) -> Filtered:
@@ -152,6 +165,7 @@ def _array_free(
             other = smooth if other is None else blend(other, smooth, some, noise)
         assert other is not None
         other = _with_array(other, some, undo, own, noise, recipe)
+        old = _doubted(old, other) if grid.streams > 1 else old
         best = overwritten(best, rows, blend(old, other, own, noise))
     return best
 

@@ -20,7 +20,7 @@ from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.waves import moved
 from mtcpd_torch.auto.search.thresholds import Detector
 from mtcpd_torch.kernels.pursuit import SHIFTS
-from mtcpd_torch.numerics.algebra import constant, phasors
+from mtcpd_torch.numerics.algebra import circular_maximum, constant, phasors
 
 
 class Cells(NamedTuple):
@@ -57,16 +57,6 @@ def lobe_limit(pattern: Pattern) -> float:
     return min(1.5 * pattern.side_lobe, 0.9)
 
 
-@per_grid
-def _around(grid: Grid, reach: int) -> Tensor:
-    return torch.arange(-reach, grid.cells + reach, device=grid.device).remainder_(grid.cells)
-
-
-def _widened(marks: Tensor, reach: int, grid: Grid) -> Tensor:
-    """The maximum of `marks[B, cells]` within `reach` cells around the circle."""
-    return marks.index_select(1, _around(grid, reach)).unfold(1, 2 * reach + 1, 1).amax(2)
-
-
 def _live(cells: Cells, detector: Detector, turn: int) -> Tensor:
     """Bool `[B, cells]`: those beside a height near the threshold, and those near a term."""
     rules, terms, grid = detector.rules, detector.terms, detector.observation.grid
@@ -76,8 +66,8 @@ def _live(cells: Cells, detector: Detector, turn: int) -> Tensor:
         limit = limit * (detector.strength.sum(1, keepdim=True) >= detector.margins.weak)
     nearest = (terms.places[..., 2] * grid.cells).round_().long().remainder_(grid.cells)
     occupied = torch.zeros_like(cells.profile).scatter_add_(1, nearest, terms.energy)
-    high = _widened(cells.even.maximum(cells.odd), 1, grid) >= limit
-    return high.logical_or_(_widened(occupied, reach, grid))
+    high = circular_maximum(cells.even.maximum(cells.odd), 1) >= limit
+    return high.logical_or_(circular_maximum(occupied, reach))
 
 
 @per_grid
@@ -113,7 +103,7 @@ def _without_aliases(best: Tensor, window: Tensor, detector: Detector) -> Tensor
     """
     grid = detector.observation.grid
     outside = best * grid.each(lambda pattern: [pattern.alias_bound]) - detector.rules.outside
-    claims = torch.where(window, _widened(best, 3, grid), outside).unflatten(1, (grid.folds, -1))
+    claims = torch.where(window, circular_maximum(best, 3), outside).unflatten(1, (grid.folds, -1))
     return best * (claims == claims.amax(1, keepdim=True)).flatten(1)
 
 

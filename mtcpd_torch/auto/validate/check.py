@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.filters.filtered import Filtered
+from mtcpd_torch.auto.filters.filtered import Filtered, overwritten
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
@@ -20,6 +20,7 @@ from mtcpd_torch.auto.observe.observe import FAINTEST, Observed
 from mtcpd_torch.auto.observe.outliers import exceeds_chance
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.thresholds import base_threshold
+from mtcpd_torch.auto.validate.bends import can_bend, unseen, with_bends
 from mtcpd_torch.auto.validate.gaps import faded, interpolated, wrapped
 from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
 from mtcpd_torch.auto.validate.held_out import FEWEST_PILOTS, in_place_of_model, with_interpolation
@@ -147,7 +148,7 @@ def overlooked(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
 def _doubtful(x: Filtered, observed: Observed) -> Tensor:
     """The samples `[B]` whose gaps are worth a test: they have outliers, or a dense fit."""
     observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
-    if grid.complete:
+    if grid.complete and grid.streams == 1:
         return observed.evidence.floorless.new_zeros(len(x.freedom))
     dense = x.freedom > _DENSE_IF_NOISELESS * observation.entries
     enough = grid.each(lambda pattern: pattern.mask.sum(1).min() >= FEWEST_PILOTS, torch.bool)
@@ -170,11 +171,12 @@ def validate(
     )
     error, cause = _contradictions(*given, x.error, observation, blind)
     if observed.doubt is not None:
-        gaps = (~grid.mask.any(1) | (grid.streams > 1))[:, None, None]
-        error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * gaps
+        error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * unseen(grid)
     if observation.precision is not None:
         error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
+    if can_bend(grid) and (strained := marked(_doubtful(x, observed))[0]):
+        x = overwritten(x, strained, with_bends(*strained.take((x, grid))))
     if not grid.complete or grid.layout.at is not None:
         x = faded(x, observation)
     if recipe.fixed:  # the caller asked for just these terms

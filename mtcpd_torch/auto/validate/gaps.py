@@ -6,9 +6,11 @@ import math
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered
+from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
@@ -75,15 +77,19 @@ def weakened(channel: Tensor, error: Tensor, share: Tensor) -> tuple[Tensor, Ten
     return channel * share[:, :, :, None, None], error + (1 - share.square()) * powers
 
 
+def within_horizon(layout: Layout) -> NDArray[np.float64]:
+    """The share `[A]` of a prediction that is kept at each wanted time. Times are in steps."""
+    distances = abs(np.subtract.outer(layout.wanted, layout.times)).min(1)
+    distances = distances / max(_HORIZON, 2 * layout.times[-1])
+    return np.exp(-((distances - 1).clip(0, 9) ** 2))
+
+
 def faded(x: Filtered, observation: Observation) -> Filtered:
     """Fade the estimate out where its error nears the channel's power, as far from any pilot."""
     powers = observation.kept(x.fitted) / (observation.entries * observation.grid.streams)
     powers, grid = powers.view(-1, 1, 1, 1), observation.grid
-    distances = abs(np.subtract.outer(grid.layout.wanted, grid.layout.times)).min(1)
-    distances = distances / max(_HORIZON, 2 * grid.layout.times[-1])
-    if grid.snapshots > 1 and distances.max() > 1:
-        share = send(np.exp(-((distances - 1).clip(0, 9) ** 2)), grid.device).to(powers)
-        share = share.view(1, 1, -1, 1)
+    if grid.snapshots > 1 and (kept := within_horizon(grid.layout)).min() < 1:
+        share = send(kept, grid.device).to(powers).view(1, 1, -1, 1)
         error = share.square() * x.error + (1 - share.square()) * powers
         x = x._replace(channel=x.channel * share[:, :, :, None, None], error=error)
     least = x.error.amin((2, 3), keepdim=True)

@@ -99,3 +99,11 @@ def test_incoherent_hops_say_nothing_of_another_time():
     e = mt.estimate(noisy(h, 20), (4,), pilots=pilots, times=TIMES, at=[6.5])
     assert db(np.mean(abs(e.channel) ** 2)) < -10
     assert abs(db(e.error_var[0])) < 2
+
+
+def test_one_cycle_of_hops_says_nothing_of_a_distant_time():
+    pilots = np.array([[0], [2], [1], [3]]) == K // 24
+    e = mt.estimate(noisy(still()[:4], 30), (4,), pilots=pilots, times=TIMES[:4], at=[4, 200])
+    assert error(e.channel[0], still()[0]) < -25
+    assert db(np.mean(abs(e.channel[1]) ** 2)) < -30
+    assert abs(db(e.error_var[1])) < 1
