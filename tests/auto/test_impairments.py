@@ -232,6 +232,15 @@ def test_a_weak_first_arrival_stays_early():
     assert judged(s) < -25
 
 
+@pytest.mark.parametrize("early", [0.05, 0.06])
+def test_an_early_channel_on_a_narrow_band_keeps_its_copy(early):
+    """On six pilots, its flank lies more than a quarter of a window before zero."""
+    random, k = np.random.default_rng(1), np.arange(24)
+    s = scenes.Scene(random, scenes.uma(random, 8, (4, 2), 1, k), (4, 2), 25, k % 4 == 0)
+    scenes.timing(s, early)
+    assert scenes.db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).mean()) < -20
+
+
 def test_a_close_call_between_two_copies_of_a_delay_is_part_of_the_error():
     """A cluster is moved from plainly late to plainly early. Its copy is late throughout."""
     s, claims = scene(30, K % 4 == 0, count=1), []

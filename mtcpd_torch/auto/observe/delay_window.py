@@ -61,6 +61,10 @@ def _arrivals(observation: Observation) -> Tensor:
     return heights.div_(floor[:, None, None]).sub_(1).clamp_min_(0).sum(1)
 
 
+def _peaks(energies: Tensor) -> Tensor:
+    return energies >= circular_maximum(energies, 1)
+
+
 def _doubt(energies: Tensor, after: Tensor, cost: Tensor, lobe: int) -> Tensor:
     """The chance `[B, D]` that each of the `energies[B, D]` belongs to another copy of its delay.
 
@@ -73,15 +77,14 @@ def _doubt(energies: Tensor, after: Tensor, cost: Tensor, lobe: int) -> Tensor:
     moved = (relative - relative.gather(2, best[:, None].expand(-1, len(after), 1))).abs() > 0.5
     margins = (cost - least)[:, None].masked_fill(~moved, math.inf).amin(2)
     doubt = (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0) * (energies > 0)
-    peaks = energies >= circular_maximum(energies, 1)
-    return doubt.minimum(circular_maximum(doubt * peaks, lobe))
+    return doubt.minimum(circular_maximum(doubt * _peaks(energies), lobe))
 
 
 def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
     """Where the delay window starts `[B]`, in units of 1 / subcarrier spacing, and its `_doubt`.
 
     The circle of delays is cut where it is empty and where strong paths follow soon. Of the copies,
-    the one is taken whose first arrival lies from a quarter of a window before zero to three
+    the one is taken whose first arrival peaks from a quarter of a window before zero to three
     quarters after.
     """
     grid, arrivals = observation.grid, _arrivals(observation).double()
@@ -101,12 +104,13 @@ def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
     best = cost.argmin(1)
     doubt = _doubt(folded, after, cost, 2 * grid.kind.oversampling).to(observation.level)
 
-    first = after.T[best].masked_fill(folded <= 0.1 * folded.amax(1, keepdim=True), 1).amin(1)
+    strong = after.T[best].masked_fill(folded <= 0.1 * folded.amax(1, keepdim=True), 1)
+    first, peak = strong.amin(1), strong.masked_fill(~_peaks(folded), 1).amin(1)
     # The filters of a receiver ring ahead of the first path, so an empty end goes to the front.
     last = after.T[best].masked_fill(folded <= _FAINT * folded.amax(1, keepdim=True), 0).amax(1)
     lead = ((1 - last - first) / 2).clamp(0, _LEAD).minimum((_LEAD + EARLY - first).clamp_min(0))
-    start, first = starts[best] - lead, first + lead
-    start = (start - torch.floor(start + first + 0.25) * (best > 0)) / grid.folds
+    start = starts[best]
+    start = (start - lead - torch.floor(start + peak + 0.25) * (best > 0)) / grid.folds
     if not grid.kind.lobes_tell or grid.streams > 1:
         return start, doubt
     # Pairs and other groups leave the aliases lower than the path itself.
