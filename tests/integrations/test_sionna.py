@@ -58,7 +58,8 @@ def test_it_stands_in_for_least_squares(symbols, turn):
 )
 def test_it_leads_inside_a_pusch_receiver(uplink, snr_db, lead_db):
     config.seed = 1
-    (theirs, _, their_errors), (ours, claimed, our_errors) = uplink.run(snr_db, 1)
+    slots = max(1, 8 // uplink.blocks)  # the error of one small slot scatters around err_var
+    (theirs, _, their_errors), (ours, claimed, our_errors) = uplink.run(snr_db, slots)
     assert ours < theirs - lead_db
     assert claimed == pytest.approx(ours, abs=3)
     assert our_errors <= their_errors
