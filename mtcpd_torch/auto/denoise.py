@@ -61,9 +61,7 @@ def _on_grids(samples: Samples) -> Outcome:
 def _anchored(samples: Samples) -> Outcome:
     """As `_on_grids`. The filters are judged at the snapshots, so one is always estimated too."""
     layout = samples.layout
-    if layout.at is None or len(layout.times) == 1:
-        return _on_grids(samples)
-    if abs(np.subtract.outer(layout.at, layout.times)).min() < _NEAR * layout.step:
+    if layout.at is None or len(layout.times) == 1 or layout.distances.min() < _NEAR * layout.step:
         return _on_grids(samples)
     middle = layout.times[len(layout.times) // 2]
     x = _on_grids(replace(samples, layout=replace(layout, at=(*layout.at, middle))))

@@ -116,7 +116,7 @@ class Grid:
     @cached
     def closest_shares(self) -> Tensor:
         """`[A]`: the weights of a mean over the wanted times that are closest to any snapshot."""
-        distances = abs(np.subtract.outer(self.layout.wanted, self.layout.times)).min(1)
+        distances = self.layout.distances
         closest = distances < distances.min() + 1e-9
         return send(closest / closest.sum(), self.device).to(self.dtype.to_real())
 

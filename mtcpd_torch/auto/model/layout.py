@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from statistics import median_low
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -33,6 +35,11 @@ class Layout:
     @property
     def wanted(self) -> tuple[float, ...]:
         return self.times if self.at is None else self.at
+
+    @property
+    def distances(self) -> NDArray[np.float64]:
+        """The time `[A]` between each wanted time and the nearest snapshot."""
+        return abs(np.subtract.outer(self.wanted, self.times)).min(1)
 
     @property
     def step(self) -> float:

@@ -61,23 +61,20 @@ def _arrivals(observation: Observation) -> Tensor:
     return heights.div_(floor[:, None, None]).sub_(1).clamp_min_(0).sum(1)
 
 
-def _peaks(energies: Tensor) -> Tensor:
-    return energies >= circular_maximum(energies, 1)
-
-
-def _doubt(energies: Tensor, after: Tensor, cost: Tensor, lobe: int) -> Tensor:
+def _doubt(energies: Tensor, peaks: Tensor, after: Tensor, cost: Tensor, lobe: int) -> Tensor:
     """The chance `[B, D]` that each of the `energies[B, D]` belongs to another copy of its delay.
 
     A delay lies `after[D, C]` each cut, which has the `cost[B, C]`. It is in doubt if a cut that
     costs about as little as the best one puts it on the other side of the strongest arrival. That
-    must hold for a peak within `lobe` delays too, as the flank of an arrival cannot move alone.
+    must hold for one of the `peaks[B, D]` within `lobe` delays too, as the flank of an arrival
+    cannot move alone.
     """
     relative = after - after[energies.argmax(1)][:, None]
     least, best = cost.min(1, keepdim=True)
     moved = (relative - relative.gather(2, best[:, None].expand(-1, len(after), 1))).abs() > 0.5
     margins = (cost - least)[:, None].masked_fill(~moved, math.inf).amin(2)
     doubt = (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0) * (energies > 0)
-    return doubt.minimum(circular_maximum(doubt * _peaks(energies), lobe))
+    return doubt.minimum(circular_maximum(doubt * peaks, lobe))
 
 
 def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
@@ -101,11 +98,11 @@ def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
     narrow = torch.exp(-((1 - after + ahead) / _NARROW).square())
     cost += _CUTTING * (presence[..., None] * narrow).amax(1)
     cost += _ON_TIME * ((-EARLY - starts) % 1 / _NARROW).square().clamp_max(1)
-    best = cost.argmin(1)
-    doubt = _doubt(folded, after, cost, 2 * grid.kind.oversampling).to(observation.level)
+    best, peaks = cost.argmin(1), folded >= circular_maximum(folded, 1)
+    doubt = _doubt(folded, peaks, after, cost, 2 * grid.kind.oversampling).to(observation.level)
 
     strong = after.T[best].masked_fill(folded <= 0.1 * folded.amax(1, keepdim=True), 1)
-    first, peak = strong.amin(1), strong.masked_fill(~_peaks(folded), 1).amin(1)
+    first, peak = strong.amin(1), strong.masked_fill(~peaks, 1).amin(1)
     # The filters of a receiver ring ahead of the first path, so an empty end goes to the front.
     last = after.T[best].masked_fill(folded <= _FAINT * folded.amax(1, keepdim=True), 0).amax(1)
     lead = ((1 - last - first) / 2).clamp(0, _LEAD).minimum((_LEAD + EARLY - first).clamp_min(0))

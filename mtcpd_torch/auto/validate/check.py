@@ -175,7 +175,8 @@ def validate(
     if observation.precision is not None:
         error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
-    if can_bend(grid) and (strained := marked(_doubtful(x, observed))[0]):
+    worth_a_test = _doubtful(x, observed)
+    if can_bend(grid) and (strained := marked(worth_a_test)[0]):
         x = overwritten(x, strained, with_bends(*strained.take((x, grid))))
     if not grid.complete or grid.layout.at is not None:
         x = faded(x, observation)
@@ -186,7 +187,7 @@ def validate(
         cause = cause.masked_fill(_nothing_left(x, observed, noise_var), _NOTHING_LEFT)
     if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
-    rows, mendable, doubtful = marked(cause > 0, may_misfit(x, observed), _doubtful(x, observed))
+    rows, mendable, doubtful = marked(cause > 0, may_misfit(x, observed), worth_a_test)
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
     if doubtful:

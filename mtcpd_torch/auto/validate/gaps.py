@@ -79,8 +79,7 @@ def weakened(channel: Tensor, error: Tensor, share: Tensor) -> tuple[Tensor, Ten
 
 def within_horizon(layout: Layout) -> NDArray[np.float64]:
     """The share `[A]` of a prediction that is kept at each wanted time. Times are in steps."""
-    distances = abs(np.subtract.outer(layout.wanted, layout.times)).min(1)
-    distances = distances / max(_HORIZON, 2 * layout.times[-1])
+    distances = layout.distances / max(_HORIZON, 2 * layout.times[-1])
     return np.exp(-((distances - 1).clip(0, 9) ** 2))
 
 
