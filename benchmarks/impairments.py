@@ -130,7 +130,7 @@ def main():
     parser.add_argument("--scenes", type=int, default=1000)
     args = parser.parse_args()
     table(args.links)
-    census(range(10_000, 10_000 + args.scenes))
+    census(range(50_000, 50_000 + args.scenes))
 
 
 if __name__ == "__main__":
