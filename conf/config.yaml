@@ -9,6 +9,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+custom: {} # your own estimators, as in +custom.mine._target_=my_models.Denoiser
 max_rank: 40 # of mtcpd and cpd
 max_iter: 1000
 tol: 1e-6
@@ -19,7 +20,7 @@ backend: auto # torch, numba or triton
 shard_size: 32 # realizations per stored piece of work
 output_dir: null # by default under outputs/, named after the settings
 label: "" # for summary.csv and the titles of the plots
-report_only: false # redraw the tables and plots of output_dir
+report_only: false # redraw the tables, plots and report of output_dir
 
 hydra:
   output_subdir: null

@@ -4,17 +4,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mtcpd_torch.cli.notebook import evaluate, links
     from mtcpd_torch.decomposition import Decomposition, decompose
     from mtcpd_torch.estimator import ChannelEstimator, estimate
     from mtcpd_torch.result import Estimate, Paths
 
-__all__ = ["ChannelEstimator", "Decomposition", "Estimate", "Paths", "decompose", "estimate"]
+__all__ = [
+    "ChannelEstimator",
+    "Decomposition",
+    "Estimate",
+    "Paths",
+    "decompose",
+    "estimate",
+    "evaluate",
+    "links",
+]
 __version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> Any:
     """Import torch on first use, so that a command can answer `--help` without it."""
     homes = ("decomposition", "estimator", "result", "options")
+    if name in ("evaluate", "links"):  # these also need Hydra and Matplotlib
+        return getattr(import_module(f"{__name__}.cli.notebook"), name)
     for home in homes if name in (*__all__, *homes) else ():
         module = import_module(f"{__name__}.{home}")
         globals().update({key: value for key, value in vars(module).items() if key in __all__})

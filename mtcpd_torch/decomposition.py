@@ -14,7 +14,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.inputs import check_count, check_finite, check_stopping, complex_tensor, to_tensor
+from mtcpd_torch.inputs import (
+    check_count,
+    check_finite,
+    check_stopping,
+    complex_tensor,
+    refuse_transforms,
+    to_tensor,
+)
 from mtcpd_torch.kernels.interface import Components, Kernel
 from mtcpd_torch.numerics.algebra import kron, power
 from mtcpd_torch.numerics.batching import in_chunks
@@ -157,6 +164,7 @@ def decompose(
         >>> torch.allclose(decompose(wave, max_rank=1).reconstruct(), wave, atol=1e-4)
         True
     """
+    refuse_transforms()
     x = complex_tensor(x, "x", "X, Y, K").detach()
     modes = resolve_modes(tensorization, x.shape[-3:])
     check_count(max_rank, "max_rank")

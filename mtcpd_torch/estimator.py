@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
 from mtcpd_torch.batch import Batch, estimate_batch
+from mtcpd_torch.inputs import refuse_transforms
 from mtcpd_torch.numerics.rows import map_tensors
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper.tensorization import Tensorization
@@ -112,6 +113,7 @@ def run(
         causes = count_causes(cause)
         return map_tensors(Tensor.numpy, result) if isinstance(y, np.ndarray) else result, causes
 
+    refuse_transforms()
     # The control flow depends on the data, so it leaves a compiled graph.
     return torch.compiler.disable(work)() if torch.compiler.is_compiling() else work()
 

@@ -27,6 +27,24 @@ def to_tensor(value: Any, name: str) -> Tensor:
     return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
 
 
+def refuse_transforms() -> None:
+    """Refuse the ways of running that would fail inside PyTorch, or freeze one input's result."""
+    if torch.compiler.is_exporting():
+        transform, fix = "torch.export", "call it outside the exported module"
+    elif torch.compiler.is_compiling():
+        return
+    elif torch.jit.is_tracing():  # type: ignore[attr-defined]
+        transform, fix = "torch.jit.trace", "call it outside the traced module"
+    elif torch._C._are_functorch_transforms_active():
+        transform = "torch.vmap, torch.func.grad and the rest of torch.func"
+        fix = "pass the batch as leading axes, and take gradients with torch.autograd"
+    else:
+        return
+    raise ValueError(
+        f"mtcpd_torch does not support {transform}, because its steps depend on the data; {fix}"
+    )
+
+
 def complex_tensor(value: Any, name: str, axes: str) -> Tensor:
     """`value` as a complex64 or complex128 tensor that ends in the three `axes`, or an error."""
     if not isinstance(value, Tensor | np.ndarray):

@@ -146,3 +146,19 @@ def test_scale_and_phase_do_not_matter(method, factor):
 def test_complex32_is_refused():
     with pytest.raises(TypeError, match=r"\.to\(torch.complex64\)"):
         LAYER(Y.chalf())
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    ("name", "transform"),
+    [
+        ("torch.vmap", lambda f, y: torch.vmap(f)(y)),
+        ("torch.func.grad", lambda f, y: torch.func.grad(lambda x: f(x).abs().sum())(y)),
+        ("torch.export", lambda f, y: torch.export.export(f, (y,))),
+        ("torch.export", lambda f, y: torch.export.export(f, (y,), strict=True)),
+        ("torch.jit.trace", lambda f, y: torch.jit.trace(f, (y,))),
+    ],
+)
+def test_transforms_that_cannot_follow_the_data_are_refused_by_name(name, transform):
+    with pytest.raises(Exception, match=f"does not support .*{name}"):
+        transform(mt.ChannelEstimator((2, 2)), torch.ones(3, 4, 1, 16, dtype=torch.complex64))

@@ -11,3 +11,4 @@ axes: null
 polarization: null
 fft_order: false
 domain: null # frequency, or delay for taps
+time_axis: null # for experiment=mobility, the axis in dataset.axes of successive snapshots

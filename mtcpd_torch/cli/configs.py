@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = next(p for p in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if p.is_dir())
@@ -70,19 +72,43 @@ def _as_main(text: str, folder: Path, chosen: set[str]) -> str:
     )
 
 
-def _bracketed(word: str, sweeping: bool) -> str:
-    """`snr_db=0,10` and `dataset.array=8x8` as the lists that they mean."""
+def _parses(word: str) -> bool:
+    try:
+        OverridesParser.create().parse_overrides([word])
+    except HydraException:
+        return False
+    return True
+
+
+def _in_hydras_grammar(word: str, sweeping: bool) -> str:
+    """`snr_db=0,10` and `dataset.array=8x8` as lists, and ranges and free text in quotes."""
     key, _, value = word.partition("=")
     if key == "dataset.array" and _PANELS.fullmatch(value):
         panels = (re.sub("[^0-9]", ",", panel) for panel in value.split(","))
         return f"{key}=" + ",".join(f"[{panel}]" for panel in panels)
     if key in _LISTS and "," in value and not sweeping and not set(value) & set("[(\"'"):
         return f"{key}=[{value}]"
+    one_range = key in _LISTS and value.startswith("range(") and not sweeping
+    text = value and key[:1] != "-" and value[0] not in "[{'\"" and not (sweeping and "," in value)
+    if one_range or (text and not _parses(word)):
+        # Backslashes count as escapes only ahead of a quote.
+        escaped = re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + (m[2] and "\\'"), value)
+        return f"{key}='{escaped}'"
     return word
 
 
-def prepare(words: list[str], folder: Path) -> list[str]:
-    """Fill `folder` with our config files and the user's, and return Hydra's arguments."""
+def _use_sequences(folder: Path) -> None:
+    """Let `experiment=mobility` mean its form for files, whose links bring their own sizes."""
+    experiment = folder / "experiment" / "mobility.yaml"
+    if experiment.read_bytes() == (CONF / "experiment" / experiment.name).read_bytes():
+        shutil.copyfile(CONF / "experiment" / "sequences.yaml", experiment)
+
+
+def prepare(words: list[str], folder: Path, origins: dict[str, Path]) -> list[str]:
+    """Fill `folder` with our config files and the user's, and return Hydra's arguments.
+
+    `origins` receives the path of each of the user's files, by the name that Hydra knows it by.
+    """
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     parser.add_argument("--config-dir", "-cd", "--config-path", "-cp", type=Path)
     parser.add_argument("--config-name", "-cn")
@@ -91,8 +117,11 @@ def prepare(words: list[str], folder: Path) -> list[str]:
     except argparse.ArgumentError as error:
         raise ValueError(f"{error}; see --help") from None
     sweeping = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(words))
-    words = [_bracketed(word, sweeping) for word in words]
+    words = [_in_hydras_grammar(word, sweeping) for word in words]
+    words.sort(key=lambda word: word not in ("-m", "--multirun"))  # Hydra takes no flag in between
     shutil.copytree(CONF, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    if "dataset=file" in words:
+        _use_sequences(folder)
     if given.config_dir is None and given.config_name in (None, "config"):
         return words
 
@@ -104,6 +133,7 @@ def prepare(words: list[str], folder: Path) -> list[str]:
         target = folder / path.relative_to(source).with_suffix(".yaml")
         target.parent.mkdir(parents=True, exist_ok=True)
         target.write_text(_text(path), encoding="utf-8")
+        origins[path.relative_to(source).with_suffix("").as_posix()] = path
 
     name = given.config_name or "config"
     files = [source / f"{name}{suffix}" for suffix in ("", ".yaml", ".yml")]
@@ -120,6 +150,11 @@ def prepare(words: list[str], folder: Path) -> list[str]:
             and re.search(rf"-\s*{re.escape(path.stem)}\b", text)
         ):
             (folder / path.name).write_text(_text(path), encoding="utf-8")
+            origins[path.stem] = path
+    origins[_OWN] = main
     chosen = {word.partition("=")[0] for word in words}
-    (folder / f"{_OWN}.yaml").write_text(_as_main(text, folder, chosen), encoding="utf-8")
+    text = _as_main(text, folder, chosen)
+    if "dataset" not in chosen and "dataset: file\n" in text:
+        _use_sequences(folder)
+    (folder / f"{_OWN}.yaml").write_text(text, encoding="utf-8")
     return [*words, "--config-name", _OWN]

@@ -92,8 +92,10 @@ def denoise_files(args: argparse.Namespace) -> None:
     _check_flags(args, options, plot, paths)
     request = Request(**{k: v for k, v in vars(args).items() if k in Request.__dataclass_fields__})
     channels = Channels(args.inputs, request)
-    if args.bandwidth and not (paths or channels.from_paths):
-        raise request.unused("bandwidth", "the file holds no paths and --paths is not given")
+    if args.bandwidth and not (paths or plot or channels.from_paths):
+        raise request.unused(
+            "bandwidth", "there are no paths in the file, no --paths and no --plot"
+        )
     _check_rank(options, channels)
     outputs = [path for path in (args.output, plot, paths) if path]
     _check_outputs(outputs, channels.paths, args.force)
@@ -130,7 +132,7 @@ def denoise_files(args: argparse.Namespace) -> None:
                 spacing = args.bandwidth / y.shape[-1] if args.bandwidth else None
                 diagnostics.append_paths(paths_file, result.paths, start // snapshots, spacing)
             if plot and plot_file and start == 0:
-                figure = diagnostics.angle_delay_map(y[0], channel[0], options)
+                figure = diagnostics.angle_delay_map(y[0], channel[0], options, args.bandwidth)
                 figure.savefig(plot_file, format=plot.suffix[1:].lower(), dpi=130)
             bar.update(len(samples))
     print(f"{tally}\nWrote {', '.join(map(str, outputs))}")

@@ -58,16 +58,16 @@ def _decompose(bench: Bench, method: str, trials: list[Trial]) -> None:
 
 
 def _estimate(bench: Bench, method: str, trials: list[Trial]) -> None:
-    present = _joined([trial.shard.present for trial in trials])
+    pilots = _joined([trial.shard.observed for trial in trials])
 
     def work(y: Tensor) -> Estimate:
-        return run(y, options_for(bench.config, method), pilots=bench.pilots & present[: len(y)])[0]
+        return run(y, options_for(bench.config, method), pilots=pilots[: len(y)])[0]
 
     result, seconds = bench.timed(method, work, _joined([trial.received for trial in trials]))
-    channel = result.channel if present.all() else result.channel * present[:, None, None]
-    whole = {"estimate": channel, "ranks": result.rank, "seconds": seconds}
+    whole = {"estimate": result.channel, "ranks": result.rank, "seconds": seconds}
     for trial, own in _shares(trials, whole):
-        trial.records[method] = trial.shard.score(**own)
+        estimate = trial.shard.where_present(own.pop("estimate"))
+        trial.records[method] = trial.shard.score(estimate, **own)
 
 
 def _compute(bench: Bench, batch: list[Trial]) -> None:

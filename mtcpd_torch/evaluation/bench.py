@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import TypeVar
 
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from mtcpd_torch.evaluation import baselines, impairments
 from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.evaluation.custom import Custom
+from mtcpd_torch.evaluation.setup import open_source
 from mtcpd_torch.evaluation.sources import Links, Source
 from mtcpd_torch.evaluation.store import Record, Store, shards
 from mtcpd_torch.numerics.algebra import energy
@@ -25,12 +28,27 @@ _TRAINING_POOL = 1200
 
 
 class Bench:
-    def __init__(self, config: Config, source: Source, store: Store, device: torch.device) -> None:
+    def __init__(
+        self,
+        config: Config,
+        source: Source,
+        store: Store,
+        device: torch.device,
+        customs: Mapping[str, Custom],
+    ) -> None:
+        self.customs = customs
         self.config, self.source, self.store, self.device = config, source, store, device
         self.pilots = impairments.pilots(config.impairment, source.shape[2], device)
         self._reading = threading.Lock()
         self._warm: set[str] = set()
         self._errors: dict[tuple[float, str], Tensor] = {}
+
+    def at_speed(self, speed_kmh: float | None) -> Bench:
+        """The same with moving links. Those of a file move as they were recorded."""
+        moving = copy.copy(self)
+        if self.source.snapshots == 1:
+            moving.source = open_source(self.config, speed_kmh)
+        return moving
 
     def read(self, shard: range) -> Links:
         """The links of a shard on the host. Any thread may ask."""
@@ -38,16 +56,19 @@ class Bench:
             return self.source.read(shard.start, shard.stop)
 
     def links(self, shard: range, read: Links | None = None) -> Links:
-        """Those links on the device, in complex64, impaired and scaled to unit norm."""
+        """Those links on the device, in complex64, impaired and scaled to unit norm.
+
+        A sequence has unit norm at its last time.
+        """
         links = read or self.read(shard)
         links = links._replace(channel=normalise(links.channel)[0].to(self.device, torch.complex64))
         links = impairments.on_channel(links, self.config.impairment, self.config.seed, shard)
         channel = links.channel
-        norms = energy(channel).sum((1, 2)).sqrt()
+        norms = energy(channel).sum((-1, -2)).view(len(channel), -1)[:, -1].sqrt()
         if not (norms > 0).all():
             index = shard.start + int((norms > 0).byte().argmin())
             raise ValueError(f"realization {index} is not finite; remove it")
-        return links._replace(channel=channel / norms[:, None, None, None])
+        return links._replace(channel=channel / norms.view(-1, *[1] * (channel.ndim - 1)))
 
     def following(self, shard: range, distance: int) -> Tensor:
         """The channels of the links `distance` after those of a shard, around the data set."""
@@ -78,7 +99,7 @@ class Bench:
     def timed(self, name: str, work: Callable[[Tensor], T], y: Tensor) -> tuple[T, Tensor]:
         """`work(y)` and its seconds per link `[B]`, without the cost of a first call."""
         if name not in self._warm:
-            work(y[:1])
+            work(y[:2])
             self._warm.add(name)
         synchronize = torch.get_device_module(self.device).synchronize
         synchronize()

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from mtcpd_torch.names import PAPER_METHODS, PCM_THRESHOLD, RULES
+from mtcpd_torch.names import PAPER_METHODS, PCM_THRESHOLD, PRESETS, RULES
 
 PLAIN_ESTIMATORS = ("perfect", "none", "auto", "steering", "dft", "lmmse", "genie")
 MOVING_ESTIMATORS = ("perfect", "stale", "single", "joint", "predict", "wiener")
 SCENARIOS = {"uma": "UMa", "umi": "UMi", "rma": "RMa"}
+AVERAGED = tuple(f"{method}-avg" for method in PAPER_METHODS)
 _RULES = ("avg", *RULES)
+_TIME_AXES = ("t", "time", "symbol")
+_LONGEST_RANGE = 1000
 
 
 def _check(name: str, value: object, holds: bool, expected: str) -> None:
@@ -20,9 +24,25 @@ def _check(name: str, value: object, holds: bool, expected: str) -> None:
         raise ValueError(f"{name} must be {expected}, not {value!r}")
 
 
+def _range(name: str, text: str) -> list[float]:
+    """The numbers of `first:step:last`, or of `range(start, stop, step)` without its stop."""
+    number = r"\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*"
+    expected = "a list as in [-20,0], or a range as in -20:4:4 (first:step:last) or range(-20,5,4)"
+    count = 0.0
+    if found := re.fullmatch(f"{number}:{number}:{number}", text):
+        first, step, last = map(float, found.groups())
+        count = round((last - first) / step, 6) + 1 if step and last != first else 0.0
+    elif found := re.fullmatch(rf"range\({number},{number}(?:,{number})?\)", text):
+        first, stop, step = map(float, found.groups("1"))
+        count = math.ceil(round((stop - first) / step, 6)) if step else 0.0
+    _check(name, text, count % 1 == 0 and 1 <= count <= _LONGEST_RANGE, expected)
+    return [round(first + index * step, 9) for index in range(int(count))]
+
+
 def _numbers(name: str, value: Any, low: float, high: float) -> list[float]:
-    """The distinct numbers of a list or of a single value, rising."""
-    values = value if isinstance(value, list) else [value]
+    """The distinct numbers of a list, of a range or of a single value, rising."""
+    values = _range(name, value) if isinstance(value, str) else value
+    values = values if isinstance(values, list) else [values]
     fit = all(type(number) in (int, float) and low <= number <= high for number in values)
     _check(name, value, fit and bool(values), f"a list of numbers from {low} to {high}")
     return sorted({float(number) + 0.0 for number in values})
@@ -81,6 +101,20 @@ class FileDataset(Dataset):
     bandwidth: float | None = None
     subcarriers: int | None = None
     domain: str | None = None
+    time_axis: str | None = None
+
+    def check(self) -> None:
+        super().check()
+        if self.time_axis == "auto":
+            axes = (self.axes or "").strip().lower()
+            names = " ".join(PRESETS.get(axes, [axes])).replace(",", " ").split()
+            self.time_axis = next((name for name in _TIME_AXES if name in names), None)
+            if self.time_axis is None:
+                raise ValueError(
+                    "moving links from a file need a time axis; name one t, as in "
+                    "\"dataset.axes='n t bs ue sc'\", or give its name as dataset.time_axis"
+                )
+        self.time_axis = self.time_axis and self.time_axis.lower()
 
 
 DATASETS = {
@@ -136,10 +170,10 @@ class Impairment:
 
 @dataclass
 class Mobility:
-    """With any speed, each link is sounded repeatedly, and judged one interval after the last."""
+    """A moving link is sounded repeatedly, and judged one interval after the last sounding."""
 
     speeds_kmh: Any = field(default_factory=list)
-    soundings: int = 8
+    soundings: int | None = 8
     interval: float = 2.5e-3
 
 
@@ -153,6 +187,7 @@ class Config:
     mobility: Mobility = field(default_factory=Mobility)
     snr_db: Any = "???"
     estimators: Any = "???"
+    custom: dict[str, Any] = field(default_factory=dict)
     drawn_realizations: int = "???"  # type: ignore[assignment]
     max_rank: int = 40
     max_iter: int = 1000
@@ -163,15 +198,18 @@ class Config:
     backend: str = "auto"
     shard_size: int = 32
     output_dir: str | None = None
-    label: str = ""
+    label: str | None = ""
     report_only: bool = False
 
     @property
     def moving(self) -> bool:
-        return self.mobility.speeds_kmh != []
+        return self.mobility.speeds_kmh != [] or bool(getattr(self.dataset, "time_axis", None))
 
-    def check(self) -> None:
-        """Refuse a bad value, and bring the lists to their one spelling."""
+    def check(self, live: Sequence[str] = ()) -> None:
+        """Refuse a bad value, and bring the lists to their one spelling.
+
+        `live` names the custom estimators that were passed as objects.
+        """
         for name in ("drawn_realizations", "shard_size", "max_rank"):
             _check(name, getattr(self, name), getattr(self, name) >= 1, "at least 1")
         _check("seed", self.seed, self.seed >= 0, "at least 0")
@@ -188,20 +226,51 @@ class Config:
         self.snr_db = _numbers("snr_db", self.snr_db, -200, 200)
         names = self.estimators if isinstance(self.estimators, list) else [self.estimators]
         _check("estimators", self.estimators, bool(names), "a list of at least one name")
-        self.estimators = list(dict.fromkeys(self._spell(str(name)) for name in names))
+        names = [str(name) for name in names]
+        self._check_custom(live)
+        if not set(names) & set(self.custom):
+            names += list(self.custom)
+        customs = (*self.custom, *live)
+        spelt = (name if name in customs else self._spell(name) for name in (*names, *live))
+        self.estimators = list(dict.fromkeys(spelt))
+
+    def _check_custom(self, live: Sequence[str]) -> None:
+        """A name becomes that of a folder, on file systems that ignore case too."""
+        taken = {*PLAIN_ESTIMATORS, *MOVING_ESTIMATORS}
+        for name in (*self.custom, *live):
+            if not isinstance(name, str) or not re.fullmatch(r"[^\W_][\w .,+=()-]{0,59}", name):
+                raise ValueError(
+                    f"{name!r} cannot name an estimator; begin with a letter or digit, and use at "
+                    "most 60 of those, spaces and _.,+=()-"
+                )
+            if name.casefold() in taken or name.casefold().partition("-")[0] in PAPER_METHODS:
+                raise ValueError(f"the estimator name {name!r} is taken; choose another")
+            taken.add(name.casefold())
+        for name, arguments in self.custom.items():
+            if not isinstance(arguments, dict) or not isinstance(arguments.get("_target_"), str):
+                raise ValueError(
+                    f"custom.{name} needs a target; add +custom.{name}._target_=my_module.MyClass"
+                )
 
     def _check_mobility(self) -> None:
         mobility, drawn = self.mobility, isinstance(self.dataset, Tr38901Dataset)
-        mobility.speeds_kmh = _numbers("mobility.speeds_kmh", mobility.speeds_kmh, 0, 1000)
-        _check("mobility.soundings", mobility.soundings, mobility.soundings >= 1, "at least 1")
+        if mobility.speeds_kmh != []:
+            mobility.speeds_kmh = _numbers("mobility.speeds_kmh", mobility.speeds_kmh, 0, 1000)
+        enough = mobility.soundings is None or mobility.soundings >= 1
+        _check("mobility.soundings", mobility.soundings, enough, "at least 1")
         _check("mobility.interval", mobility.interval, 0 < mobility.interval <= 1, "in seconds")
-        _check("dataset", self.dataset.name, drawn, "uma for moving links")
-        _check("impairment", self.impairment.name, not self.impairment.changes(), "none for them")
+        timed = drawn or bool(getattr(self.dataset, "time_axis", None))
+        choices = "uma, or file with dataset.time_axis, for moving links"
+        _check("dataset", self.dataset.name, timed, choices)
+        one = drawn or len(mobility.speeds_kmh) <= 1
+        _check("mobility.speeds_kmh", mobility.speeds_kmh, one, "[] or the one speed of the file")
 
     def _spell(self, name: str) -> str:
         if self.moving:
-            choices = f"among {', '.join(MOVING_ESTIMATORS)} for moving links"
-            _check("estimators", name, name in MOVING_ESTIMATORS, choices)
+            drawn = isinstance(self.dataset, Tr38901Dataset)
+            known = [e for e in MOVING_ESTIMATORS if drawn or e != "wiener"]
+            choices = f"among {', '.join(known)} or a custom one for these moving links"
+            _check("estimators", name, name in known, choices)
             return name
         if name in PAPER_METHODS:
             choice = self.rank_rule
@@ -214,6 +283,7 @@ class Config:
             raise ValueError(
                 f"unknown estimator {name!r}; choose from {', '.join(PLAIN_ESTIMATORS)}, or mtcpd- "
                 f"or cpd- followed by {', '.join(_RULES)} or a rank up to max_rank={self.max_rank}"
+                f"; for your own, add +custom.{name}._target_=my_module.MyClass"
             )
         return name
 
@@ -223,7 +293,8 @@ class Config:
         A setting that format version 1 began without is left out while it has its default.
         """
         dataset = asdict(self.dataset)
-        free = ("realizations", "path") + ("domain",) * (dataset.get("domain") is None)
+        unset = (key for key in ("domain", "time_axis") if dataset.get(key) is None)
+        free = ("realizations", "path", *unset)
         shared = ("seed", "max_rank", "max_iter", "tol", "downlink_snr_db", "shard_size")
         timing = ("soundings", "interval") if self.moving else ()
         return {

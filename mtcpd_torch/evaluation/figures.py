@@ -1,13 +1,19 @@
-"""The paper's five plots, and NMSE."""
+"""The paper's five plots, NMSE, and accuracy against time.
+
+A row's "curve", if it has one, replaces the estimator's name in a plot.
+"""
 
 from __future__ import annotations
 
+import io
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mtcpd_torch.files.atomic import atomic
@@ -21,7 +27,12 @@ PLOTS = {
     "nmse": ("nmse_db", "NMSE (dB)"),
 }
 
-_ALONG = {"snr_db": "Uplink SNR (dB)", "speed_kmh": "Speed (km/h)"}
+Rows = Sequence[dict[str, Any]]
+
+_ALONG = {"speed_kmh": "Speed (km/h)", "snr_db": "Uplink SNR (dB)"}
+_UNITS = {"speed_kmh": "km/h", "snr_db": "dB"}
+_OTHER_COLORS = ["#e69f00", "#7b3294", "#8c510a", "#e7298a", *colormaps["tab20b"](range(0, 20, 3))]
+_OTHER_MARKERS = "xP*X<>h"
 
 _STYLES: dict[str, dict[str, Any]] = {
     "perfect": {"color": "0.3", "linestyle": "-."},
@@ -38,43 +49,133 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def _plot(rows: Sequence[dict[str, Any]], column: str, axis_label: str, title: str) -> Figure:
-    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
-    axes = figure.subplots()
-    along = "speed_kmh" if "speed_kmh" in rows[0] else "snr_db"
-    several = along != "snr_db" and len({row["snr_db"] for row in rows}) > 1
+def _name(row: dict[str, Any]) -> str:
+    return row.get("curve", row["estimator"])
+
+
+def _style(name: str, rows: Rows) -> dict[str, Any]:
+    """An estimator looks the same in every plot of the same rows."""
+    others = [other for other in dict.fromkeys(map(_name, rows)) if other not in _STYLES]
+    if name in _STYLES:
+        return {"marker": ""} | _STYLES[name]
+    index = others.index(name)
+    color, marker = (x[index % len(x)] for x in (_OTHER_COLORS, _OTHER_MARKERS))
+    return {"color": color, "marker": marker, "linestyle": "--"}
+
+
+def _varying(rows: Rows) -> list[str]:
+    """The keys of `_ALONG` that take several values."""
+    return [key for key in _ALONG if len({row.get(key) for row in rows} - {None}) > 1]
+
+
+def _conditions(row: dict[str, Any], keys: Sequence[str]) -> list[str]:
+    return [f"{row[key]:g} {_UNITS[key]}" for key in keys if key in row]
+
+
+def _plain(text: str) -> str:
+    """Text that Matplotlib does not read as a formula."""
+    return text.replace("$", r"\$")
+
+
+def _curves(axes: Axes, rows: Rows, shown: Rows, column: str) -> None:
+    """One curve per estimator along the speed or the SNR."""
+    along, *others = _varying(rows)
     curves = defaultdict(list)
-    for row in (row for row in rows if math.isfinite(row[column])):
-        name = f"{row['estimator']}, {row['snr_db']:g} dB" if several else row["estimator"]
-        curves[name].append(row)
-    for estimator, own in curves.items():
-        places = [row[along] for row in own]
-        style: dict[str, Any] = {"marker": "_" if len(own) == 1 else ""}
-        style |= _STYLES.get(estimator, {"marker": "x", "ls": "--"})
-        (line,) = axes.plot(places, [row[column] for row in own], label=estimator, ms=4, **style)
+    for row in (row for row in shown if along in row):
+        curves[_name(row), *_conditions(row, others)].append(row)
+    conditions = list(dict.fromkeys(key[1:] for key in curves))
+    for key, own in curves.items():
+        own.sort(key=lambda row: row[along])
+        places, style = [row[along] for row in own], _style(key[0], rows)
+        if others:
+            style["linestyle"] = ("-", "--", ":", "-.")[conditions.index(key[1:]) % 4]
+        axes.plot(places, [row[column] for row in own], label=_plain(", ".join(key)), ms=4, **style)
         if f"{column}_low" in own[0]:
             low, high = ([row[f"{column}_{end}"] for row in own] for end in ("low", "high"))
-            axes.fill_between(places, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
-            axes.vlines(places, low, high, color=line.get_color(), linewidth=0.8)
-    if column == "error_median" and len(axes.lines) > 1:  # the noisy input would flatten the rest
+            axes.fill_between(places, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            axes.vlines(places, low, high, color=style["color"], linewidth=0.8)
+    if column == "error_median" and len(curves) > 1:  # the noisy input would flatten the rest
         denoised = [row["error_median_high"] for row in rows if row["estimator"] != "none"]
-        top = 1.1 * max(*denoised, min(row[column] for row in rows if row[column] > 0))
+        top = 1.1 * max(*denoised, min((row[column] for row in rows if row[column]), default=1), 0)
         axes.set_ylim(-0.04 * top, top)
-    axes.set(xlabel=_ALONG[along], ylabel=axis_label)
-    axes.set_title(title, parse_math=False, usetex=False)
+    axes.set_xlabel(_ALONG[along])
+
+
+def _bars(axes: Axes, rows: Rows, shown: Rows, column: str) -> None:
+    """One bar per estimator, for a run with nothing to draw a curve along."""
+    for place, row in enumerate(shown):
+        value, color = row[column], _style(_name(row), rows)["color"]
+        axes.barh(place, value, height=0.6, color=color, alpha=0.75)
+        if f"{column}_low" in row:
+            axes.hlines(place, row[f"{column}_low"], row[f"{column}_high"], color="black")
+    axes.set_yticks(range(len(shown)), [_plain(_name(row)) for row in shown])
+    axes.invert_yaxis()
+
+
+def _figure() -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    axes = figure.subplots()
     axes.grid(alpha=0.3)
-    if axes.lines:
-        axes.legend(fontsize="small")
-    else:
+    return figure, axes
+
+
+def _finish(axes: Axes, title: str) -> None:
+    axes.set_title(title, parse_math=False, usetex=False)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small").set_in_layout(False)
+    elif not axes.has_data():
         axes.text(0.5, 0.5, "not defined for this run", ha="center", transform=axes.transAxes)
+
+
+def plot(rows: Rows, column: str, axis_label: str, title: str) -> Figure:
+    """One column of the summary, with its 95% confidence intervals."""
+    figure, axes = _figure()
+    shown = [row for row in rows if math.isfinite(row.get(column, math.nan))]
+    if _varying(rows):
+        _curves(axes, rows, shown, column)
+        axes.set_ylabel(axis_label)
+    else:
+        _bars(axes, rows, shown, column)
+        axes.set_xlabel(", at ".join([axis_label, *_conditions(rows[0], list(_ALONG))]))
+    _finish(axes, title)
     return figure
 
 
-def draw(rows: Sequence[dict[str, Any]], label: str, folder: Path) -> None:
-    """Write each plot as PNG and PDF. Bands are the 95% confidence intervals."""
-    title = label or f"{rows[0]['realizations']} realizations"
+def accuracy_against_time(rows: Rows, title: str) -> Figure:
+    """Each estimator's NMSE against its time, with one point per SNR and speed."""
+    figure, axes = _figure()
+    curves, keys = defaultdict(list), _varying(rows)
+    for row in rows:
+        timed = row["estimator"] != "none" and row["seconds_per_realization"] > 0
+        if timed and math.isfinite(row["nmse_db"]):
+            curves[_name(row)].append(row)
+    for name, own in curves.items():
+        points = [(1e3 * row["seconds_per_realization"], row["nmse_db"]) for row in own]
+        style: dict[str, Any] = _style(name, rows) | {"linewidth": 0.8}
+        axes.plot(*zip(*points, strict=True), label=_plain(name), ms=6, **style)
+        for end in (0, -1) if keys else ():
+            text = ", ".join(_conditions(own[end], keys))
+            axes.annotate(text, points[end], (5, 0), textcoords="offset points", fontsize="x-small")
+    axes.set(xlabel="Time per link (ms)", ylabel="NMSE (dB)", xscale="log" if curves else "linear")
+    axes.margins(x=0.15)
+    _finish(axes, title)
+    return figure
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def draw(rows: Rows, label: str, folder: Path) -> dict[str, bytes]:
+    """Write each of `PLOTS` as PNG and PDF, and return the PNGs by name."""
+    title, images = label or f"{rows[0]['realizations']} realizations", {}
     for name, (column, axis_label) in PLOTS.items():
-        figure = _plot(rows, column, axis_label, title)
-        for suffix in ("png", "pdf"):
-            with atomic(folder / f"{name}.{suffix}") as partial:
-                figure.savefig(partial, format=suffix, dpi=130)
+        figure = plot(rows, column, axis_label, title)
+        images[name] = png(figure)
+        with atomic(folder / f"{name}.png") as partial:
+            partial.write_bytes(images[name])
+        with atomic(folder / f"{name}.pdf") as partial:
+            figure.savefig(partial, format="pdf")
+    return images

@@ -18,18 +18,19 @@ _ANTENNAS, _SYMBOLS = 2, 3
 
 
 def _antennas(fault: Impairment, seed: int, indices: range, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Each antenna's gain, and the factor on its noise, both `[B, M, 1, 1]`."""
-    gains, noises = [], []
+    """Each antenna's gain, and the factor on its noise, to multiply `like[B, ..., M, N, K]`."""
+    gains, noises, antennas = [], [], like.shape[-3]
     for index in indices:
         random = np.random.default_rng([seed, _ANTENNAS, index])
-        decibels, degrees = random.standard_normal((2, like.shape[1]))
-        place = random.permutation(like.shape[1])
+        decibels, degrees = random.standard_normal((2, antennas))
+        place = random.permutation(antennas)
         gain = 10 ** (fault.gain_db * decibels / 20) * np.exp(
             1j * np.radians(fault.phase_degrees * degrees)
         )
         gains.append(gain * (place < len(place) - fault.dead_antennas))
         noises.append(np.where(place < fault.noisy_antennas, 10 ** (fault.noisy_db / 20), 1))
-    gain, noise = (torch.from_numpy(np.stack(x)).to(like)[..., None, None] for x in (gains, noises))
+    shape = (-1, *[1] * (like.ndim - 4), antennas, 1, 1)
+    gain, noise = (torch.from_numpy(np.stack(x)).to(like).view(shape) for x in (gains, noises))
     return gain, noise
 
 
@@ -45,25 +46,29 @@ def on_channel(links: Links, fault: Impairment, seed: int, indices: range) -> Li
     return Links(channel, paths)
 
 
-def on_noise(
-    noise: Tensor,
+def on_received(
+    y: Tensor,
+    truth: Tensor,
     variance: float,
     others: Sequence[Tensor],
     fault: Impairment,
     seed: int,
     indices: range,
 ) -> Tensor:
-    """White `noise[B, M, N, K]` with noisy antennas, and with QPSK through the links `others`."""
+    """`y[B, ..., M, N, K]` with noisy antennas, and with QPSK through the links `others`."""
+    if not (fault.noisy_antennas or others):
+        return y
+    noise, size = y - truth, (*y.shape[1:-3], 1, *y.shape[-2:])
     if fault.noisy_antennas:
         noise = noise * _antennas(fault, seed, indices, noise)[1]
     for user, channel in enumerate(others):
         randoms = (np.random.default_rng([seed, _SYMBOLS, index, user]) for index in indices)
-        symbols = np.stack([1j ** random.integers(4, size=noise.shape[2:]) for random in randoms])
+        symbols = np.stack([1j ** random.integers(4, size=size) for random in randoms])
         level = variance * 10 ** (fault.interference_db / 10) / len(others)
-        first = channel[:, :, :1]  # an interferer has one antenna
-        first = first * (level / first.abs().square().mean((1, 2, 3), keepdim=True)).sqrt()
-        noise = noise + first * torch.from_numpy(symbols).to(noise)[:, None]
-    return noise
+        first = channel[..., :1, :]  # an interferer has one antenna
+        mean = first.abs().square().mean(tuple(range(1, y.ndim)), keepdim=True)
+        noise = noise + first * (level / mean).sqrt() * torch.from_numpy(symbols).to(noise)
+    return truth + noise
 
 
 def pilots(fault: Impairment, subcarriers: int, device: torch.device) -> Tensor:

@@ -10,19 +10,27 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.estimator import run
+from mtcpd_torch.evaluation import impairments
 from mtcpd_torch.evaluation.bench import Bench
-from mtcpd_torch.evaluation.metrics import measure
-from mtcpd_torch.evaluation.setup import open_source, options_for
-from mtcpd_torch.evaluation.shard import METRICS
+from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.evaluation.custom import Custom
+from mtcpd_torch.evaluation.setup import options_for
+from mtcpd_torch.evaluation.shard import METRICS, Shard
 from mtcpd_torch.evaluation.sources import add_noise
-from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.evaluation.store import Record
+from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.result import Estimate
 
 _LIGHT = 299_792_458.0
 
 
-def stored_name(estimator: str, speed_kmh: float) -> str:
-    return f"{estimator}@{speed_kmh:g}"
+def stored_names(config: Config) -> dict[str, tuple[str, float | None]]:
+    """Each estimator and speed, by the name of its records. A file's links may have no speed."""
+    return {
+        name if speed is None else f"{name}@{speed:g}": (name, speed)
+        for speed in config.mobility.speeds_kmh or [None]
+        for name in config.estimators
+    }
 
 
 def jakes_prediction(each: Estimate, doppler: float) -> Tensor:
@@ -39,73 +47,85 @@ def jakes_prediction(each: Estimate, doppler: float) -> Tensor:
     return (channel * weights.to(channel.dtype)[..., None, None, None]).sum(1)
 
 
-class _MovingShard:
-    """A range of links at every speed, which are drawn only if some work needs them."""
+class _Soundings:
+    """A shard of links `[B, T + 1, M, N, K]` at one speed and SNR, and its T noisy soundings."""
 
-    def __init__(self, bench: Bench, indices: range) -> None:
-        self.bench, self.indices = bench, indices
-        self._links = lru_cache(maxsize=1)(self._draw)
-
-    def _draw(self, speed_kmh: float) -> Tensor:
-        """The channels `[B, T + 1, M, N, K]`, scaled to unit norm at the last time."""
-        config, mobility = self.bench.config, self.bench.config.mobility
-        motion = {"speed": speed_kmh / 3.6, "steps": mobility.soundings + 1}
-        source = open_source(config.dataset, config.seed, **motion, interval=mobility.interval)
-        stacked = source.read(self.indices.start, self.indices.stop).channel.to(self.bench.device)
-        channel = stacked.unflatten(1, (mobility.soundings + 1, -1))
-        return channel / energy(channel[:, -1], 3).sqrt().view(-1, 1, 1, 1, 1)
-
-    def complete(self, snr_db: float, names: list[str]) -> bool:
-        """Store what is missing of `names`, as `stored_name` gives them; say whether any was."""
-        store, config = self.bench.store, self.bench.config
-        missing = [
-            name for name in names if store.load(snr_db, name, self.indices, METRICS) is None
-        ]
-        for speed in config.mobility.speeds_kmh:
-            own = [e for e in config.estimators if stored_name(e, speed) in missing]
-            if own:
-                self._at_speed(snr_db, speed, own)
-        return bool(missing)
-
-    def _at_speed(self, snr_db: float, speed_kmh: float, estimators: list[str]) -> None:
-        config, h = self.bench.config, self._links(speed_kmh)
-        count, options = config.mobility.soundings, options_for(config, "auto")
+    def __init__(self, shard: Shard, snr_db: float, speed_kmh: float | None) -> None:
+        self.shard, self.snr_db, self.speed_kmh = shard, snr_db, speed_kmh
+        bench, h = shard.bench, shard.links.channel[:, :-1]
+        self.count, self.options = h.shape[1], options_for(bench.config, "auto")
         # The SNR is that of each sounding, and the noise's variance falls with the entries.
-        level = snr_db - 10 * math.log10(count)
-        y = add_noise(h[:, :-1].flatten(1, 2), config.seed, self.indices.start, level)[0]
-        y = y.unflatten(1, (count, -1))
+        level = snr_db - 10 * math.log10(self.count)
+        y, self.variance = add_noise(h.flatten(1, 2), bench.config.seed, shard.indices.start, level)
+        others = [channel[:, :-1] for channel in shard.interferers]
+        faults = (others, bench.config.impairment, bench.config.seed, shard.indices)
+        y = impairments.on_received(y.view(h.shape), h, self.variance, *faults)
+        self.y, self.pilots = impairments.interpolated(y, bench.pilots), shard.observed[:, :-1]
+        self._together = cache(self._joint)
 
-        @cache
-        def together() -> tuple[Estimate, Tensor]:
-            times, at = list(range(count)), [count - 1, count]
-            return self.bench.timed("joint", lambda y: run(y, options, times=times, at=at)[0], y)
+    def _joint(self) -> tuple[Estimate, Tensor]:
+        times, at = list(range(self.count)), [self.count - 1, self.count]
 
-        for name in estimators:
-            ranks, seconds = torch.full((len(h),), torch.nan), torch.zeros(len(h))
-            if name in ("perfect", "stale"):
-                estimate = h[:, -1 if name == "perfect" else -2]
-            elif name in ("joint", "predict"):
-                result, seconds = together()
-                estimate, ranks = result.channel[:, int(name == "predict")], result.rank[:, 0]
-            else:
-                some = y if name == "wiener" else y[:, -1:]
-                result, seconds = self.bench.timed(name, lambda y: run(y, options)[0], some)
-                carrier = getattr(config.dataset, "carrier_frequency", 0)
-                doppler = speed_kmh / 3.6 * carrier / _LIGHT * config.mobility.interval
-                estimate = (
-                    jakes_prediction(result, doppler) if name == "wiener" else result.channel[:, 0]
-                )
-                ranks = result.rank[:, -1, 0]
-            record = measure(h[:, -1].contiguous(), estimate.contiguous(), config.downlink_snr_db)
-            record |= {"rank": ranks.float(), "seconds": seconds}
-            self.bench.store.save(snr_db, stored_name(name, speed_kmh), self.indices, record)
+        def work(y: Tensor) -> Estimate:
+            return run(y, self.options, pilots=self.pilots[: len(y)], times=times, at=at)[0]
+
+        return self.shard.bench.timed("joint", work, self.y)
+
+    def _each(self, name: str, soundings: slice) -> tuple[Estimate, Tensor]:
+        def work(y: Tensor) -> Estimate:
+            return run(y, self.options, pilots=self.pilots[: len(y), soundings])[0]
+
+        return self.shard.bench.timed(name, work, self.y[:, soundings])
+
+    def _custom(self, custom: Custom) -> tuple[Tensor, Tensor]:
+        """One that takes no `times` gets the last sounding. Its last snapshot is scored."""
+        shard, last = self.shard, self.y[:, -1]
+        if "times" not in custom.wants:
+            given = (self.snr_db, last, self.variance, self.pilots[:, -1])
+            result, seconds = shard.run_custom(custom, *given)
+            return custom.channel(result, last), seconds
+        steps = torch.arange(self.count + 1, dtype=torch.float64, device=last.device)
+        times, at = (shard.bench.config.mobility.interval * steps).split([self.count, 1])
+        given = (self.snr_db, self.y, self.variance, self.pilots)
+        result, seconds = shard.run_custom(custom, *given, times=times, at=at)
+        like = last[:, None] if "at" in custom.wants else self.y
+        channel = custom.channel(result, like, last.shape, last[:, None].shape)
+        return channel.view(len(last), -1, *last.shape[1:])[:, -1], seconds
+
+    def record(self, name: str) -> Record:
+        h, config = self.shard.links.channel, self.shard.bench.config
+        ranks, seconds = None, torch.zeros(len(h))
+        if name in ("perfect", "stale"):
+            estimate = h[:, -1 if name == "perfect" else -2]
+        elif name in ("joint", "predict"):
+            result, seconds = self._together()
+            estimate, ranks = result.channel[:, int(name == "predict")], result.rank
+        elif name == "single":
+            result, seconds = self._each(name, slice(-1, None))
+            estimate, ranks = result.channel[:, 0], result.rank[:, 0]
+        elif name == "wiener":
+            result, seconds = self._each(name, slice(None))
+            wavelength = _LIGHT / getattr(config.dataset, "carrier_frequency", math.nan)
+            doppler = (self.speed_kmh or 0) / 3.6 / wavelength * config.mobility.interval
+            estimate, ranks = jakes_prediction(result, doppler), result.rank[:, -1]
+        else:
+            estimate, seconds = self._custom(self.shard.bench.customs[name])
+        return self.shard.score(self.shard.where_present(estimate.contiguous()), ranks, seconds)
 
 
 def complete(
     bench: Bench, shards: list[range], estimators: dict[float, list[str]]
 ) -> Iterator[tuple[range, bool]]:
-    """As `batches.complete`, one shard and SNR at a time."""
+    """As `batches.complete`, one shard and SNR at a time. Links are drawn only if needed."""
+    meanings, store = stored_names(bench.config), bench.store
+    at_speed = lru_cache(maxsize=1)(lambda indices, speed: Shard(bench.at_speed(speed), indices))
     for indices in shards:
-        shard = _MovingShard(bench, indices)
         for snr_db, names in estimators.items():
-            yield indices, shard.complete(snr_db, names)
+            missing = [name for name in names if not store.load(snr_db, name, indices, METRICS)]
+            soundings = None
+            for stored in missing:
+                name, speed = meanings[stored]
+                if soundings is None or soundings.speed_kmh != speed:
+                    soundings = _Soundings(at_speed(indices, speed), snr_db, speed)
+                store.save(snr_db, stored, indices, soundings.record(name))
+            yield indices, bool(missing)

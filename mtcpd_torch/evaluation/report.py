@@ -1,10 +1,11 @@
-"""Tables and plots from a store, with no data set and no estimator."""
+"""Tables, plots and the report from a store, with no data set and no estimator."""
 
 from __future__ import annotations
 
 import csv
+import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,13 +14,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from mtcpd_torch.evaluation import statistics
+from mtcpd_torch.evaluation import page, statistics
+from mtcpd_torch.evaluation.config import AVERAGED
 from mtcpd_torch.evaluation.figures import draw
 from mtcpd_torch.evaluation.shard import METRICS
 from mtcpd_torch.evaluation.store import Store, shards
 from mtcpd_torch.files.atomic import atomic
 
 Row = dict[str, Any]
+
+_REFERENCES = ("auto", "predict")
+"""The default estimator, under its names for still and for moving links."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,9 @@ class Sweep:
 
     def stored_as(self, store: Store, snr_db: float, estimator: str) -> str:
         """The records of an estimator. The oracle `avg` uses the rank with the least mean error."""
-        method, _, rule = estimator.partition("-")
-        if rule != "avg":
+        if estimator not in AVERAGED:
             return estimator
+        method = estimator.removesuffix("-avg")
         records = (
             store.require(snr_db, f"{method}-terms", s, ["rank_errors"]) for s in self.shards
         )
@@ -77,25 +82,65 @@ def _summarise(values: dict[str, Any]) -> Row:
     return row
 
 
+def _values(store: Store, sweep: Sweep, snr_db: float, estimator: str) -> dict[str, Any]:
+    """Each metric for all realizations."""
+    name = sweep.stored_as(store, snr_db, estimator)
+    records = [store.require(snr_db, name, shard, METRICS) for shard in sweep.shards]
+    return {m: np.concatenate([record[m] for record in records], dtype=float) for m in METRICS}
+
+
+def _results(store: Store, sweep: Sweep) -> Iterator[tuple[str, dict[str, Any], page.Result]]:
+    """For each SNR and estimator: its name in the store, its `_values`, and their summary."""
+    revisions = store.manifest().get("revisions", {})
+    for snr_db in sweep.snr_db:
+        references = {
+            name.partition("@")[2]: _values(store, sweep, snr_db, name)["error"] ** 2
+            for name in sweep.estimators
+            if name.partition("@")[0] in _REFERENCES
+        }
+        for name in sweep.estimators:
+            estimator, _, speed = name.partition("@")
+            values = _values(store, sweep, snr_db, name)
+            row = {"estimator": estimator, "snr_db": snr_db}
+            row |= {"speed_kmh": float(speed)} if speed else {}
+            row |= _summarise(values) | {"label": sweep.label, "revision": revisions.get(name, 1)}
+            paired = None
+            if speed in references and estimator not in _REFERENCES:
+                paired = statistics.paired(values["error"] ** 2, references[speed])
+            yield name, values, page.Result(row, paired)
+
+
+def _settings(store: Store) -> str:
+    try:
+        return (store.folder / "config.yaml").read_text(encoding="utf-8", errors="replace")
+    except FileNotFoundError:
+        return json.dumps(store.manifest()["identity"], indent=2)
+
+
 def report(store: Store, sweep: Sweep) -> list[Row]:
-    """Write `summary.csv`, `realizations.csv` and the plots, and return the summary."""
-    rows, revisions = [], store.manifest().get("revisions", {})
+    """Write the tables, the plots and `report.html`, and return the summary."""
+    results = []
     with _table(store.folder / "realizations.csv") as table:
         table.writerow(["estimator", "snr_db", "realization", *METRICS])
-        for snr_db in sweep.snr_db:
-            for estimator in sweep.estimators:
-                name = sweep.stored_as(store, snr_db, estimator)
-                records = [store.require(snr_db, name, shard, METRICS) for shard in sweep.shards]
-                values = {m: np.concatenate([r[m] for r in records], dtype=float) for m in METRICS}
-                for index, results in enumerate(zip(*values.values(), strict=True)):
-                    table.writerow(map(_cell, [estimator, snr_db, index, *results]))
-                key = {"estimator": estimator, "snr_db": snr_db}
-                if "@" in estimator:
-                    method, _, speed = estimator.partition("@")
-                    key = {"estimator": method, "snr_db": snr_db, "speed_kmh": float(speed)}
-                about = {"label": sweep.label, "revision": revisions.get(estimator, 1)}
-                rows.append(key | _summarise(values) | about)
+        for name, values, result in _results(store, sweep):
+            for index, own in enumerate(zip(*values.values(), strict=True)):
+                table.writerow(map(_cell, [name, result.row["snr_db"], index, *own]))
+            results.append(result)
+    rows = [result.row for result in results]
     with _table(store.folder / "summary.csv") as table:
         table.writerows([list(rows[0]), *(map(_cell, row.values()) for row in rows)])
-    draw(rows, sweep.label, store.folder)
+    images = draw(rows, sweep.label, store.folder)
+    page.write(store.folder, sweep.label, [page.Job("", results, _settings(store))], images)
     return rows
+
+
+def report_jobs(names: Mapping[Path, str], folder: Path) -> Path:
+    """Write one `report.html` over the finished jobs of a multirun, and return its path."""
+    jobs, labels = [], set()
+    for path, name in names.items():
+        store = Store(path)
+        sweep = Sweep(**store.manifest()["sweep"])
+        jobs.append(page.Job(name, [x[2] for x in _results(store, sweep)], _settings(store)))
+        labels.add(sweep.label)
+    folder.mkdir(parents=True, exist_ok=True)
+    return page.write(folder, labels.pop() if len(labels) == 1 else "", jobs)

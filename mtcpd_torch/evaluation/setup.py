@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+
+import torch
 
 from mtcpd_torch.evaluation import config as schema
 from mtcpd_torch.evaluation import sources
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.options import Options
+
+_SOUNDINGS = 8
 
 
 def options_for(config: schema.Config, method: str) -> Options:
@@ -27,20 +30,42 @@ def options_for(config: schema.Config, method: str) -> Options:
     )
 
 
-def open_source(dataset: schema.Dataset, seed: int, **motion: Any) -> sources.Source:
-    """The links of a data set. `motion` holds the last arguments of `draw_links`."""
+def _sequences(config: schema.Config, source: sources.Source) -> sources.Source:
+    """The first snapshots of each sequence in a file."""
+    count = config.mobility.soundings or max(min(source.snapshots - 1, _SOUNDINGS), 1)
+    if count >= source.snapshots:
+        raise ValueError(
+            f"{count} sounding(s) and the snapshot to predict need {count + 1} snapshots, and the "
+            f"file's sequences have {source.snapshots}; check the axes, or lower mobility.soundings"
+        )
+
+    def read(start: int, stop: int) -> sources.Links:
+        parts = (source.read(i, i + 1).channel[:, : count + 1].clone() for i in range(start, stop))
+        return sources.Links(torch.cat(list(parts)))
+
+    return replace(source, read=read, snapshots=count + 1)
+
+
+def open_source(config: schema.Config, speed_kmh: float | None = None) -> sources.Source:
+    """The links of the data set. Drawn ones move if they are given a speed."""
+    dataset, seed = config.dataset, config.seed
     panel = Options(dataset.array).panel
     if isinstance(dataset, schema.FileDataset):
         told = {k: v for k, v in asdict(dataset).items() if k in Request.__dataclass_fields__}
         request = Request(**told, option="dataset.{}=")
-        return sources.unblocked(sources.channel_files(Path(dataset.path).expanduser(), request))
+        source = sources.channel_files(Path(dataset.path).expanduser(), request)
+        return sources.unblocked(_sequences(config, source) if config.moving else source)
     if isinstance(dataset, schema.SyntheticDataset):
         shape = (math.prod(panel), dataset.ue_antennas, dataset.subcarriers)
         return sources.plane_waves(seed, panel, shape, dataset.paths)
     if isinstance(dataset, schema.Tr38901Dataset):
         shape = (math.prod(panel), dataset.ue_antennas, dataset.subcarriers)
         scenario = {key: getattr(dataset, key) for key in ("scenario", "los", "carrier_frequency")}
-        return sources.tr38901(seed, dataset.bandwidth, shape, array=panel, **scenario, **motion)
+        if speed_kmh is not None:
+            steps = (config.mobility.soundings or _SOUNDINGS) + 1
+            scenario |= {"speed": speed_kmh / 3.6, "interval": config.mobility.interval}
+            return sources.moving(seed, dataset.bandwidth, shape, steps, array=panel, **scenario)
+        return sources.tr38901(seed, dataset.bandwidth, shape, array=panel, **scenario)
     assert isinstance(dataset, schema.SampleDataset)
     if isinstance(dataset, schema.PathsDataset):
         path = Path(dataset.path).expanduser()

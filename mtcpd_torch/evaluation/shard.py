@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,15 +13,19 @@ from torch import Tensor
 from mtcpd_torch.decomposition import Decomposition
 from mtcpd_torch.evaluation import baselines, impairments, terms
 from mtcpd_torch.evaluation.bench import Bench
+from mtcpd_torch.evaluation.config import AVERAGED
+from mtcpd_torch.evaluation.custom import Custom
 from mtcpd_torch.evaluation.metrics import measure
 from mtcpd_torch.evaluation.setup import options_for
-from mtcpd_torch.evaluation.sources import Links, draw_noise
+from mtcpd_torch.evaluation.sources import Links, bits, draw_noise, seed_of
 from mtcpd_torch.evaluation.store import Record
 from mtcpd_torch.names import PAPER_METHODS
 from mtcpd_torch.paper import slicewise
 
 METRICS = ("error", "slice_error", "se1", "se2", "rank", "seconds")
 _TERMS = ("weights", "factors", "rank_errors", "seconds")
+_CUSTOM = 4
+"""The key of a custom estimator's random stream, after those of the impairments."""
 
 
 class Shard:
@@ -45,7 +50,7 @@ class Shard:
 
     @cached_property
     def perfect(self) -> Record:
-        return self.score(self.links.channel, None, torch.zeros(len(self.indices)))
+        return self.score(self.truth, None, torch.zeros(len(self.indices)))
 
     @cached_property
     def interferers(self) -> list[Tensor]:
@@ -53,12 +58,49 @@ class Shard:
         return [self.bench.following(self.indices, 1 + user) for user in range(count)]
 
     @cached_property
-    def present(self) -> Tensor:
-        """The subcarriers `[B, K]` that the file has. No other is given or scored."""
-        return self.links.channel.ne(0).any((1, 2))
+    def truth(self) -> Tensor:
+        """The channel `[B, M, N, K]` that is scored, which for a sequence is the last."""
+        channel = self.links.channel
+        return channel if channel.ndim == 4 else channel[:, -1].contiguous()
+
+    @cached_property
+    def _present(self) -> Tensor:
+        """The subcarriers `[B, ..., K]` that the file has. No other is given or scored."""
+        return self.links.channel.ne(0).any((-3, -2))
+
+    @property
+    def observed(self) -> Tensor:
+        """The pilots `[B, ..., K]` among those."""
+        return self.bench.pilots & self._present
+
+    def where_present(self, estimate: Tensor) -> Tensor:
+        """`estimate[B, M, N, K]` with zeros on the subcarriers that the truth lacks."""
+        present = self._present.view(len(estimate), -1, 1, estimate.shape[-1])[:, -1:]
+        return estimate if present.all() else estimate * present
+
+    def run_custom(
+        self,
+        custom: Custom,
+        snr_db: float,
+        y: Tensor,
+        variance: float,
+        pilots: Tensor,
+        **when: Tensor,
+    ) -> tuple[Any, Tensor]:
+        """Its result on `y[B, ..., M, N, K]` with `pilots[B, ..., K]`, and its seconds `[B]`."""
+        seed = seed_of(self.bench.config.seed, _CUSTOM, self.indices.start, bits(snr_db))
+        first = pilots.flatten(0, -2)[0]
+        shared = bool((pilots == first).all())
+
+        def work(y: Tensor) -> Any:
+            noise_var = torch.full((len(y),), variance, dtype=torch.float32, device=y.device)
+            own = first if shared else pilots[: len(y)]
+            return custom(y, seed, noise_var=noise_var, pilots=own, **when)
+
+        return self.bench.timed(custom.name, work, y)
 
     def score(self, estimate: Tensor, ranks: Tensor | None, seconds: Tensor) -> Record:
-        record = measure(self.links.channel, estimate, self.bench.config.downlink_snr_db)
+        record = measure(self.truth, estimate, self.bench.config.downlink_snr_db)
         mean_rank = torch.full_like(seconds, torch.nan) if ranks is None else ranks.float().mean(1)
         return record | {"rank": mean_rank, "seconds": seconds}
 
@@ -74,8 +116,8 @@ class Trial:
 
     def __init__(self, shard: Shard, snr_db: float, estimators: list[str]) -> None:
         self.shard, self.snr_db, bench = shard, snr_db, shard.bench
-        self._averaged = [name.removesuffix("-avg") for name in estimators if name.endswith("-avg")]
-        scored = (name for name in estimators if not name.endswith("-avg"))
+        self._averaged = [name.removesuffix("-avg") for name in estimators if name in AVERAGED]
+        scored = (name for name in estimators if name not in AVERAGED)
         self.missing = [name for name in scored if not self._stored(name)]
         methods = {name.partition("-")[0] for name in self.missing + self._averaged}
         self.terms = {m: self._stored(f"{m}-terms", _TERMS) for m in PAPER_METHODS if m in methods}
@@ -97,9 +139,8 @@ class Trial:
         shard, config, channel = self.shard, self.shard.bench.config, self.shard.links.channel
         y = channel.add(self._noise.to(channel.device), alpha=math.sqrt(self._variance))
         del self._noise
-        if config.impairment.interferers or config.impairment.noisy_antennas:
-            faults = (shard.interferers, config.impairment, config.seed, shard.indices)
-            y = channel + impairments.on_noise(y - channel, self._variance, *faults)
+        faults = (shard.interferers, config.impairment, config.seed, shard.indices)
+        y = impairments.on_received(y, channel, self._variance, *faults)
         return impairments.interpolated(y, shard.bench.pilots)
 
     def add_terms(self, method: str, record: Record) -> None:
@@ -110,7 +151,7 @@ class Trial:
             self.missing += [] if self._stored(name) else [name]
 
     def finish(self) -> None:
-        """Compute the missing records that follow from the terms, and those of the baselines."""
+        """Compute the missing records that follow from the terms, and all the others."""
         restored: dict[str, Decomposition] = {}
         for name in self.missing:
             if name in self.records:
@@ -139,6 +180,10 @@ class Trial:
         shard, bench, noise_var = self.shard, self.shard.bench, self._variance
         if name == "perfect":
             return shard.perfect
+        if name in bench.customs:
+            custom, y = bench.customs[name], self.received
+            result, seconds = shard.run_custom(custom, self.snr_db, y, noise_var, shard.observed)
+            return shard.score(shard.where_present(custom.channel(result, y)), None, seconds)
 
         def work(y: Tensor) -> Tensor:
             if name == "dft":

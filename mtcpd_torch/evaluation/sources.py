@@ -30,7 +30,7 @@ _CHANNEL, _NOISE = 0, 1
 
 
 class Links(NamedTuple):
-    channel: Tensor  # [B, M, N, K]
+    channel: Tensor  # [B, M, N, K], or [B, T, M, N, K] for moving links
     paths: Multipath | None = None
 
 
@@ -45,10 +45,16 @@ class Source:
     has_paths: bool = True
     blocked: int = 0
     """The links that were left out because they are all zeros."""
+    snapshots: int = 1
 
 
-def _seed(*keys: int) -> int:
+def seed_of(*keys: int) -> int:
     return int(np.random.SeedSequence(keys).generate_state(1)[0])
+
+
+def bits(number: float) -> int:
+    """A number as a key for `seed_of`."""
+    return int(np.float64(number + 0.0).view(np.uint64))
 
 
 def _of_paths(read: Callable[[int, int], Multipath], shape: tuple[int, int, int]) -> Source:
@@ -92,19 +98,26 @@ def channel_files(path: Path, request: Request) -> Source:
     if request.bandwidth is not None and not channels.from_paths:
         raise request.unused("bandwidth", f"{path} holds no paths (coeff, delay)")
 
-    def read(start: int, stop: int) -> Links:
-        return Links(torch.from_numpy(channels.read(start, stop)))
+    count, shape = channels.layout.size(request.time_axis or ""), channels.layout.sample_shape
 
-    return Source(read, channels.layout.sample_shape, len(channels), channels.paths, False)
+    def read(start: int, stop: int) -> Links:
+        samples = torch.from_numpy(channels.read(start * count, stop * count))
+        return Links(samples.view(-1, count, *shape) if request.time_axis else samples)
+
+    return Source(read, shape, len(channels) // count, channels.paths, False, snapshots=count)
 
 
 def unblocked(source: Source) -> Source:
-    """A finite source without its all-zero links, such as a ray tracer's blocked users."""
+    """A finite source without its all-zero links, such as a ray tracer's blocked users.
+
+    A sequence is left out if any of its snapshots is all zeros.
+    """
     assert source.length is not None
     spans = (
         (start, min(start + _BLOCK, source.length)) for start in range(0, source.length, _BLOCK)
     )
-    live = torch.cat([source.read(*span).channel.flatten(1).ne(0).any(1) for span in spans])
+    snapshots = (source.read(*span).channel.flatten(-3).ne(0).any(-1) for span in spans)
+    live = torch.cat([nonzero.view(len(nonzero), -1).all(1) for nonzero in snapshots])
     kept = live.nonzero()[:, 0]
     if len(kept) == 0:
         raise ValueError(f"{source.files[0]} holds only zeros; check the export")
@@ -126,13 +139,25 @@ def tr38901(seed: int, bandwidth: float, shape: tuple[int, int, int], **scenario
 
     def read(start: int, stop: int) -> Multipath:
         blocks = range(start // _BLOCK, math.ceil(stop / _BLOCK))
-        seeds = (_seed(seed, _CHANNEL, block) for block in blocks)
+        seeds = (seed_of(seed, _CHANNEL, block) for block in blocks)
         drawn = [draw_links(_BLOCK, s, ue_antennas=shape[1], **scenario) for s in seeds]
         rows = slice(start % _BLOCK, start % _BLOCK + stop - start)
         coeff, delay = (torch.cat(parts)[rows] for parts in zip(*drawn, strict=True))
         return Multipath(coeff, delay * bandwidth / shape[2])
 
     return _of_paths(read, shape)
+
+
+def moving(
+    seed: int, bandwidth: float, shape: tuple[int, int, int], steps: int, **scenario: Any
+) -> Source:
+    """As `tr38901`, for links that are seen at `steps` times."""
+    stacked = tr38901(seed, bandwidth, shape, steps=steps, **scenario)
+
+    def read(start: int, stop: int) -> Links:
+        return Links(stacked.read(start, stop).channel.unflatten(1, (steps, -1)))
+
+    return Source(read, shape, has_paths=False, snapshots=steps)
 
 
 def plane_waves(seed: int, panel: Sequence[int], shape: tuple[int, int, int], paths: int) -> Source:
@@ -162,9 +187,8 @@ def draw_noise(shape: Sequence[int], seed: int, start: int, snr_db: float) -> tu
     It is drawn on the host, and depends only on the seed, each link's index and the SNR.
     """
     noise = torch.empty(*shape, dtype=torch.complex64, device="cpu")
-    snr_bits = int(np.float64(snr_db + 0.0).view(np.uint64))
     for index, out in enumerate(noise, start):
-        generator = torch.Generator("cpu").manual_seed(_seed(seed, _NOISE, index, snr_bits))
+        generator = torch.Generator("cpu").manual_seed(seed_of(seed, _NOISE, index, bits(snr_db)))
         out.normal_(generator=generator)
     return noise, 10 ** (-snr_db / 10) / math.prod(shape[1:])
 

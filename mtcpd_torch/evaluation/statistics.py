@@ -23,11 +23,30 @@ class Interval(NamedTuple):
             return Interval(*(float(10 * np.log10(part)) for part in self))
 
 
-def mean(values: NDArray[np.float64]) -> Interval:
+def _resampled_means(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Values of the same length get the same resamples."""
     random = np.random.default_rng(0)
     draws = (random.integers(len(values), size=(_AT_ONCE, len(values))) for _ in range(_BLOCKS))
-    means = [values[draw].mean(1) for draw in draws]
-    return Interval(float(values.mean()), *map(float, np.quantile(means, _TAILS)))
+    return np.concatenate([values[draw].mean(1) for draw in draws])
+
+
+def mean(values: NDArray[np.float64]) -> Interval:
+    low, high = np.quantile(_resampled_means(values), _TAILS)
+    return Interval(float(values.mean()), float(low), float(high))
+
+
+class Paired(NamedTuple):
+    difference_db: Interval
+    ahead: float
+    """The share of the links with the smaller error."""
+
+
+def paired(errors: NDArray[np.float64], reference: NDArray[np.float64]) -> Paired:
+    """The ratio of two estimators' mean squared errors, resampled on the same links."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        low, high = np.quantile(_resampled_means(errors) / _resampled_means(reference), _TAILS)
+        ratio = Interval(float(errors.mean() / reference.mean()), float(low), float(high))
+    return Paired(ratio.in_db(), float(np.mean(errors < reference)))
 
 
 def median(values: NDArray[np.float64]) -> Interval:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-_REVISIONS = {"auto": 3, "steering": 3}
+REVISIONS = {"auto": 3, "steering": 3}
 """Raise an estimator's number whenever its results change. The others are at 1."""
 
 Record = dict[str, Tensor]
@@ -80,14 +80,17 @@ class Store:
             )
         return manifest
 
-    def claim(self, identity: dict[str, Any], sweep: dict[str, Any]) -> list[str]:
-        """Start or resume a sweep, unless the folder holds results of other settings.
+    def _has_records(self) -> bool:
+        return any(self.folder.glob("shards/*/*/*.npz"))
 
-        Returns a note on each estimator whose stored records are of another revision.
-        """
-        revisions = {}
-        if any(self.folder.glob("shards/*/*/*.npz")):
-            revisions = self.manifest().get("revisions", {})
+    def holds(self, name: str, fingerprint: str | None) -> bool:
+        """Whether the records of a custom estimator are those of this fingerprint."""
+        stored = self.manifest().get("fingerprints", {}) if self._has_records() else {}
+        return fingerprint is not None and stored.get(name) == fingerprint
+
+    def check(self, identity: dict[str, Any]) -> None:
+        """Refuse a folder that holds results of other settings."""
+        if self._has_records():
             stored = self.manifest()["identity"]
             differences = [
                 "the content of the input file has changed"
@@ -103,14 +106,28 @@ class Store:
                 )
         elif (self.folder / "summary.csv").exists() and not self._manifest.exists():
             raise ValueError(f"{self.folder} holds another summary.csv; choose another output_dir")
-        current = {name: _REVISIONS.get(name.partition("@")[0], 1) for name in sweep["estimators"]}
+
+    def claim(
+        self, identity: dict[str, Any], sweep: dict[str, Any], customs: Mapping[str, str | None]
+    ) -> list[str]:
+        """Start or resume a sweep in a checked folder. `customs` has fingerprints by name.
+
+        Returns a note on each estimator whose stored records are of another revision.
+        """
+        earlier = self.manifest() if self._has_records() else {}
+        revisions, current = earlier.get("revisions", {}), {}
+        for name in sweep["estimators"]:
+            if name not in customs:
+                current[name] = REVISIONS.get(name.partition("@")[0], 1)
+            else:
+                current[name] = revisions.get(name, 0) + (not self.holds(name, customs[name]))
         outdated = [name for name in current if revisions.get(name, 1) != current[name]]
         notes = [self._retire(name, revisions.get(name, 1)) for name in outdated]
         manifest = {"format_version": FORMAT_VERSION, "identity": identity, "sweep": sweep}
+        manifest["revisions"] = revisions | current
+        manifest["fingerprints"] = earlier.get("fingerprints", {}) | dict(customs)
         with atomic(self._manifest) as partial:
-            partial.write_text(
-                json.dumps(manifest | {"revisions": revisions | current}, indent=2) + "\n"
-            )
+            partial.write_text(json.dumps(manifest, indent=2) + "\n")
         return [note for note in notes if note]
 
     def _retire(self, name: str, revision: int) -> str:

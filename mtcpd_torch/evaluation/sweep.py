@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 import platform
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import OmegaConf
 
 from mtcpd_torch import __version__, kernels
-from mtcpd_torch.evaluation import batches, mobility
+from mtcpd_torch.evaluation import batches, custom, mobility
 from mtcpd_torch.evaluation.bench import Bench
-from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.evaluation.config import AVERAGED, Config
 from mtcpd_torch.evaluation.report import Row, Sweep, report
 from mtcpd_torch.evaluation.setup import open_source, options_for
 from mtcpd_torch.evaluation.sources import Source
@@ -52,14 +54,18 @@ def _plan(config: Config, source: Source) -> Sweep:
         raise ValueError(
             f"the impairment has too many faulty antennas for an array of {source.shape[0]}"
         )
-    names = config.estimators
-    if config.moving:
-        names = [
-            mobility.stored_name(name, speed)
-            for speed in config.mobility.speeds_kmh
-            for name in names
-        ]
-    return Sweep(count, config.shard_size, config.snr_db, names, config.label)
+    names = list(mobility.stored_names(config)) if config.moving else config.estimators
+    return Sweep(count, config.shard_size, config.snr_db, names, config.label or "")
+
+
+def true_links(config: Config) -> torch.Tensor:
+    """All links of a run, on the host."""
+    source = open_source(config)
+    bench = Bench(config, source, Store(Path()), torch.device("cpu"), {})
+    speeds = config.mobility.speeds_kmh
+    benches = [bench.at_speed(speed) for speed in speeds] or [bench]
+    shards = _plan(config, source).shards
+    return torch.cat([own.links(shard).channel for own in benches for shard in shards])
 
 
 def _write_config(config: Config, folder: Path, device: torch.device) -> None:
@@ -72,37 +78,68 @@ def _write_config(config: Config, folder: Path, device: torch.device) -> None:
         partial.write_text(OmegaConf.to_yaml(resolved), encoding="utf-8")
 
 
+def _claim(bench: Bench, sweep: Sweep) -> list[str]:
+    """Make the folder this sweep's, and return notes for the user.
+
+    A new or changed custom estimator is first tried on two links, so that one that cannot work
+    leaves the folder as it was.
+    """
+    config, source, store = bench.config, bench.source, bench.store
+    identity = config.identity() | {"input_sha256": fingerprint(source.files)}
+    store.check(identity)
+    owners = {name: bench.customs.get(name.partition("@")[0]) for name in sweep.estimators}
+    prints = {name: owner.fingerprint for name, owner in owners.items() if owner}
+    new = {name.partition("@")[0]: name for name in prints if not store.holds(name, prints[name])}
+    with tempfile.TemporaryDirectory() as scratch:
+        trial = Bench(config, source, Store(Path(scratch)), bench.device, bench.customs)
+        complete = mobility.complete if config.moving else batches.complete
+        links = range(min(2, sweep.realizations))
+        list(complete(trial, [links], {sweep.snr_db[0]: list(new.values())}))
+    notes = store.claim(identity, asdict(sweep), prints)
+    _write_config(config, store.folder, bench.device)
+    if source.blocked:
+        notes.append(f"skipping {source.blocked} blocked link(s), which are all zeros")
+    return notes
+
+
 def evaluate(
-    config: Config, folder: Path, team: Team, progress: Progress, say: Callable[[str], None]
+    config: Config,
+    folder: Path,
+    team: Team,
+    progress: Progress,
+    say: Callable[[str], None],
+    live: Mapping[str, Any],
 ) -> list[Row]:
-    """Run or resume an evaluation in `folder`. The leader has its `say`, and the summary."""
+    """Run or resume an evaluation in `folder`, and return its summary. The leader has its `say`.
+
+    `live` has the custom estimators that were passed as objects.
+    """
     store = Store(folder)
     with ExitStack() as stack:
-        if config.report_only:
-            if not team.leads:
-                return []
+
+        def report_stored() -> list[Row]:
             sweep = Sweep(**store.manifest()["sweep"])
             stack.enter_context(store.lock())
             return report(store, sweep)
 
+        if config.report_only:
+            return team.decide(report_stored)
+
         options_for(config, "mtcpd")
         device = choose_device(config.device)
         kernels.select(config.backend, device)
-        source = open_source(config.dataset, config.seed)
+        source = open_source(config)
         sweep = _plan(config, source)
+        customs = stack.enter_context(custom.prepare(config, live, folder, device))
+        bench = Bench(config, source, store, device, customs)
 
         def claim() -> None:
             stack.enter_context(store.lock())
-            identity = config.identity() | {"input_sha256": fingerprint(source.files)}
-            for note in store.claim(identity, asdict(sweep)):
+            for note in _claim(bench, sweep):
                 say(note)
-            if source.blocked:
-                say(f"skipping {source.blocked} blocked link(s), which are all zeros")
-            _write_config(config, folder, device)
 
         team.restart_count()
         team.decide(claim)
-        bench = Bench(config, source, store, device)
         total = sweep.realizations * len(sweep.snr_db) * (_FIRST_PASS + 1)
 
         def work(estimators: dict[float, list[str]], weight: int) -> None:
@@ -113,7 +150,7 @@ def evaluate(
 
         progress(0.0, False)
         work(dict.fromkeys(sweep.snr_db, sweep.estimators), _FIRST_PASS)
-        averaged = [name for name in sweep.estimators if name.endswith("-avg")]
+        averaged = [name for name in sweep.estimators if name in AVERAGED]
         chosen = team.decide(
             lambda: {
                 s: [sweep.stored_as(store, s, name) for name in averaged] for s in sweep.snr_db
@@ -121,4 +158,4 @@ def evaluate(
         )
         work(chosen, 1)
         team.decide(lambda: progress(1.0, False))
-        return report(store, sweep) if team.leads else []
+        return team.decide(lambda: report(store, sweep))

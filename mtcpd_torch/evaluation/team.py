@@ -62,6 +62,9 @@ def assemble() -> Iterator[Team]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Team()
         return
+    if dist.is_initialized():  # by the caller's own program
+        yield Team(dist.get_rank(), dist.get_world_size())
+        return
     store, rank, size = next(dist.rendezvous("env://"))
     store = dist.PrefixStore(_attempt(store, rank, size), store)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=_PATIENCE)

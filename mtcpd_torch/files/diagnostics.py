@@ -82,21 +82,34 @@ def append_paths(file: Path, paths: Paths, start: int, spacing: float | None) ->
                 )
 
 
-def angle_delay_map(before: Tensor, after: Tensor, options: Options) -> Figure:
-    """The power over beams and delays of one sample `[M, N, K]`, before and after denoising."""
+def angle_delay_map(
+    before: Tensor, after: Tensor, options: Options, bandwidth: float | None
+) -> Figure:
+    """The power over beams and delays of one sample `[M, N, K]`, before and after denoising.
+
+    One antenna has no beams, and gets its power delay profile.
+    """
     cubes = options.to_slices(torch.stack([before, after]).to(torch.complex128))
     beams = torch.fft.fftshift(torch.fft.fft2(cubes, dim=(2, 3)), (2, 3))
     early = cubes.shape[-1] // 16
     maps = power(torch.fft.ifft(beams)).mean(1).flatten(1, 2).roll(early, -1).cpu()
     decibels = 10 * (maps / maps.max()).nan_to_num().clamp_min(1e-30).log10()
+    tap, unit = (1e9 / bandwidth, "ns") if bandwidth else (1.0, "taps")
+    delays = (tap * (torch.arange(maps.shape[2], device="cpu") - early)).tolist()
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     panels = figure.subplots(1, 2, sharey=True)
-    extent = (-early - 0.5, maps.shape[2] - early - 0.5, -0.5, maps.shape[1] - 0.5)
+    for axes, title in zip(panels, ("Input", "Denoised"), strict=True):
+        axes.set(title=f"{title}, first sample", xlabel=f"Delay ({unit})")
+    if maps.shape[1] == 1:
+        for axes, values in zip(panels, decibels, strict=True):
+            axes.plot(delays, values[0].tolist(), linewidth=0.8)
+        panels[0].set(ylabel="Power (dB)", ylim=(-_PLOT_RANGE_DB, 3))
+        return figure
+    extent = (delays[0] - tap / 2, delays[-1] + tap / 2, -0.5, maps.shape[1] - 0.5)
     scale = {"vmin": -_PLOT_RANGE_DB, "vmax": 0, "interpolation": "nearest"}
-    for axes, values, title in zip(panels, decibels, ("Input", "Denoised"), strict=True):
+    for axes, values in zip(panels, decibels, strict=True):
         image = axes.imshow(values, origin="lower", aspect="auto", extent=extent, **scale)
-        axes.set(title=f"{title}, first sample", xlabel="Delay (taps)")
     panels[0].set_ylabel("Beam")
     figure.colorbar(image, ax=panels, label="Power (dB)")
     return figure

@@ -10,7 +10,7 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.auto.validate.check import warn_unreliable
-from mtcpd_torch.inputs import noise_variances
+from mtcpd_torch.inputs import noise_variances, refuse_transforms
 from mtcpd_torch.options import Options
 from mtcpd_torch.streams import Streams
 
@@ -92,6 +92,7 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
         self._prepare(fft_size)
 
     def call(self, y: Tensor, no: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        refuse_transforms()
         return self.with_noise_cov(y, no)[:2]
 
     @torch.compiler.disable

@@ -1,6 +1,5 @@
 """mtcpd-eval: its results, its refusals, and resuming."""
 
-import csv
 import errno
 import json
 import os
@@ -16,65 +15,23 @@ import pytest
 import torch
 import yaml
 from helpers import ROOT, db, waves
+from runs import LOOPBACK, SMALL, assert_same_results, records, table
 
 import mtcpd_torch as mt
-from mtcpd_torch.cli.evaluate import main
 from mtcpd_torch.evaluation import batches, figures, report, shard, sources, store
 from mtcpd_torch.evaluation.store import Store
 
-SMALL = [
-    *("dataset=synthetic", "dataset.array=[2,4]", "dataset.subcarriers=32", "dataset.paths=3"),
-    *("dataset.realizations=10", "shard_size=4", "max_rank=6", "snr_db=[-5,5]"),
-]
 LONG = [*SMALL, "dataset.realizations=16", "shard_size=2", "device=cpu"]
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+LONG += ["+custom.mine._target_=own_random.Dither"]
+DITHER = """
+import torch
+class Dither(torch.nn.Linear):
+    def __init__(self):
+        super().__init__(1, 1)
+    def forward(self, y):
+        return y * self.weight + 0.01 * torch.randn_like(y)
+"""
 SCRIPT = [ROOT / "train_free_eval.py"]
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """Runs the command in this process, in an empty folder, and without the slow plots."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "draw", lambda *_: None)
-    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
-
-    def run(*overrides, base=SMALL):
-        monkeypatch.setattr(sys, "argv", ["mtcpd-eval", *base, "output_dir=out", *overrides])
-        main()
-
-    return run
-
-
-@pytest.fixture
-def refusal(run, capsys):
-    def refusal(*overrides, **more):
-        capsys.readouterr()
-        with pytest.raises(SystemExit) as stop:
-            run(*overrides, **more)
-        lines = [line for line in capsys.readouterr().err.splitlines() if line and "%|" not in line]
-        assert stop.value.code != 0
-        assert len(lines) == 1
-        return lines[0]
-
-    return refusal
-
-
-def table(folder="out", name="summary"):
-    with Path(folder, f"{name}.csv").open(encoding="utf-8") as file:
-        return [
-            {k: v for k, v in row.items() if "seconds" not in k} for row in csv.DictReader(file)
-        ]
-
-
-def assert_same_results(folder, other):
-    ours, theirs = (table(f, "realizations") for f in (folder, other))
-    assert [row["estimator"] for row in ours] == [row["estimator"] for row in theirs]
-    values = ([[float(v or "nan") for v in [*r.values()][1:]] for r in t] for t in (ours, theirs))
-    np.testing.assert_allclose(*values, rtol=1e-3, atol=1e-6)
-
-
-def records():
-    return {path: path.stat().st_mtime_ns for path in Path("out").glob("shards/*/*/*.npz")}
 
 
 def test_the_summary_is_what_the_library_gives(run, monkeypatch):
@@ -192,7 +149,11 @@ def test_a_file_is_a_data_set_until_it_changes(run, refusal):
         (["seed=abc"], "abc"),
         (["seed=-1"], "seed"),
         (["snr_db=[low]"], "snr_db"),
-        (["snr_db=[1,"], "snr_db"),
+        (["snr_db=[1,"], "\"dataset.path='h (1).npy'\""),
+        (["snr_db=0:20:5"], "first:step:last"),
+        (["+custom.mine.size=3"], "+custom.mine._target_="),
+        (["experiment=mobility", "dataset=synthetic"], "uma, or file"),
+        (["experiment=mobility", "dataset=file", "dataset.path=h.npy"], "need a time axis"),
         (["estimators=[mtcpd-best]"], "pcm-stop"),
         (["dataset=umb"], "synthetic"),
         (["dataset=paths"], "dataset.path"),
@@ -234,7 +195,14 @@ def test_a_users_yaml_is_read_however_it_was_saved(run, encoding, head, newline)
 
 @pytest.mark.parametrize(
     ("data", "words"),
-    [(b"label: \xe9", "not UTF-8"), (b"a: [", "YAML"), (b"snr: 3", "snr"), (b"3", "keys")],
+    [
+        (b"label: \xe9", "not UTF-8"),
+        (b"a: [", "YAML"),
+        (b"snr: 3", "snr"),
+        (b"3", "keys"),
+        (b"seed:", "config.yaml: the key seed is empty"),
+        (b"seed: x", "config.yaml, key seed"),
+    ],
 )
 def test_a_config_file_that_cannot_be_read(refusal, data, words):
     Path("config.yaml").write_bytes(data)
@@ -261,16 +229,27 @@ def test_lists_without_brackets_and_the_version(run, capsys):
     assert capsys.readouterr().out.endswith(f"{mt.__version__}\n")
 
 
+@pytest.mark.parametrize("text", ["-10:5:0", "0:-5:-10", "range(-10,1,5)", "range(-10, 5, 5)"])
+def test_a_range_of_snrs_and_an_empty_label(run, text):
+    Path("config.yaml").write_text("label:\n")
+    run(f"snr_db={text}", "estimators=none", "--config-dir", ".")
+    assert [(row["snr_db"], row["label"]) for row in table()] == [
+        ("-10", ""),
+        ("-5", ""),
+        ("0", ""),
+    ]
+
+
 def test_outdated_records_are_kept_aside_and_computed_anew(run, capsys, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setitem(store._REVISIONS, "auto", 1)
+        patch.setitem(store.REVISIONS, "auto", 1)
         run("estimators=[none,auto]")
     before = records()
     run("report_only=true", base=[])
     assert [row["revision"] for row in table()] == ["1"] * 4
     run("estimators=[none,auto]", "dataset.realizations=12")
     assert "auto has changed" in capsys.readouterr().err
-    assert [row["revision"] for row in table()] == ["1", str(store._REVISIONS["auto"])] * 2
+    assert [row["revision"] for row in table()] == ["1", str(store.REVISIONS["auto"])] * 2
     assert {path.parent.name for path in before if records().get(path) == before[path]} == {"none"}
     assert len(list(Path("out/outdated/auto-revision-1").glob("*/*.npz"))) == 6
 
@@ -379,6 +358,7 @@ def test_an_interrupted_run_says_so_and_resumes(run, refusal, monkeypatch, troub
 def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
     # Kernels just compiled and kernels loaded from the cache may round differently, so this process
     # only fills the cache.
+    Path("own_random.py").write_text(DITHER)
     run("output_dir=first", "dataset.realizations=2", base=LONG)
     script = [sys.executable, *SCRIPT, *LONG]
     subprocess.check_call([*script, "output_dir=whole"])

@@ -19,8 +19,10 @@ from mtcpd_torch.cli.denoise import main
 from mtcpd_torch.evaluation import sources
 from mtcpd_torch.files import channels
 from mtcpd_torch.files.channels import Channels
+from mtcpd_torch.files.diagnostics import angle_delay_map
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.files.writing import channel_writer
+from mtcpd_torch.options import Options
 
 H = torch.stack([waves((3, 8, 40), 2, seed=seed) for seed in range(5)])
 Y = (1e-6 * noisy(H, 5)).numpy()
@@ -469,3 +471,10 @@ def test_the_wrong_order_of_subcarriers_gets_a_warning(shifted, declared, guard,
     np.save("in.npy", np.fft.ifftshift(y, -1) if shifted else y)
     denoise("in.npy", "out.npy", "--axes", AXES, *["--fft-order"] * declared)
     assert ("--fft-order" in capsys.readouterr().err) == (shifted != declared)
+
+
+def test_the_plot_of_one_antenna_is_a_delay_profile_in_nanoseconds():
+    h = torch.exp(-2j * torch.pi * 5 * torch.arange(64) / 64).view(1, 1, 64)
+    axes = angle_delay_map(h, h, Options((1,)), 20e6).axes[0]
+    delays, decibels = axes.lines[0].get_data()
+    assert (delays[np.argmax(decibels)], axes.get_xlabel()) == (250, "Delay (ns)")
