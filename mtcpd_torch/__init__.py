@@ -4,16 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mtcpd_torch.arrays import AntennaArray
+    from mtcpd_torch.calibration import calibrate
     from mtcpd_torch.cli.notebook import evaluate, links
     from mtcpd_torch.decomposition import Decomposition, decompose
     from mtcpd_torch.estimator import ChannelEstimator, estimate
     from mtcpd_torch.result import Estimate, Paths
 
 __all__ = [
+    "AntennaArray",
     "ChannelEstimator",
     "Decomposition",
     "Estimate",
     "Paths",
+    "calibrate",
     "decompose",
     "estimate",
     "evaluate",
@@ -24,7 +28,7 @@ __version__ = "0.2.0"
 
 def __getattr__(name: str) -> Any:
     """Import torch on first use, so that a command can answer `--help` without it."""
-    homes = ("decomposition", "estimator", "result", "options")
+    homes = ("decomposition", "estimator", "result", "options", "arrays", "calibration")
     if name in ("evaluate", "links"):  # these also need Hydra and Matplotlib
         return getattr(import_module(f"{__name__}.cli.notebook"), name)
     for home in homes if name in (*__all__, *homes) else ():

@@ -10,11 +10,15 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import clock, inputs
+from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.denoise import WINDOW, denoise
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
+from mtcpd_torch.auto.model.codebook import beam_count
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
 from mtcpd_torch.auto.stages import Outcome
+from mtcpd_torch.frontend import FrontEnd, layout_of
+from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.batching import in_chunks, in_light_chunks, is_tracked, new_result
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.precision import full_precision, normalise
@@ -52,21 +56,24 @@ class Batch:
         delay_range: Any = None,
         times: Any = None,
         at: Any = None,
+        combiner: Any = None,
     ) -> Batch:
         """Check the arguments of `estimate`."""
         tensor = inputs.complex_tensor(y, "y", "M, N, K")
         device, antennas = tensor.device, tensor.shape[-3]
-        options.check_antennas(antennas)
+        if combiner is None:
+            options.check_antennas(antennas)
         if at is not None and times is None:
             raise ValueError("at needs times; give the time of each snapshot in y")
         unusable = {"noise_cov": noise_cov, "delay_range": delay_range, "times": times}
+        unusable["combiner"] = combiner
         for name, value in unusable.items():
             if options.slicewise and value is not None:
                 raise ValueError(
                     f"method {options.method!r} cannot use {name}; use 'auto' or 'steering'"
                 )
 
-        layout = Layout(options.panel)
+        layout = layout_of(options, tensor.shape[-1], combiner is not None)
         clocks = [((0.0,), None)] if times is None else clock.clocks(times, at, tensor.shape)
         sequences = tensor.unsqueeze(-4) if times is None else tensor
         shape = sequences.shape[:-4]
@@ -86,6 +93,9 @@ class Batch:
             floor = floor.maximum(1e-6 * covariance.abs().amax((1, 2)))
             level = floor if noise.level is None else noise.level.maximum(1e-6 * floor)
             noise = GivenNoise(level, covariance / level[:, None, None], complete=True)
+        if combiner is not None:
+            weights = inputs.combiners(combiner, sequences, times is not None, options.antennas)
+            noise = replace(noise, combiner=weights)
         if delay_range is not None:
             first, last = inputs.delay_window(delay_range)
             layout = replace(layout, start=first, width=last - first)
@@ -99,13 +109,23 @@ class Batch:
         return map_tensors(lambda x: x[rows], self.noise)
 
     @property
+    def antennas(self) -> int:
+        """Those of the result."""
+        combiner = self.noise.combiner
+        return self.y.shape[2] if combiner is None else combiner.shape[3]
+
+    @property
     def working_bytes(self) -> int:
         """About the memory that `auto` takes for one sample, whatever its rank."""
-        (_, snapshots, antennas, ports, subcarriers), layout = self.y.shape, self.layout
+        (_, snapshots, _, ports, subcarriers), layout = self.y.shape, self.layout
+        antennas = self.antennas
         grids = _COPIES * min(snapshots, WINDOW) + _RESULT_COPIES * len(layout.wanted) * len(
             layout.shifts
         )
         entries = antennas * ports * (grids * subcarriers + _COPIES * antennas)
+        if layout.aperture is not None:
+            beams = int(beam_count(layout.aperture)) * antennas // layout.panel[0]
+            entries += 2 * beams * min(snapshots, WINDOW) * ports * subcarriers
         return self.y.element_size() * (entries + _TONES * subcarriers)
 
 
@@ -130,9 +150,9 @@ def scaled_back(x: Tensor, scale: Tensor, out: Tensor | None = None) -> Tensor:
 
 @bookkeeping
 def _rescaled(
-    _: Any, scale: Numbers, noise_var: Numbers, error: Numbers, gains: Numbers
+    _: Any, scale: Numbers, gain: Numbers, noise_var: Numbers, error: Numbers, gains: Numbers
 ) -> tuple[Numbers, ...]:
-    factor = scale[:, None, None]
+    factor = gain[:, None, None]
     return noise_var * scale * scale, error * factor[:, None] * factor[:, None], gains * factor
 
 
@@ -142,12 +162,19 @@ def _summary(_: Any, error: Numbers, energies: Numbers, cause: Numbers) -> tuple
     return error[:, 0].mean(2), cause == 0, *(energies / (energies.sum(1)[:, None] + 1e-36)).T
 
 
-def _reordered(x: Outcome, order: Tensor) -> Outcome:
-    """`x` with its antennas in another `order[M]`."""
-    excess = x.excess[:, order][:, :, order] if x.excess.shape[1] else x.excess
-    return replace(
-        x, channel=x.channel[..., order, :], profile=x.profile[..., order], excess=excess
+def _recipe(options: Options, batch: Batch, recipe: Recipe | None) -> Recipe:
+    recipe = replace(
+        recipe or RECIPES[options.method],
+        max_rank=options.terms(MAX_RANK * len(batch.layout.shifts)),
+        fixed=options.rule != "noise",
+        backend=options.backend,
     )
+    combiner = batch.noise.combiner
+    if combiner is None:
+        return recipe
+    # Only paths tell what the chains do not see, and changing combiners would pass for factors.
+    factors = recipe.factors and combiner.shape[1] == 1
+    return replace(recipe, gains=False, free=False, smooth=False, factors=factors)
 
 
 def pursue_chunk(
@@ -161,25 +188,21 @@ def pursue_chunk(
     The channel is yet to be `scaled_back`, by the factor `[B]` that is returned with it.
     """
     y, pilots, noise = batch.y[rows], batch.pilots[rows], batch.noise_of(rows)
-    order = options.antenna_order(y.device) if options.polarization == "interleaved" else None
     if not pilots.all():
         y = torch.where(pilots.to(y.device)[:, :, None, None], y, 0)
-    shape = noise.shape
-    if order is not None:
-        y, shape = y[:, :, order], None if shape is None else shape[:, order][:, :, order]
-    y, level, scale = _scaled(y.transpose(2, 3), noise.level)
-    recipe = replace(
-        recipe or RECIPES[options.method],
-        max_rank=options.terms(MAX_RANK * len(batch.layout.shifts)),
-        fixed=options.rule != "noise",
-        backend=options.backend,
-    )
+    front_end = FrontEnd(options, y)
+    y, noise = front_end.to_model(y.transpose(2, 3), noise)
+    y, level, scale = _scaled(y, noise.level)
+    noise, gain = replace(noise, level=level), scale
+    if noise.combiner is not None:  # its rows get unit norm on average
+        norms = energy(noise.combiner).mean((1, 2)).sqrt()
+        noise = replace(noise, combiner=noise.combiner / norms.view(-1, 1, 1, 1))
+        gain = (scale / norms).to(scale)
     layouts = [batch.layout] * len(y) if batch.layouts is None else batch.layouts[rows]
-    x = denoise(y, pilots, layouts, GivenNoise(level, shape, noise.complete), recipe)
-    if order is not None:
-        x = _reordered(x, order.argsort())
+    x = denoise(y, pilots, layouts, noise, _recipe(options, batch, recipe))
+    x = front_end.from_model(x, noise.combiner is not None)
     excess = x.excess
-    noise_var, error, gains = _rescaled(scale, x.noise_var, x.error, x.paths.gains)
+    noise_var, error, gains = _rescaled(scale, gain, x.noise_var, x.error, x.paths.gains)
     if excess.shape[1]:
         excess = scaled_back(scaled_back(excess, scale), scale)
     x = replace(
@@ -191,7 +214,7 @@ def pursue_chunk(
         excess=excess,
         paths=replace(x.paths, gains=gains),
     )
-    return x, scale
+    return x, gain
 
 
 def _by_pursuit(
@@ -200,13 +223,16 @@ def _by_pursuit(
     x, scale = pursue_chunk(batch, rows, options, recipe)
     channel = scaled_back(x.channel, scale, out)
     error_var, reliable, *shares = _summary(x.error, x.shares, x.cause)
+    paths = x.paths if batch.timed else replace(x.paths, doppler=None)
+    if not isinstance(options.array, AntennaArray) or options.array.panel is not None:
+        paths = replace(paths, direction=None, distance=None)
     result = Estimate(
         channel=channel[:, 0] if batch.timed else channel[:, 0, 0],
         rank=x.rank[:, None].expand(-1, batch.y.shape[3] * options.polarizations),
         noise_var=x.noise_var,
         error_var=error_var if batch.timed else error_var[:, 0],
         structure=dict(zip(STRUCTURES, shares, strict=True)),
-        paths=x.paths if batch.timed else replace(x.paths, doppler=None),
+        paths=paths,
         reliable=reliable,
         _excess=x.excess,
     )
@@ -240,9 +266,12 @@ def estimate_batch(
     if count == 0:  # one blank sample gives every field its shape
         pilots = batch.pilots.new_ones(1, *batch.pilots.shape[1:])
         y = torch.cat([batch.y, batch.y.new_zeros(1, *batch.y.shape[1:])])
-        batch = replace(batch, y=y, pilots=pilots, noise=GivenNoise())
+        combiner = batch.noise.combiner
+        combiner = None if combiner is None else combiner.new_ones(1, *combiner.shape[1:])
+        batch = replace(batch, y=y, pilots=pilots, noise=GivenNoise(combiner=combiner))
 
-    channel = new_result(batch.y, len(batch.y), 1, len(batch.layout.wanted), *batch.y.shape[2:])
+    sample = (len(batch.layout.wanted), batch.antennas, *batch.y.shape[3:])
+    channel = new_result(batch.y, len(batch.y), 1, *sample)
     in_place = not options.slicewise and not is_tracked(batch.y)
 
     def work(rows: slice) -> tuple[Estimate, Tensor]:

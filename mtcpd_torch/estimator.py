@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
 from mtcpd_torch.batch import Batch, estimate_batch
@@ -20,13 +20,14 @@ from mtcpd_torch.numerics.rows import map_tensors
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper.tensorization import Tensorization
 from mtcpd_torch.result import Estimate
+from mtcpd_torch.wavefronts import warn_if_misfit
 
 Array = Tensor | NDArray[Any]
 
 
 def estimate(
     y: Array,
-    array: Sequence[int] = (8, 8),
+    array: Sequence[int] | AntennaArray = (8, 8),
     method: str = "auto",
     rank: int | str | None = None,
     noise_var: float | Array | None = None,
@@ -42,15 +43,17 @@ def estimate(
     delay_range: Sequence[float] | None = None,
     times: Array | Sequence[float] | None = None,
     at: Array | Sequence[float] | None = None,
+    combiner: Array | None = None,
 ) -> Estimate:
     """Denoise channel estimates `y = H + Z`, where Z is circular Gaussian noise.
 
-    The paper's methods take Z as white, and refuse `pilots` with gaps and the last four options.
+    The paper's methods take Z as white, and refuse `pilots` with gaps and the last five options.
 
     Args:
         y: complex `[..., M, N, K]`: base-station antennas, UE antennas and subcarriers in rising
             order. With `times`, `[..., T, M, N, K]`. A tensor or a NumPy array.
-        array: the panel `(X, Y)`, with antenna `m = x * Y + y`, or a line `(M,)`.
+        array: the panel `(X, Y)`, with antenna `m = x * Y + y`, a line `(M,)`, or an
+            `AntennaArray` of any shape.
         method: "auto" lets the data choose the structure; "steering" fits plane waves only;
             "mtcpd" and "cpd" are the paper's algorithms.
         rank: a number of terms, or a rule: "noise", and for the paper's methods also "pcm" and
@@ -76,6 +79,9 @@ def estimate(
             one unit, or `datetime64`, which counts in seconds.
         at: `[A]` or `[..., A]`, the times wanted, between, on or beyond `times`, which they are
             by default.
+        combiner: `[L, M]` or `[..., L, M]`, the weights W of a hybrid receiver with L chains; with
+            `times`, also `[..., T, L, M]`. Then `y = W H + Z` is `[..., L, N, K]`, the noise is that
+            of the chains, and the result is the channel at the M antennas.
 
     Returns:
         The channel and its diagnostics. Gradients flow from the channel to `y` with the factors
@@ -91,7 +97,7 @@ def estimate(
     options = Options(
         array, method, rank, backend, polarization, tensorization, max_rank, max_iter, tol
     )
-    given = (noise_var, pilots, noise_cov, delay_range, times, at)
+    given = (noise_var, pilots, noise_cov, delay_range, times, at, combiner)
     result, causes = run(y, options, *given)
     warn_unreliable(causes)
     return result
@@ -108,6 +114,8 @@ def run(
     def work() -> tuple[Estimate, Counter[str]]:
         batch = Batch.of(y, options, *given, **named)
         result, cause = estimate_batch(batch, options, recipe)
+        if isinstance(options.array, AntennaArray) and recipe is None:
+            warn_if_misfit(options.array, batch, result)
         if len(batch.shape) != 1:
             result = map_tensors(lambda t: t.reshape((*batch.shape, *t.shape[1:])), result)
         causes = count_causes(cause)
@@ -132,7 +140,7 @@ class ChannelEstimator(nn.Module):
 
     def __init__(
         self,
-        array: Sequence[int] = (8, 8),
+        array: Sequence[int] | AntennaArray = (8, 8),
         method: str = "auto",
         rank: int | str | None = None,
         noise_var: float | Array | None = None,
@@ -143,12 +151,13 @@ class ChannelEstimator(nn.Module):
         delay_range: Sequence[float] | None = None,
         times: Array | Sequence[float] | None = None,
         at: Array | Sequence[float] | None = None,
+        combiner: Array | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
         self._options = Options(array, method, rank, backend, **options)
         self.noise_var, self.pilots, self.noise_cov = noise_var, pilots, noise_cov
-        self.delay_range, self.times, self.at = delay_range, times, at
+        self.delay_range, self.times, self.at, self.combiner = delay_range, times, at, combiner
 
     def forward(
         self,
@@ -160,13 +169,15 @@ class ChannelEstimator(nn.Module):
         delay_range: Sequence[float] | None = None,
         times: Array | Sequence[float] | None = None,
         at: Array | Sequence[float] | None = None,
+        combiner: Array | None = None,
     ) -> Tensor:
         """The channel `[..., M, N, K]`, or `[..., A, M, N, K]` with `times`.
 
         What is given here replaces the layer's own.
         """
-        names = ("noise_var", "pilots", "noise_cov", "delay_range", "times", "at")
-        pairs = zip(names, (noise_var, pilots, noise_cov, delay_range, times, at), strict=True)
+        names = ("noise_var", "pilots", "noise_cov", "delay_range", "times", "at", "combiner")
+        values = (noise_var, pilots, noise_cov, delay_range, times, at, combiner)
+        pairs = zip(names, values, strict=True)
         # A layer pickled by release 0.1 has only the first two.
         given = [getattr(self, name, None) if value is None else value for name, value in pairs]
         result, causes = run(y, self._options, *given)
@@ -174,7 +185,7 @@ class ChannelEstimator(nn.Module):
         return result.channel
 
     def extra_repr(self) -> str:
-        defaults = asdict(Options())
-        changed = (item for item in asdict(self._options).items() if item[1] != defaults[item[0]])
+        defaults = vars(Options())
+        changed = (item for item in vars(self._options).items() if item[1] != defaults[item[0]])
         shown = {"array": self._options.array, **dict(changed)}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())

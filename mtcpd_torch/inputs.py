@@ -154,6 +154,34 @@ def noise_covariances(noise_cov: Any, batch: torch.Size, antennas: int) -> Tenso
     return _per_sample(given, shape, "noise_cov", expected).reshape(-1, antennas, antennas)
 
 
+def combiners(combiner: Any, y: Tensor, timed: bool, antennas: int) -> Tensor:
+    """The checked complex128 combiner `[B, 1 or T, L, M]` of `y[..., T, L, N, K]`.
+
+    Unless `timed`, the caller knows of no axis T, and its size is 1.
+    """
+    given = to_tensor(combiner, "combiner").detach().to(y.device, torch.complex128)
+    batch, snapshots, matrix = y.shape[:-4], y.shape[-4], (y.shape[-3], antennas)
+    expected = f"{list(matrix)} (the chains in y, then the antennas of the array)"
+    expected += f", or one per sample: {[*batch, *matrix]}" if batch else ""
+    expected += f", or one per snapshot: {[*batch, snapshots, *matrix]}" if timed else ""
+    if given.shape[-2:] != matrix:
+        raise ValueError(f"combiner has shape {list(given.shape)}; give {expected}")
+    check_finite(given, "combiner")
+    if not given.flatten(-2).ne(0).any(-1).all():
+        raise ValueError("a combiner is all zeros; give the weights that were used")
+    leading = given.shape[:-2]
+    per_sample = not timed or not leading or leading == batch
+    if timed and leading and per_sample and 1 < snapshots == leading[-1]:
+        raise ValueError(
+            f"combiner {list(given.shape)} may be one per sample or one per snapshot; give it an "
+            "axis of size 1 for the other, as in combiner[..., None, :, :] or combiner[None]"
+        )
+    given = given.unsqueeze(-3) if per_sample else given
+    groups = 1 if given.shape[-3] == 1 else snapshots
+    shape = (*batch, groups, *matrix)
+    return _per_sample(given, shape, "combiner", expected).reshape(-1, groups, *matrix)
+
+
 def noise_variances(noise_var: Any, batch: torch.Size) -> Tensor:
     """The checked float64 variance `[B]` of each sample."""
     given = to_tensor(noise_var, "noise_var").detach()

@@ -6,11 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import kernels
+from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.inputs import check_count, check_stopping, is_count
 from mtcpd_torch.names import DEFAULT_RULES, METHODS, PAPER_METHODS, RULES
 from mtcpd_torch.paper.tensorization import Modes, Tensorization, resolve_modes
@@ -22,7 +24,7 @@ POLARIZATIONS = (None, "blocks", "interleaved")
 class Options:
     """See `estimate`."""
 
-    array: Sequence[int] = (8, 8)
+    array: Sequence[int] | AntennaArray = (8, 8)
     method: str = "auto"
     rank: int | str | None = None
     backend: str = "auto"
@@ -34,8 +36,13 @@ class Options:
 
     def __post_init__(self) -> None:
         sizes = self.array if isinstance(self.array, Sequence) else ()
-        if len(sizes) not in (1, 2) or not all(map(is_count, sizes)):
-            raise ValueError(f"array must be (X, Y) or (M,) in whole numbers, not {self.array!r}")
+        if isinstance(self.array, AntennaArray):
+            self._check_array(self.array)
+        elif len(sizes) not in (1, 2) or not all(map(is_count, sizes)):
+            raise ValueError(
+                "array must be (X, Y) or (M,) in whole numbers, or an AntennaArray, not "
+                f"{self.array!r:.80}"
+            )
         if self.method not in METHODS:
             raise ValueError(f"unknown method {self.method!r}; choose one of {', '.join(METHODS)}")
         if self.polarization not in POLARIZATIONS:
@@ -59,6 +66,17 @@ class Options:
         check_stopping(self.max_iter, self.tol)
         kernels.check_backend(self.backend)
 
+    def _check_array(self, array: AntennaArray) -> None:
+        if self.slicewise:
+            raise ValueError(
+                f"method {self.method!r} needs the sizes of an ideal panel, and cannot use an "
+                "AntennaArray; use 'auto' or 'steering'"
+            )
+        if self.polarization and len(array.elements()) == 1 and array.calibrated:
+            raise ValueError(
+                "the array was calibrated with one polarisation; calibrate it with polarization"
+            )
+
     @property
     def slicewise(self) -> bool:
         """Whether the method is one of the paper's."""
@@ -70,11 +88,19 @@ class Options:
 
     @property
     def panel(self) -> tuple[int, int]:
+        """(X, Y), or (elements, 1) for an array of another shape."""
+        if isinstance(self.array, AntennaArray):
+            return self.array.panel or (self.array.elements().shape[1], 1)
         return int(self.array[0]), int(math.prod(self.array[1:]))
 
     @property
     def polarizations(self) -> int:
-        return 1 if self.polarization is None else 2
+        own = len(self.array.elements()) if isinstance(self.array, AntennaArray) else 1
+        return own if own > 1 or self.polarization is None else 2
+
+    @property
+    def antennas(self) -> int:
+        return math.prod(self.panel) * self.polarizations
 
     def terms(self, default: int) -> int:
         """The most terms to extract."""
@@ -98,10 +124,17 @@ class Options:
         sizes = {"p": self.polarizations, "m": math.prod(self.panel)}
         return rearrange(y, f"b (n p m) k -> {self._outer}", **sizes)
 
-    def antenna_order(self, device: torch.device) -> Tensor:
-        """The caller's index `[M]` of each antenna, when the polarisations follow each other."""
-        index = torch.arange(math.prod(self.panel) * self.polarizations, device=device)
-        return self.to_ports(index.view(1, -1, 1, 1)).flatten()
+    def antenna_order(self, device: torch.device) -> Tensor | None:
+        """The caller's index `[M]` of each antenna, when the polarisations follow each other.
+
+        It is None if they already do.
+        """
+        order = np.arange(self.antennas)
+        if isinstance(self.array, AntennaArray) and len(self.array.positions) == len(order):
+            order = self.array.elements().flatten()
+        elif self.polarization == "interleaved":
+            order = order.reshape(-1, 2).T.flatten()
+        return None if (np.diff(order) > 0).all() else torch.from_numpy(order).to(device)
 
     @property
     def _outer(self) -> str:
@@ -109,9 +142,10 @@ class Options:
 
     def check_antennas(self, antennas: int) -> None:
         """Refuse an antenna axis that does not fit the array."""
-        expected = math.prod(self.panel) * self.polarizations
+        expected = self.antennas
         if antennas != expected:
-            dual, described = "", "x".join(map(str, self.array))
+            sizes = self.array if isinstance(self.array, Sequence) else ["given"]
+            dual, described = "", "x".join(map(str, sizes))
             if antennas == 2 * expected:
                 dual = "set the polarization of a dual-polarised array, or "
             if self.polarization:

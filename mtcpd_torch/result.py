@@ -15,15 +15,20 @@ class Paths:
 
     At antenna (x, y), port n and subcarrier k, a path contributes
     `gains[n] * exp(2j pi (spatial_frequency[0] x + spatial_frequency[1] y - delay k))`.
+    On an `AntennaArray`, it contributes `gains[n]` times the response that is given there.
 
     Attributes:
         spatial_frequency: `[..., R, 2]`, in cycles per element along X and Y, within +-1/2.
+            On an `AntennaArray`, per half wavelength along y and z.
         delay: `[..., R]`, in units of 1 / subcarrier spacing. On all subcarriers, it is from -1/16
             to 15/16; on a comb, it lies in the delay window.
         gains: complex `[..., R, N]`; with two polarisations `[..., R, 2 * N]`, UE antenna slowest.
             With `times`, they are those at the first wanted time.
         valid: bool `[..., R]`, False for padding and for terms that are no plane wave.
         doppler: `[..., R]`, in cycles per unit of `times`; None without `times`.
+        direction: `[..., R, 3]`, the unit vector from the origin of an `AntennaArray` towards the
+            source. None on a panel, whose spacing is unknown.
+        distance: `[..., R]`, from that origin in metres. It is infinite for a plane wave.
     """
 
     spatial_frequency: Tensor
@@ -31,6 +36,8 @@ class Paths:
     gains: Tensor
     valid: Tensor
     doppler: Tensor | None = None
+    direction: Tensor | None = None
+    distance: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +73,12 @@ class Estimate:
     def noise_cov(self) -> Tensor:
         """`[..., M, M]`: the covariance of noise and interference over the antennas.
 
-        It is the mean over the pilots, and is built when asked for.
+        It is the mean over the pilots, and is built when asked for. Behind a combiner it is
+        `[..., L, L]`, over the chains.
         """
         excess = None if self._excess is None else torch.as_tensor(self._excess)
-        full = noise_covariance(torch.as_tensor(self.noise_var), excess, self.channel.shape[-3])
+        size = self.channel.shape[-3] if excess is None else excess.shape[-1]
+        full = noise_covariance(torch.as_tensor(self.noise_var), excess, size)
         return full if isinstance(self.channel, Tensor) else cast("Tensor", full.numpy())
 
 

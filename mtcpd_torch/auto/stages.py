@@ -11,6 +11,7 @@ from mtcpd_torch.auto.filters.combine import apply_filters
 from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise
+from mtcpd_torch.auto.observe.combiner import observe_chains
 from mtcpd_torch.auto.observe.observe import Observed, observe
 from mtcpd_torch.auto.observe.residual import Noise
 from mtcpd_torch.auto.recipe import Recipe
@@ -45,8 +46,9 @@ def run_stages(
 
     See `observe` for `thorough`.
     """
-    polarizations, parts = y.shape[3] // grid.antennas, []
-    for rows, observed in observe(y, grid, given, recipe.backend, thorough):
+    polarizations, parts = max(y.shape[3] // grid.antennas, 1), []
+    first_stage = observe if given.combiner is None else observe_chains
+    for rows, observed in first_stage(y, grid, given, recipe.backend, thorough):
         waves = pursue(observed.observation, recipe)
         if observed.underrated is not None and observed.underrated.any():
             waves = with_own_floor(waves, observed.underrated)
@@ -95,9 +97,9 @@ def _outcome(
         channel, paths = channel.to(y.dtype), replace(paths, gains=paths.gains.to(y.dtype))
     error, profile, noise_var, shares = [a if a.dtype == real else a.to(real) for a in reals]
     return Outcome(
-        channel=channel.reshape(*channel.shape[:3], *y.shape[2:4], -1),
+        channel=channel.reshape(*channel.shape[:3], y.shape[2], -1, channel.shape[-1]),
         error=error,
-        profile=profile.reshape(-1, *y.shape[2:4]),
+        profile=profile.reshape(len(level), y.shape[2], -1),
         noise_var=noise_var,
         excess=excess,
         cause=cause,

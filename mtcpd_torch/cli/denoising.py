@@ -11,9 +11,9 @@ import torch
 from tqdm import tqdm
 
 from mtcpd_torch import kernels
+from mtcpd_torch.atomic import atomic
 from mtcpd_torch.estimator import run
 from mtcpd_torch.files import diagnostics
-from mtcpd_torch.files.atomic import atomic
 from mtcpd_torch.files.channels import Channels
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.files.writing import channel_writer

@@ -63,7 +63,10 @@ class Samples:
     def snapshots(self, index: slice | list[int], layout: Layout) -> Samples:
         """Some of the snapshots, which have this `layout`."""
         y, masks, preview = self.y[:, index], self.masks[:, index], self.preview[:, index]
-        return replace(self, y=y, masks=masks, preview=preview, layout=layout)
+        given, combiner = self.given, self.given.combiner
+        if combiner is not None and combiner.shape[1] > 1:
+            given = replace(given, combiner=combiner[:, index])
+        return replace(self, y=y, masks=masks, preview=preview, layout=layout, given=given)
 
     def measured(self) -> Samples:
         """Without the snapshots that have no pilots. Those must be the same in every sample."""

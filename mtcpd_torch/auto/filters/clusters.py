@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,13 +11,15 @@ from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered, from_atoms, has_flat_error
 from mtcpd_torch.auto.filters.wiener import Wiener
-from mtcpd_torch.auto.model.atoms import atoms_at
+from mtcpd_torch.auto.model.aperture import GROUP
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.responses import atoms_at
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
 from mtcpd_torch.auto.search.thresholds import Terms, base_threshold
 from mtcpd_torch.kernels.clusters import Shrinkage
+from mtcpd_torch.numerics.algebra import kron, phasors
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.result import Paths
 
@@ -122,7 +126,25 @@ def paths_of(
     """The terms with their `gains[B, R, N]`, at phase 0 on the first antenna and subcarrier."""
     grid = observation.grid
     given = (observation.start, gains, doppler, grid.corner, grid.count, grid.antennas, grid.folds)
-    return Paths(*_path_figures(*terms, *given))
+    if grid.aperture is None:
+        return Paths(*_path_figures(*terms, *given))
+
+    # An aperture's phases count from the caller's origin, which the wave reaches `further` later.
+    aperture, places = grid.aperture, terms.places * terms.places.new_tensor([0, 0, 1, 0, 0, 0])
+    x = Paths(*_path_figures(places[..., :3], terms.energy, *given))
+    direction, distance, further = aperture.from_origin(terms.places)
+    lowest = 1 - aperture.squint * (grid.subcarriers // 2)
+    gains = x.gains * phasors(-math.pi * lowest * further, grid.dtype)[..., None]
+    groups = torch.arange(aperture.groups, device=grid.device)
+    direction = direction * x.valid[..., None]
+    return replace(
+        x,
+        spatial_frequency=direction[..., 1:] / 2,
+        delay=x.delay + aperture.squint * further / 2 * x.valid,
+        gains=kron(gains, (terms.places[..., GROUP, None] == groups) * aperture.groups**0.5),
+        direction=direction,
+        distance=distance.masked_fill(~x.valid, 0),
+    )
 
 
 def _lost_aperture(precision: Tensor) -> Tensor:

@@ -236,7 +236,7 @@ def apply_filters(found: Explanations, recipe: Recipe, polarizations: int) -> Fi
     """The best estimate that the explanations give."""
     observation, level = found.waves.observation, found.level
     best = _plane_waves(found, recipe, polarizations)
-    moving = observation.grid.snapshots > 1 and not recipe.fixed
+    moving = observation.grid.snapshots > 1 and not recipe.fixed and observation.chains is None
     unlike = _snapshots_differ(best, observation) if moving else None
     if found.array_free is not None:
         rows = found.array_free[0]

@@ -51,8 +51,10 @@ def overwritten(whole: Filtered, rows: Rows, part: Filtered) -> Filtered:
 def no_paths(observation: Observation) -> Paths:
     batch, _, ports, _, _ = observation.y.shape
     nothing = observation.start.new_zeros(batch, 0)
+    aperture, vectors = observation.grid.layout.aperture, nothing[..., None].expand(-1, -1, 3)
     gains = observation.y.new_zeros(batch, 0, ports)
-    return Paths(nothing[..., None].expand(-1, -1, 2), nothing, gains, nothing > 0, nothing)
+    located = () if aperture is None else (vectors, nothing)
+    return Paths(vectors[..., :2], nothing, gains, nothing > 0, nothing, *located)
 
 
 def has_flat_error(observation: Observation) -> bool:

@@ -17,10 +17,10 @@ from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered, from_atoms
 from mtcpd_torch.auto.filters.wiener import Wiener
-from mtcpd_torch.auto.model.atoms import atoms_at
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.model.responses import atoms_at
 from mtcpd_torch.auto.model.waves import tones
 from mtcpd_torch.numerics.algebra import energy, summed_power
 from mtcpd_torch.numerics.precision import matmul

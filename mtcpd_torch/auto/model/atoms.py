@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mtcpd_torch import kernels
 from mtcpd_torch.auto.model import tables, waves
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.algebra import constant, planes, power
@@ -66,6 +65,26 @@ class Atoms:
         """The tones `[B, S R, P]` on the pilots."""
         return self._grid.pick(self.tones)
 
+    @cached
+    def synthesis_tones(self) -> Tensor:
+        """The tones that `spatial` gives the weights of."""
+        return self.tones
+
+    @cached
+    def synthesis_probes(self) -> Tensor:
+        return self.probes
+
+    def moved(self, steps: Tensor) -> Tensor:
+        """The places after `steps[B, R, modes]`, in radians at one standard deviation."""
+        return waves.moved(self.places, steps, self._grid)
+
+    def curvature(self) -> tuple[int, Tensor] | None:
+        """If the waves may be spherical: the index of that mode, and how far `[B, R]` each is."""
+        return None
+
+    def _array_gram(self) -> Tensor:
+        return _real_gram(self.arrays)
+
     def _per_kind(self, x: Tensor, axis: int) -> Tensor:
         """Repeat an axis that runs over the tones so that it runs over the atoms."""
         if self._plain == 1:
@@ -77,8 +96,11 @@ class Atoms:
 
         On even pilots in white noise it is real.
         """
-        weights, precision = self._observation.weights, self._observation.precision
-        arrays, probes = self.arrays, self.probes
+        return self._gram(self.arrays, self._observation.weights, real=True)
+
+    def _gram(self, arrays: Tensor, weights: Tensor | None, real: bool) -> Tensor:
+        """`gram` for these `arrays`, whose plain inner products may be known to be `real`."""
+        precision, probes = self._observation.precision, self.probes
 
         def along_band(weights: Tensor | None) -> Tensor:
             if weights is not None:
@@ -91,7 +113,9 @@ class Atoms:
 
         if precision is None or weights is None:
             band = along_band(None if weights is None else weights.sum(1))
-            return band.mul_(_real_gram(arrays)[:, None])
+            if real:
+                return band.mul_(_real_gram(arrays)[:, None])
+            return band * matmul(arrays.conj(), arrays.mT)[:, None]
         parts = [
             along_band(w) * matmul(matmul(arrays.conj(), p), arrays.mT)[:, None]
             for p, w in zip(precision.unbind(1), weights.unbind(1), strict=True)
@@ -124,7 +148,8 @@ class Atoms:
         If `everywhere`, it is given on all K subcarriers.
         """
         batch, snapshots, _, ports = gains.shape
-        total = matmul(self.spatial(gains), self.tones if everywhere else self.probes)
+        tones = self.synthesis_tones if everywhere else self.synthesis_probes
+        total = matmul(self.spatial(gains), tones)
         return total.view(batch, snapshots, ports, self._grid.antennas, -1)
 
     def _per_tone(self, x: Tensor) -> Tensor:
@@ -141,7 +166,7 @@ class Atoms:
         covariance = matmul(root.mH, root)
         if self.lattice is not None:
             return self._variance_by_lag(covariance, *self.lattice)
-        weights, shape = covariance * _real_gram(self.arrays), (self.kinds, self.rank)
+        weights, shape = covariance * self._array_gram(), (self.kinds, self.rank)
         for _ in range(2):
             weights = self._per_tone(weights.unflatten(1, shape)).mT
         return (matmul(weights, self.tones.conj()) * self.tones).sum(1).real.clamp_min(0)
@@ -196,15 +221,6 @@ class CompiledAtoms(Atoms):
         return self._core.variance(
             *self._terms, root, tables.band(self._grid), self._grid.subcarriers
         )
-
-
-def atoms_at(places: Tensor, present: Tensor, observation: Observation, derivatives: bool) -> Atoms:
-    """`Atoms` on the observation's back end."""
-    core = kernels.compiled_core(
-        observation.backend, observation.grid.device, observation.grid.dtype
-    )
-    given = (places, present, observation, derivatives)
-    return Atoms(*given) if core is None else CompiledAtoms(core, *given)
 
 
 def by_group(x: Tensor, groups: int) -> Tensor:

@@ -13,6 +13,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from mtcpd_torch.auto.model.aperture import COORDINATES, Aperture
+from mtcpd_torch.auto.model.codebook import Codebook, codebook_of
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.panel import Panel, panel_of
 from mtcpd_torch.auto.model.pattern import Kind, Pattern
@@ -90,6 +92,26 @@ class Grid:
     @cached
     def panel(self) -> Panel:
         return panel_of(self.layout.panel, self.dtype, self.device)
+
+    @cached
+    def aperture(self) -> Aperture | None:
+        """What gives the response in place of the `panel`, unless the array was set aside."""
+        return self.layout.aperture if self.antennas > 1 else None
+
+    @property
+    def codebook(self) -> Codebook:
+        given = (self.subcarriers, self.dtype, self.device, torch.is_inference_mode_enabled())
+        return codebook_of(self.aperture, *given)
+
+    @property
+    def spreads(self) -> tuple[float, ...]:
+        """See `Panel.spreads`."""
+        return (self.aperture or self.panel).spreads
+
+    @property
+    def coordinates(self) -> int:
+        """The numbers that make up a term's place. The third is its delay."""
+        return 3 if self.aperture is None else COORDINATES
 
     @cached
     def antennas(self) -> int:
@@ -273,7 +295,12 @@ class Grid:
 
     @cached
     def modes(self) -> list[int]:
-        """Which of X, Y and the delay have an extent, and so a derivative."""
+        """Which of X, Y and the delay have an extent, and so a derivative.
+
+        An aperture has derivatives of its own, which count from 3 on and stand first.
+        """
+        if self.aperture is not None:
+            return [*range(3, 3 + self.aperture.modes), *[2] * self.kind.resolves]
         return [mode for mode, x in enumerate((*self.panel.spreads, self.kind.resolves)) if x]
 
     @cached

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from mtcpd_torch.auto.model.aperture import Aperture
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -22,6 +24,7 @@ class Layout:
         shifts: streams may share the pilots. Stream s then arrives `shifts[s]` later in delay, in
             units of 1 / (`divisions` * subcarrier spacing).
         start, width: of the delay window, if the caller gave it.
+        aperture: the positions of an array that is no uniform panel. `panel` is then (M, 1).
     """
 
     panel: tuple[int, int]
@@ -31,6 +34,7 @@ class Layout:
     divisions: int = 1
     start: float | None = None
     width: float | None = None
+    aperture: Aperture | None = None
 
     @property
     def wanted(self) -> tuple[float, ...]:
@@ -55,14 +59,16 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class GivenNoise:
-    """What the caller knows of the noise. A stands for the antennas of all polarisations.
+    """What the caller knows of the receiver. A counts its chains, or all its antennas.
 
     Attributes:
         level: `[B]`, the thermal noise.
         shape: `[B, A, A]`, its covariance over `level`, if that is not the identity.
         complete: whether that covariance includes all interference.
+        combiner: `[B, 1 or T, A, M]`, from the M antennas to the chains.
     """
 
     level: Tensor | None = None
     shape: Tensor | None = None
     complete: bool = False
+    combiner: Tensor | None = None

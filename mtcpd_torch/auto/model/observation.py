@@ -44,6 +44,7 @@ class Observation:
         start: `[B]`, float64: where the delay window starts.
         weights: `[B, C, G, P]` with G = 1 or T, or None for all ones.
         precision: `[B, C, M, M]`, or None for the identity. It needs `weights`.
+        chains: behind a combiner, the rank of that precision.
     """
 
     y: Tensor
@@ -55,6 +56,7 @@ class Observation:
     start: Tensor
     weights: Tensor | None = None
     precision: Tensor | None = None
+    chains: int | None = None
 
     @property
     def ports(self) -> int:
@@ -64,6 +66,10 @@ class Observation:
     @property
     def rows(self) -> int:
         return self.ports * self.grid.antennas
+
+    @property
+    def measured_rows(self) -> int:
+        return self.ports * (self.chains or self.grid.antennas)
 
     @property
     def groups(self) -> int:
@@ -78,7 +84,7 @@ class Observation:
     @cached
     def entries(self) -> Tensor:
         """The number `[b]` of measured entries."""
-        return self.rows * self.grid.count
+        return self.measured_rows * self.grid.count
 
     def select(self, rows: Rows) -> Observation:
         """Some of the samples."""

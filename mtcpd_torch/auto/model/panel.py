@@ -58,8 +58,8 @@ class Beams:
     """A DFT grid of X * Y beams.
 
     Attributes:
-        directions: float64 `[X * Y, 2]`, their frequencies along X and Y.
-        angles: `[2, X * Y]`, the same in radians and in the working precision.
+        places: float64 `[X * Y, 3]`, their frequencies along X and Y, and no delay.
+        angles: `[2, X * Y]`, those frequencies in radians and in the working precision.
         responses: `[X * Y, M]`, their unit array responses.
     """
 
@@ -75,8 +75,8 @@ class Beams:
             (index + half / 2 * (len(index) > 1)) / len(index)
             for index, half in zip(indices, shift, strict=True)
         )
-        self.directions = torch.cartesian_prod(x, y)
-        self.angles = (2 * math.pi * self.directions.T).to(dtype.to_real())
+        self.places = torch.cartesian_prod(x, y, x.new_zeros(1))
+        self.angles = (2 * math.pi * self.places[:, :2].T).to(dtype.to_real())
         axes = [steering(x, indices[0], dtype), steering(y, indices[1], dtype)]
         self.responses = reduce(torch.kron, axes)
         whole = math.prod(sizes) <= _DENSE.get(device.type, 0) or 1 in sizes

@@ -42,11 +42,11 @@ def _spectra(observation: Observation) -> pursuit.Spectra:
 
 
 @per_grid
-def _pattern_limits(grid: Grid, ports: int) -> Array:
+def _pattern_limits(grid: Grid, ports: int, rows: int) -> Array:
     """`[b, 8]`: the `entries`, `base`, `side_lobe`, `alias` and `widths` of `pursuit.Limits`."""
 
     def figures(p: Pattern) -> list[float]:
-        entries, alias = ports * grid.antennas * p.count, p.alias_bound * looks_outside(grid)
+        entries, alias = rows * p.count, p.alias_bound * looks_outside(grid)
         return [
             entries,
             base_threshold(grid, ports, p),
@@ -59,7 +59,8 @@ def _pattern_limits(grid: Grid, ports: int) -> Array:
 
 
 def _limits(observation: Observation, room: Array) -> pursuit.Limits:
-    grid, fixed = observation.grid, _pattern_limits(observation.grid, observation.ports)
+    grid = observation.grid
+    fixed = _pattern_limits(grid, observation.ports, observation.measured_rows)
     own = (observation.total, observation.level, observation.least, observation.start)
     table = np.empty((len(own) + fixed.shape[1], observation.y.shape[0]))
     table[: len(own)], table[len(own) :] = [x.numpy() for x in own], fixed.T

@@ -103,7 +103,7 @@ def _figures(grid: Grid, rows: int) -> tuple[Tensor, Tensor]:
     figures = grid.each(
         lambda p: [p.span, noise_quantile(rows, 1 - 0.05 / p.count), rows * p.count]
     )
-    few = grid.antennas <= _SMOOTH_ANTENNAS
+    few = grid.antennas <= _SMOOTH_ANTENNAS or not any(grid.spreads)
     return figures, grid.each(lambda pattern: few or smooth_suits(grid, pattern), torch.bool)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.waves import moved
+from mtcpd_torch.auto.model.responses import torch_atoms
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.kernels.pursuit import Rules
 from mtcpd_torch.numerics.algebra import constant, energy, from_planes, planes
@@ -18,6 +18,9 @@ from mtcpd_torch.numerics.precision import matmul
 
 _PINNED = 1e9
 """A ridge that keeps a dropped term out of the fit."""
+
+_CURVED = 5.0
+"""A path gets a distance if that gains this many noise variances, which chance does 1 in 1000."""
 
 
 class Model(NamedTuple):
@@ -35,8 +38,34 @@ class Fit(NamedTuple):
     model: Model
 
 
+def _held_plane(
+    atoms: Atoms, matrix: Tensor, slope: Tensor, damping: Tensor, level: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `slope` and `damping[B, modes, R]` that make each wave plane unless it needs a distance.
+
+    With the diagonal h of the `matrix`, a wave's best curvature c gains `h c^2` over a plane wave.
+    """
+    curvature = atoms.curvature()
+    if curvature is None:
+        return slope, damping
+    (mode, present), stiffness = curvature, matrix.diagonal(dim1=1, dim2=2).reshape(slope.shape)
+    stiffness = stiffness[:, mode] + damping[:, mode]
+    best = (present + slope[:, mode] / stiffness).clamp_min(0)
+    plane = stiffness * best.square() < _CURVED * level
+    slope, damping, pinned = slope.clone(), damping.clone(), _PINNED * stiffness
+    slope[:, mode] = torch.where(plane, -present * pinned, slope[:, mode])
+    damping[:, mode] = torch.where(plane, pinned, damping[:, mode])
+    return slope, damping
+
+
 def _step(
-    curvature: Tensor, errors: Tensor, gains: Tensor, damping: Tensor, longest: float
+    atoms: Atoms,
+    curvature: Tensor,
+    errors: Tensor,
+    gains: Tensor,
+    energies: Tensor,
+    level: Tensor,
+    longest: float,
 ) -> tuple[Tensor, Tensor]:
     """The step `[B, modes, R]` of all places, and the energy `[B]` that it gains.
 
@@ -47,16 +76,18 @@ def _step(
     blocks = curvature.unflatten(3, (-1, rank)).unflatten(2, (-1, rank))
     blocks = (blocks * matmul(gains.conj(), gains.mT)[:, :, None, :, None]).real.sum(1)
     slope = (gains[:, :, None].conj() * errors.unflatten(2, (-1, rank))).real.sum((1, 4))
-    lower = factorise(blocks.flatten(3).flatten(1, 2), damping[:, None].expand_as(slope).flatten(1))
-    white = solve_lower(lower, slope.view(len(slope), -1, 1))
-    step = solve_adjoint(lower, white).clamp_(-longest, longest)
-    return step.view_as(slope), energy(white, 2)
+    matrix = blocks.flatten(3).flatten(1, 2)
+    damping = (level + (energies * level).sqrt_())[:, None].expand_as(slope)  # as by Levenberg
+    right, damping = _held_plane(atoms, matrix, slope, damping, level)
+    lower = factorise(matrix, damping.flatten(1))
+    step = solve_adjoint(lower, solve_lower(lower, right.view(len(slope), -1, 1))).view_as(slope)
+    return step.clamp(-longest, longest), (step * slope).sum((1, 2))
 
 
 def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, rules: Rules) -> Fit:
     """Drop the terms that earn no more than `floor[B, R]`, and fit the others together."""
     present, level = trial.energy > 0, level[:, None]
-    atoms = Atoms(trial.places, present, observation, derivatives=rules.refit)
+    atoms = torch_atoms(trial.places, present, observation, derivatives=rules.refit)
     gram, rank = atoms.gram(), atoms.rank
     rhs = by_group(atoms.correlate(observation.weighed), gram.shape[1])
     rhs = rhs if gram.is_complex() else planes(rhs)
@@ -81,14 +112,14 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
         # and [G_dd, rhs_d] - G_d0 [mixing, gains] = [curvature, errors].
         rest = columns[:, :, rank:] - matmul(white[..., : split[0]].mH, white)
         curvature, errors = rest.split(split, 3)
-        damping = level + (energies * level).sqrt_()  # as by Levenberg
-        step, progress = _step(curvature, errors, gains, damping, rules.max_step)
-        places = moved(places, step.mT, observation.grid)
+        step, progress = _step(atoms, curvature, errors, gains, energies, level, rules.max_step)
+        places = atoms.moved(step.mT)
         # The derivatives stand in for the move, so the atoms need not be built again.
         slopes = (gains[:, :, None] * step[:, None, :, :, None]).flatten(2, 3)
         gains = torch.cat([gains - matmul(mixing, slopes), slopes], 2)
     # The misfit is |y|^2 + Re g^H (G g - 2 rhs).
     change = (gains.conj() * matmul(gram, gains).sub_(rhs, alpha=2)).real.sum((1, 2, 3))
     gains = gains if gram.is_complex() else from_planes(gains)
-    model = Model(atoms.spatial(by_snapshot(gains, observation.grid.snapshots)).mT, atoms.probes)
+    spatial = atoms.spatial(by_snapshot(gains, observation.grid.snapshots))
+    model = Model(spatial.mT, atoms.synthesis_probes)
     return Fit(Terms(places, energies), earned, progress, change, model)

@@ -12,15 +12,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.atoms import Atoms
+from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.auto.model.waves import moved
-from mtcpd_torch.auto.search.thresholds import Detector
+from mtcpd_torch.auto.model.responses import torch_atoms
+from mtcpd_torch.auto.search.thresholds import Detector, Terms
 from mtcpd_torch.kernels.pursuit import SHIFTS
 from mtcpd_torch.numerics.algebra import circular_maximum, constant, phasors
+
+_FOCUSED_CELLS = 6
+"""The near field is searched in so many cells of a round, those with the most power."""
+
+_FOCUS_COST = 6.0
+"""A focused beam must be this many noise variances higher than any towards the far field."""
 
 
 class Cells(NamedTuple):
@@ -82,18 +88,74 @@ def _cell_delays(grid: Grid, half: bool) -> Tensor:
     return grid.delays(grid.cells)[0] + half / (2 * grid.cells)
 
 
-def _heights(
-    residual: Tensor, observation: Observation, beams: Beams, half: bool, seen: Tensor | None
-) -> Tensor:
-    """The energies `[B, X * Y, L]` at the cells `seen[B, L]`, or at all; `half` a cell later."""
-    grid = observation.grid
+def _bins(residual: Tensor, grid: Grid, half: bool, seen: Tensor | None) -> Tensor:
+    """The delay spectrum `[B, T, N, M, L]` at the cells `seen[B, L]`, or at all.
+
+    It is taken `half` a cell later. With squint, the antennas repeat for each of its nodes.
+    """
     size = grid.cells // grid.kind.stride
     residual = residual * _half_cell(grid) if half else residual
+    if grid.aperture is not None and len(basis := grid.codebook.basis) > 1:
+        residual = (
+            residual[:, :, :, None] * grid.pick(basis[None])[:, None, None, :, None]
+        ).flatten(3, 4)
     bins = torch.fft.ifft(grid.on_slots(residual, size), size, norm="forward")
     if seen is not None:
         seen = seen if size == grid.cells else seen % size
         bins = bins.gather(4, per_sample(seen, 5).expand(*bins.shape[:4], -1))
+    return bins
+
+
+def _heights(bins: Tensor, observation: Observation, beams: Beams | Codebook) -> Tensor:
+    """The energies `[B, beams, L]` in those bins."""
     return observation.heights(beams.form(bins), beams.responses)
+
+
+def _mean_heights(bins: Tensor, heights: Tensor, observation: Observation) -> Tensor:
+    """Their mean `[B, L]` over the beams of a DFT. A codebook does not weigh all vectors alike."""
+    grid = observation.grid
+    if grid.aperture is None:
+        return heights.mean(1)
+    antennas = torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device)
+    return observation.heights(bins.unflatten(3, (-1, grid.antennas)).sum(3), antennas).mean(1)
+
+
+def _at_delays(places: Tensor, delays: Tensor) -> Tensor:
+    """The beams' `places[B, C, n]`, which are overwritten, with the `delays[B, C]`."""
+    places[..., 2] = delays
+    return places
+
+
+def _with_near_field(
+    far: Candidates,
+    bins: Tensor,
+    tops: Tensor,
+    strongest: Tensor,
+    delays: Tensor,
+    detector: Detector,
+) -> Candidates:
+    """Add the best focused beam of each of the `strongest[B, n]` among the L cells of `bins`.
+
+    Those cells have the `delays[B, L]`, and `tops[B, L]` are their highest peaks in the far field.
+    A near path smears over many such peaks, so those at its delay wait for a later round.
+    """
+    observation, level = detector.observation, detector.level[:, None]
+    beams, grid = observation.grid.codebook.focused, observation.grid
+    assert beams is not None
+    bins = bins.gather(4, per_sample(strongest, 5).expand(*bins.shape[:4], -1))
+    heights, beam = _heights(bins, observation, beams).max(1)
+    thresholds = detector.margins.base.expand_as(heights) + _FOCUS_COST / 2
+    heights, delays = heights / level, delays.gather(1, strongest)
+    least = (tops.gather(1, strongest) / level + _FOCUS_COST).maximum(thresholds)
+    heights = heights * (heights > least.maximum(detector.rules.depth * far.heights[:, :1]))
+    near = Candidates(_at_delays(beams.places[beam], delays), heights, thresholds)
+
+    both = Candidates(*(torch.cat(x, 1) for x in zip(near, far, strict=True)))
+    apart = ((both.places[..., 2, None] - delays[:, None] + 0.5) % 1 - 0.5).abs() * grid.cells
+    covered = ((apart < 1.5) & (heights[:, None] > both.heights[..., None])).any(2)
+    heights, order = (both.heights * ~covered).topk(far.heights.shape[1], 1)
+    places = Terms(both.places, both.heights).take(order).places
+    return Candidates(places, heights, both.thresholds.gather(1, order))
 
 
 def _without_aliases(best: Tensor, window: Tensor, detector: Detector) -> Tensor:
@@ -119,7 +181,8 @@ def _local_maxima(heights: Tensor, live: Tensor | None, here: Tensor, grid: Grid
     lines = lines if live is None else lines.mul_(live.gather(1, near)[:, None])
     lines = lines.unflatten(2, (3, -1))
     own = lines[:, :, 0]
-    beside = own.index_select(1, grid.panel.neighbours).unflatten(1, (5, -1)).amax(1)
+    neighbours = (grid.panel if grid.aperture is None else grid.codebook).neighbours
+    beside = own.index_select(1, neighbours).unflatten(1, (-1, own.shape[1])).amax(1)
     return own * (own >= beside.maximum(lines.amax(2)))
 
 
@@ -129,7 +192,7 @@ def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidate
     if not observation.grid.modes:
         steps = new.heights.new_zeros(*new.heights.shape, 0)
     else:
-        atoms = Atoms(new.places, None, observation, derivatives=True)
+        atoms = torch_atoms(new.places, None, observation, derivatives=True)
         products = atoms.correlate(residual).unflatten(2, (atoms.kinds, -1))
         moments = (products[:, :, :1].conj() * products).real.sum((1, 4)).mT
         # A path that lies x radians off gives a ratio of about x + x^3 / 5, and loses exp(-x^2).
@@ -139,7 +202,9 @@ def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidate
         )
         steps = ratios.div_(torch.addcmul(one, ratios, ratios, value=0.2))
         steps = steps.clamp_(-rules.max_step, rules.max_step)
-        new = new._replace(places=moved(new.places, steps, observation.grid))
+        if curvature := atoms.curvature():  # the joint fit decides whether a wave stays plane
+            steps[..., curvature[0]] *= curvature[1] > 0
+        new = new._replace(places=atoms.moved(steps))
     if rules.fixed:
         return new
     heights = new.heights * steps.square().sum(2).exp_()
@@ -162,7 +227,8 @@ def candidates(
     """The best local maxima of the weighted `residual[B, T, N, M, P]` on this round's DFT grid."""
     observation, rules, level = detector.observation, detector.rules, detector.level[:, None]
     grid, shift = observation.grid, SHIFTS[turn % len(SHIFTS)]
-    beams, half = grid.panel.beams(shift[:2]), bool(shift[2]) and grid.kind.resolves
+    beams = grid.panel.beams(shift[:2]) if grid.aperture is None else grid.codebook
+    half = bool(shift[2]) and grid.kind.resolves
     live, seen = _cells_to_see(detector, window, cells, turn), None
     if live is not None:
         seen = live.argsort(dim=1, descending=True, stable=True)[
@@ -177,8 +243,10 @@ def candidates(
             else torch.where(live, old.scatter(1, seen, new), old)
         )
 
-    heights = _heights(residual, observation, beams, half, seen)
-    profile, top = updated(cells.profile, heights.mean(1)), heights.amax(1)
+    bins = _bins(residual, grid, half, seen)
+    heights = _heights(bins, observation, beams)
+    means, highest = _mean_heights(bins, heights, observation), heights.amax(1)
+    profile, top = updated(cells.profile, means), highest
     cells = (
         Cells(profile, cells.even, updated(cells.odd, top))
         if turn % 2
@@ -201,6 +269,9 @@ def candidates(
     if not grid.kind.regular:
         peaks *= peaks >= grid.each(lobe_limit)[:, None, None] * peaks.amax(2, keepdim=True)
 
+    if isinstance(beams, Codebook):
+        peaks *= peaks >= min(1.5 * beams.side_lobe, 1) * peaks.amax(1, keepdim=True)
+
     delays = _cell_delays(grid, half)[here]
     peaks = peaks.flatten(1)
     thresholds = detector.threshold((relief + detector.delay_relief(delays)[:, None]).flatten(1))
@@ -209,6 +280,13 @@ def candidates(
         least = least.maximum(torch.lerp(detector.margins.offset, thresholds, rules.on_grid))
     peaks, order = peaks.mul_(peaks >= least).topk(min(rules.per_round, peaks.shape[1]), 1)
     beam, slot = order // here.shape[1], order % here.shape[1]
-    places = torch.cat([beams.directions[beam], delays.gather(1, slot)[..., None]], 2)
+    places = _at_delays(beams.places[beam], delays.gather(1, slot))
     new = Candidates(places, peaks, thresholds.gather(1, order))
+    if isinstance(beams, Codebook) and beams.focused is not None:
+        delays = _cell_delays(grid, half).expand(len(level), -1)
+        if live is not None and seen is not None:
+            means, delays = means * live.gather(1, seen), delays.gather(1, seen)
+        strongest = means.topk(min(_FOCUSED_CELLS, means.shape[1]), 1)[1]
+        highest = highest.masked_fill(means == 0, math.inf)
+        new = _with_near_field(new, bins, highest, strongest, delays, detector)
     return _refined(new, residual, detector), cells

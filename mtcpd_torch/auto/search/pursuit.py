@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch import kernels
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.responses import panel_core
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import compiled, rounds
 from mtcpd_torch.auto.search.thresholds import Terms
@@ -63,10 +63,10 @@ def pursue(
     observation, grid, rules = whole.detach(), whole.grid, recipe.rules
     rules = rules if most_rounds is None else rules._replace(rounds=most_rounds)
     # The terms may take half of the entries.
-    each = whole.rows / (2 * rounds.parameters_per_term(whole))
+    each = whole.measured_rows / (2 * rounds.parameters_per_term(whole))
     most = recipe.max_rank
     room = grid.figures(lambda p: most if rules.fixed else min(max(int(each * p.count), 1), most))
-    core = kernels.compiled_core(whole.backend, grid.device, grid.dtype)
+    core = panel_core(whole)
     if core is None:
         x = rounds.solve(observation, start, send(room, grid.device), rules)
     else:
@@ -77,7 +77,7 @@ def pursue(
     (rows,) = marked(*exceeds_noise(x.misfit, x.level, entries, 1))
     level = x.level
     if rows:
-        floor, own = quiet_level(rows.take(profile), whole.rows)[0], rows.take(level)
+        floor, own = quiet_level(rows.take(profile), whole.measured_rows)[0], rows.take(level)
         level = rows.put(level, own.maximum(floor * (floor < _LEVEL_DOUBT * own)))
     return Found(
         whole, x.terms, x.thresholds, level, x.misfit, profile, x.match, x.fitted, x.products

@@ -124,7 +124,8 @@ def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Ru
     """Search from the terms `start` on, for up to `room[b]` terms."""
     y, level, window = observation.y, observation.level, window_cells(observation)
     if start is None:
-        start = Terms(observation.start.new_empty(len(y), 0, 3), level.new_empty(len(y), 0))
+        places = observation.start.new_empty(len(y), 0, observation.grid.coordinates)
+        start = Terms(places, level.new_empty(len(y), 0))
     nothing = Model(*y.new_empty(2, len(y), 0, 0))
     state = _State(start, level, level, nothing, Cells(*level.new_zeros(3, *window.shape)))
     first = -min(start.energy.shape[1], 1)

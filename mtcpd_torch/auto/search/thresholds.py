@@ -33,12 +33,12 @@ _WIDTHS = (0.35, 0.35, 1.0, 4.0)
 class Terms(NamedTuple):
     """Plane waves, strongest first. An empty place has no energy."""
 
-    places: Tensor  # [B, R, 3], float64: cycles per element along X and Y, and the delay
+    places: Tensor  # [B, R, `Grid.coordinates`], float64: the frequencies along X, Y and the delay
     energy: Tensor  # [B, R], weighted by the noise
 
     def take(self, order: Tensor) -> Terms:
         """The terms `order[B, n]` of each sample."""
-        places = self.places.gather(1, order[..., None].expand(-1, -1, 3))
+        places = self.places.gather(1, order[..., None].expand(-1, -1, self.places.shape[2]))
         return Terms(places, self.energy.gather(1, order))
 
     def first(self, count: int) -> Terms:
@@ -48,7 +48,7 @@ class Terms(NamedTuple):
 def base_threshold(grid: Grid, ports: int, pattern: Pattern) -> float:
     """The threshold of a term that is near no other."""
     searched = pattern.spread * (grid.streams / grid.folds) ** 2
-    return detection_threshold(ports, (*grid.panel.spreads, searched), _FALSE_ALARMS)
+    return detection_threshold(ports, (*grid.spreads, searched), _FALSE_ALARMS)
 
 
 def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:
@@ -56,7 +56,7 @@ def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:
 
     A delay's circle is its window.
     """
-    spreads, turns = (*grid.panel.spreads, *[pattern.spread] * 2), (1, 1, grid.folds, grid.folds)
+    spreads, turns = (*grid.spreads, *[pattern.spread] * 2), (1, 1, grid.folds, grid.folds)
     return [
         2 * math.pi * width * turn / math.sqrt(12 * spread + 1) if spread else math.inf
         for width, turn, spread in zip(_WIDTHS, turns, spreads, strict=True)

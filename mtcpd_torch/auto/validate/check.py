@@ -21,7 +21,7 @@ from mtcpd_torch.auto.observe.outliers import exceeds_chance
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.thresholds import base_threshold
 from mtcpd_torch.auto.validate.bends import can_bend, unseen, with_bends
-from mtcpd_torch.auto.validate.gaps import faded, interpolated, wrapped
+from mtcpd_torch.auto.validate.gaps import faded, interpolated, least_norm, wrapped
 from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
 from mtcpd_torch.auto.validate.held_out import FEWEST_PILOTS, in_place_of_model, with_interpolation
 from mtcpd_torch.numerics.chance import median
@@ -142,7 +142,7 @@ def overlooked(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
         return quick
     if grid.streams > 1 and (edge := math.floor(EDGE * grid.size)):  # shared pilots fit their edges
         misfit = misfit[..., edge:-edge]
-    return _outlying(misfit, level, quick, observed.observation.rows // grid.snapshots)[0]
+    return _outlying(misfit, level, quick, observed.observation.measured_rows // grid.snapshots)[0]
 
 
 def _doubtful(x: Filtered, observed: Observed) -> Tensor:
@@ -167,7 +167,7 @@ def validate(
         x.freedom,
         observed.energy,
         observed.evidence.floorless,
-        _figures(grid, observation.rows),
+        _figures(grid, observation.measured_rows),
     )
     error, cause = _contradictions(*given, x.error, observation, blind)
     if observed.doubt is not None:
@@ -187,6 +187,11 @@ def validate(
         cause = cause.masked_fill(_nothing_left(x, observed, noise_var), _NOTHING_LEFT)
     if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
+    if observation.chains is not None:  # the data is no estimate at the antennas either
+        (rows,) = marked(cause > 0)
+        return (
+            rows.put(x, least_norm(*rows.take((x, observation, noise_var)))) if rows else x
+        ), cause
     rows, mendable, doubtful = marked(cause > 0, may_misfit(x, observed), worth_a_test)
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))

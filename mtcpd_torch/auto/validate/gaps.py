@@ -48,6 +48,13 @@ def interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Fi
     return x._replace(channel=channel, error=error, profile=torch.ones_like(x.profile))
 
 
+def least_norm(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
+    """`interpolated` behind a combiner. What the chains do not see is as strong as what they do."""
+    unseen = observation.rows / observation.measured_rows - 1
+    powers = observation.kept(observation.y) / (observation.rows * observation.grid.count)
+    return interpolated(x, observation, noise_var + unseen * powers)
+
+
 def wrapped(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
     """The power `[B, S]` that probably belongs to another copy of the delay window.
 

@@ -12,8 +12,8 @@ from mtcpd_torch.auto.filters.diffuse import add_diffuse
 from mtcpd_torch.auto.filters.filtered import from_atoms
 from mtcpd_torch.auto.filters.smooth import filter_smooth
 from mtcpd_torch.auto.filters.wiener import Wiener
-from mtcpd_torch.auto.model.atoms import atoms_at
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.responses import atoms_at
 
 
 def observed(y, panel, mask):

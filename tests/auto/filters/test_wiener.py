@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from mtcpd_torch.auto.filters.filtered import blend, from_atoms
 from mtcpd_torch.auto.filters.wiener import Wiener
-from mtcpd_torch.auto.model.atoms import atoms_at
+from mtcpd_torch.auto.model.responses import atoms_at
 
 
 def filtered(x, places, seed=0):

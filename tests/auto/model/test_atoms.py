@@ -4,7 +4,7 @@ import torch
 from helpers import CPU_BACKENDS, randn
 from torch.testing import assert_close
 
-from mtcpd_torch.auto.model.atoms import atoms_at
+from mtcpd_torch.auto.model.responses import atoms_at
 
 pytestmark = pytest.mark.parametrize("backend", CPU_BACKENDS)
 PLACES, PRESENT = dense.random_places(4), torch.tensor([[True, True, True, False]])

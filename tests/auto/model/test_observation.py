@@ -20,7 +20,7 @@ def test_the_weighted_energy_is_the_quadratic_form(panel, mask, noise):
 @dense.each_observation
 def test_the_spectrum_is_the_energy_that_each_wave_takes(panel, mask, noise):
     x = dense.observation_of(panel, mask, noise)
-    directions, delays = x.grid.panel.beams().directions, x.grid.delays(x.grid.bins)[0]
+    directions, delays = x.grid.panel.beams().places[:, :2], x.grid.delays(x.grid.bins)[0]
     places = torch.stack([torch.cat([u, delay[None]]) for u in directions for delay in delays])
     waves, weights = dense.atoms_at(places, x, False), dense.inverse_covariance(x)
     products = (waves.mH @ weights @ dense.data(x)).abs().square().sum(1)

@@ -1,0 +1,204 @@
+"""The response of antennas at any positions to a plane or spherical wave.
+
+Lengths are in half wavelengths, along the principal axes of the positions and from their centroid.
+A wave from the unit direction d, with the curvature c = 1 / distance, travels further to the antenna
+at p than to the centroid by
+
+    l = |d / c - p| - 1 / c = (c |p|^2 - 2 d.p) / (1 + rho),     rho^2 = 1 - 2 c d.p + c^2 |p|^2,
+
+and its phase there is `-pi l f / carrier`. A term's place is (d_0 / 2, d_1 / 2, delay, d_2 / 2, c,
+group). The first three are as on a panel with a spacing of half a wavelength.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.numerics.algebra import constant, kron, phasors
+from mtcpd_torch.numerics.linear import solve_lower
+
+DIRECTION, CURVATURE, GROUP, COORDINATES = [0, 1, 3], 4, 5, 6
+
+_THIN = 0.01
+"""An axis has no extent if the phase along it varies by less, in radians at one deviation."""
+
+_SHOWS_DISTANCE = 0.3
+"""A distance is fitted if a source one diameter away bends the phase by this many radians."""
+
+_LEAST_TURN, _LEAST_BEND = 0.3, 0.05
+"""Where a coordinate hardly changes the response, as at endfire, it counts as changing it this
+much: in radians per unit of direction, and as a share of the curvature's usual effect."""
+
+_FLAT = 1e-3
+"""A wave that bends by less, in radians, is plane."""
+
+
+def path_differences(directions: Tensor, curvature: Tensor, points: Tensor) -> tuple[Tensor, ...]:
+    """l, rho and d.p `[..., M]`, for `directions[..., 3]`, `curvature[..., 1]`, `points[M, 3]`."""
+    along, squares = directions @ points.T, points.square().sum(1)
+    twice = curvature * squares - 2 * along
+    rho = (1 + curvature * twice).clamp_min_(1e-6).sqrt_()
+    return twice / (1 + rho), rho, along
+
+
+class Wavefronts(NamedTuple):
+    """Some waves on the elements, and their J derivatives.
+
+    Those are orthonormal, and in radians at one standard deviation. The curvature's is the last.
+    """
+
+    lengths: Tensor  # [B, R, elements]: l
+    slopes: Tensor  # [B, R, J, elements]: the derivatives of the phase
+    tangents: Tensor  # [B, R, n, 3]: the ways in which the direction can change
+    lower: Tensor  # [B, R, J, J]: a change x of those and the curvature is a step of lower^T x
+
+
+class Aperture:
+    """The geometry of an array, on the host.
+
+    Attributes:
+        axes: `[3, 3]`, the principal axes as rows. One without an extent points to the front.
+        positions: `[elements, 3]` along those.
+        origin: `[3]`, the caller's, in the same coordinates.
+        rank: the number of axes with an extent.
+        squint: the subcarrier spacing over the carrier frequency, or 0.
+        reach: the longest direction vector. Beyond 1, it has no fixed length.
+        groups: the copies of the elements that follow each other in the data. A term is in one.
+        bend: the usual phase per unit of curvature, or 0 if all waves are plane.
+    """
+
+    def __init__(
+        self,
+        positions: NDArray[np.float64],
+        unit: float,
+        squint: float = 0.0,
+        near_field: bool = False,
+        reach: float = 1.0,
+        groups: int = 1,
+    ) -> None:
+        """`positions[elements, 3]` are in metres, and `unit` is half a wavelength."""
+        positions, self.unit = positions / unit, unit
+        centre = positions.mean(0)
+        variances, vectors = np.linalg.eigh(np.cov(positions - centre, rowvar=False, ddof=0))
+        variances, vectors = variances[::-1].clip(0), vectors.T[::-1]
+        self.rank = int(np.sum(math.pi * variances**0.5 > _THIN))
+        self.axes = _facing_front(vectors[: self.rank].copy())
+        extends = np.arange(3) < self.rank
+        self.positions, self.origin = (
+            (positions - centre) @ self.axes.T * extends,
+            -self.axes @ centre,
+        )
+        self.variances, self.squint, self.reach, self.groups = (
+            variances * extends,
+            squint,
+            reach,
+            groups,
+        )
+        self.on_sphere = self.rank == 3 and reach == 1
+        self.turns = self.rank - self.on_sphere
+        self.diameter = 2 * float(np.linalg.norm(self.positions, axis=1).max())
+
+        bend = math.pi / 2 * float(np.std(self.positions[:, 0] ** 2))
+        curved = bend > _SHOWS_DISTANCE * self.diameter and len(positions) > self.turns + 3
+        self.bend = bend if near_field and curved else 0.0
+
+    @property
+    def spreads(self) -> tuple[float, ...]:
+        """As `Panel.spreads`."""
+        return tuple(self.variances[:2].tolist())
+
+    @property
+    def modes(self) -> int:
+        """J."""
+        return self.turns + bool(self.bend)
+
+    @property
+    def most_curvature(self) -> float:
+        """That of a source just outside the array."""
+        return 1.5 / self.diameter
+
+    def lengths(self, places: Tensor, points: Tensor) -> Tensor:
+        """l `[..., n]` at the `points[n, 3]`, for `places[..., 6]`."""
+        return path_differences(2 * places[..., DIRECTION], places[..., CURVATURE, None], points)[0]
+
+    def wavefronts(self, places: Tensor, positions: Tensor) -> Wavefronts:
+        """Those at the float64 `places[B, R, 6]`, with the `positions` on their device."""
+        directions, curvature = 2 * places[..., DIRECTION], places[..., CURVATURE, None]
+        lengths, rho, along = path_differences(directions, curvature, positions)
+        tangents = self._tangents(directions)
+        slopes, least = tangents @ positions.T, [_LEAST_TURN] * self.turns
+        if self.bend:
+            # dl/dd = -p / rho, and dl/dc = (|p|^2 - (d.p)^2) / (rho (rho + 1 - c d.p)).
+            bends = (along.square() - positions.square().sum(1)) / (rho + 1 - curvature * along)
+            slopes = torch.cat([slopes, bends[:, :, None]], 2) / rho[:, :, None]
+            least.append(_LEAST_BEND * self.bend)
+        slopes = math.pi * (slopes - slopes.mean(3, keepdim=True))
+        floor = torch.diag(constant(tuple(least), places.dtype, places.device).square())
+        lower = torch.linalg.cholesky_ex(slopes @ slopes.mT / len(positions) + floor)[0]
+        return Wavefronts(lengths, solve_lower(lower, slopes), tangents, lower)
+
+    def _tangents(self, directions: Tensor) -> Tensor:
+        axes = torch.eye(3, dtype=directions.dtype, device=directions.device)
+        if not self.on_sphere:
+            return axes[: self.turns].expand(*directions.shape[:-1], -1, -1)
+        polar = directions[..., 2:].abs() > 0.99
+        first = torch.linalg.cross(directions, torch.where(polar, axes[0], axes[2]))
+        first = torch.nn.functional.normalize(first, dim=-1)
+        return torch.stack([first, torch.linalg.cross(directions, first)], -2)
+
+    def moved(self, places: Tensor, fronts: Wavefronts, steps: Tensor) -> Tensor:
+        """`places[B, R, 6]` after the `steps[B, R, J]` along the derivatives of their `fronts`."""
+        change = torch.linalg.solve_triangular(fronts.lower.mT, steps[..., None], upper=True)
+        directions = 2 * places[..., DIRECTION] + (
+            change[:, :, : self.turns] * fronts.tangents
+        ).sum(2)
+        if self.on_sphere:
+            directions = torch.nn.functional.normalize(directions, dim=-1)
+        places = places.clone()
+        places[..., DIRECTION] = directions / 2
+        if self.bend:
+            curvature = (places[..., CURVATURE] + change[:, :, -1, 0]).clamp_max(
+                self.most_curvature
+            )
+            places[..., CURVATURE] = curvature * (curvature * fronts.lower[..., -1, -1] > _FLAT)
+        return places
+
+    def from_origin(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The waves at `places[..., 6]` in the caller's coordinates.
+
+        Returns their unit directions `[..., 3]`, their distances in metres, and l at the origin.
+        A line or a plane takes the direction to lie in front of it.
+        """
+        origin, axes = (torch.from_numpy(x).to(places.device) for x in (self.origin, self.axes))
+        directions, curvature = 2 * places[..., DIRECTION], places[..., CURVATURE, None]
+        if self.rank < 3:
+            directions[..., self.rank] = (1 - directions.square().sum(-1)).clamp_min(0).sqrt()
+        further = path_differences(directions, curvature, origin[None])[0][..., 0]
+        seen = torch.nn.functional.normalize(directions - curvature * origin, dim=-1)
+        return seen @ axes, (1 / curvature[..., 0].abs() + further) * self.unit, further
+
+    def responses(
+        self, places: Tensor, lengths: Tensor, ratios: Tensor, dtype: torch.dtype
+    ) -> Tensor:
+        """The unit vectors `[B, R, Q, M]` at the frequencies `ratios[Q]` times the carrier."""
+        waves = phasors(lengths[:, :, None] * (-math.pi * ratios[:, None]), dtype)
+        waves = waves.mul_(len(self.positions) ** -0.5)
+        if self.groups == 1:
+            return waves
+        groups = torch.arange(self.groups, device=places.device)
+        return kron((places[..., GROUP, None, None] == groups).to(dtype), waves)
+
+
+def _facing_front(axes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Complete the orthonormal `axes[n, 3]`, with what is left of +x, of +z, and then of +y."""
+    for candidate in np.eye(3)[[0, 2, 1]]:
+        rest = candidate - axes.T @ (axes @ candidate)
+        if len(axes) < 3 and np.linalg.norm(rest) > 0.1:
+            axes = np.vstack([axes, rest / np.linalg.norm(rest)])
+    return axes

@@ -1,0 +1,159 @@
+"""The beams on which the coarse search looks at an array of any shape."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.auto.model import squint
+from mtcpd_torch.auto.model.aperture import COORDINATES, CURVATURE, DIRECTION, GROUP, Aperture
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.rows import send
+from mtcpd_torch.numerics.small import cached
+
+_STEP, _NEAR_STEP = 1.2, 1.6
+"""Between neighbouring beams, and between focused ones, in radians at one standard deviation. A
+DFT has 1.8."""
+
+_SQUINT_ERROR = 0.3
+
+MOST_WEIGHTS = 2**24
+"""The limit on the size of a codebook."""
+
+_PIECE = 512
+"""Responses are computed for so many beams at a time, which bounds their float64 temporaries."""
+
+
+def _lattice(steps: NDArray[np.float64], radius: float) -> NDArray[np.float64]:
+    """The points `[n, axes]` with these steps whose cells reach into a ball."""
+    points = np.zeros((1, 0))
+    for step in steps:
+        count = math.ceil(radius / step - 0.5)
+        line = step * np.arange(-count, count + 1)
+        points = np.column_stack([points.repeat(len(line), 0), np.tile(line, len(points))])
+    return points[np.linalg.norm((abs(points) - steps / 2).clip(0), axis=1) <= radius]
+
+
+def _steps(aperture: Aperture, step: float) -> NDArray[np.float64]:
+    """The change of direction along each axis with an extent, from one beam to the next."""
+    return np.minimum(step / (math.pi * aperture.variances[: aperture.rank] ** 0.5), 0.75)
+
+
+def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
+    """`[n, 3]`. A sphere is covered from six sides, each where it is flattest in steps."""
+    steps = _steps(aperture, step)
+    if not aperture.on_sphere:
+        return np.pad(_lattice(steps, aperture.reach), [(0, 0), (0, 3 - aperture.rank)])
+    sides = []
+    for axis in range(3):
+        disc = _lattice(np.delete(steps, axis), 1)
+        disc = disc[np.linalg.norm(disc, axis=1) < 1]
+        for sign in (1, -1):
+            points = np.insert(disc, axis, sign * np.sqrt(1 - np.sum(disc**2, 1)), 1)
+            slopes = abs(points) * steps
+            sides.append(points[slopes[:, axis] >= 0.7 * slopes.max(1)])
+    return np.concatenate(sides)
+
+
+def beam_count(aperture: Aperture) -> float:
+    """About the number of beams, found without making them."""
+    across = 2 * aperture.reach / _steps(aperture, _STEP) + 1
+    return float(np.prod(across[: aperture.turns])) * (1 + 2 * aperture.on_sphere) * aperture.groups
+
+
+def _places(directions: NDArray[np.float64], groups: int) -> Tensor:
+    places = np.zeros((groups, len(directions), COORDINATES))
+    places[..., DIRECTION], places[..., GROUP] = directions / 2, np.arange(groups)[:, None]
+    return torch.from_numpy(places).flatten(0, 1)
+
+
+class Codebook:
+    """Beams, as `Beams` are for a panel.
+
+    Attributes:
+        places: float64 `[n, 6]`, with no delay.
+        angles: `[2, n]`, their first two coordinates in radians.
+        responses: `[n, M]`, their unit responses in the middle of the band.
+        basis: `[Q, K]`, see `squint`.
+    """
+
+    def __init__(
+        self,
+        aperture: Aperture,
+        places: Tensor,
+        subcarriers: int,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> None:
+        self._aperture, self._given = aperture, (subcarriers, dtype, device)
+        count = squint.needed(aperture, subcarriers, _SQUINT_ERROR)
+        ratios, basis = (send(x, device) for x in squint.over_band(count, aperture, subcarriers))
+        self.places, positions = places.to(device), send(aperture.positions, device)
+        self.angles = (2 * math.pi * self.places[:, :2].T).to(dtype.to_real())
+        responses = torch.cat(
+            [
+                aperture.responses(some, aperture.lengths(some, positions), ratios, dtype)[0]
+                for some in self.places[None].split(_PIECE, 1)
+            ]
+        )
+        self._probes, self.basis = responses.flatten(1).conj_physical_(), basis.to(dtype)
+        self.responses = self._probes.view_as(responses)[:, count // 2].conj()
+
+    def form(self, x: Tensor) -> Tensor:
+        """The beams' inner products `[..., n, D]` with `x[..., Q M, D]`, the data at each node."""
+        return matmul(x.mT, self._probes.T).mT
+
+    @cached
+    def neighbours(self) -> Tensor:
+        """As `Panel.neighbours`."""
+        from scipy.spatial import KDTree
+
+        aperture, places = self._aperture, self.places.cpu().numpy()
+        points = places[:, DIRECTION[: aperture.rank]] * 2 / _steps(aperture, _STEP)
+        points = np.column_stack([points, 1e6 * places[:, GROUP]])
+        count = min(3**aperture.turns, len(points) // aperture.groups)
+        nearest = KDTree(points).query(points, list(range(1, count + 1)))[1]
+        return send(nearest.T.flatten(), self.places.device)
+
+    @cached
+    def side_lobe(self) -> float:
+        """The highest peak that a path puts beside itself, as a share of its power."""
+        middle = self.places[:, :2].norm(dim=1).argmin()
+        pattern = power(matmul(self.responses.conj(), self.responses[middle][:, None]))[:, 0]
+        peaks = pattern * (pattern >= pattern[self.neighbours].view(-1, len(pattern)).amax(0))
+        return float(peaks.index_fill(0, middle, 0).max())
+
+    @cached
+    def focused(self) -> Codebook | None:
+        """Beams on points in the near field, from one diameter away on, if any differs enough."""
+        aperture = self._aperture
+        if not aperture.bend:
+            return None
+        far = _places(_directions(aperture, _NEAR_STEP), aperture.groups)
+        positions = torch.from_numpy(aperture.positions)
+        fronts = (aperture.wavefronts(some, positions) for some in far[None].split(_PIECE, 1))
+        bends = torch.cat([front.lower[0, :, -1, -1] for front in fronts])
+        rings = (bends / (_NEAR_STEP * aperture.diameter)).round().long()
+        places = far.repeat_interleave(rings, 0)
+        first = (rings.cumsum(0) - rings).repeat_interleave(rings)
+        numbers = torch.arange(1, len(places) + 1, device="cpu") - first
+        places[:, CURVATURE] = numbers * _NEAR_STEP / bends.repeat_interleave(rings)
+        farthest = places[:, CURVATURE].argsort(stable=True)[
+            : MOST_WEIGHTS // self._probes.shape[1]
+        ]
+        return Codebook(aperture, places[farthest], *self._given) if len(places) else None
+
+
+@lru_cache(maxsize=4)
+def codebook_of(
+    aperture: Aperture, subcarriers: int, dtype: torch.dtype, device: torch.device, _: bool
+) -> Codebook:
+    """The beams towards the far field. The last argument is whether inference mode is on."""
+    places = _places(_directions(aperture, _STEP), aperture.groups)
+    return Codebook(aperture, places, subcarriers, dtype, device)

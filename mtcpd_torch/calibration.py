@@ -1,0 +1,258 @@
+"""An array's gains and mutual coupling, learnt from noisy samples alone.
+
+The samples are modelled as `y = F h + z`, where h is a sum of paths on the ideal array. Two steps
+alternate: the paths are estimated under the present F, with more of them each time, and F is fitted
+to those paths by least squares over all samples. A result is kept only if it predicts held-out
+subcarriers of held-out samples better.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch import inputs
+from mtcpd_torch.arrays import AntennaArray, nominal_panel
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.estimator import Array, run
+from mtcpd_torch.frontend import implausibility
+from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.options import Options
+from mtcpd_torch.wavefronts import dominant_vectors, flatness
+
+_RANKS, _LAST_RANKS = (1, 1, 2, 2, 4, 4, 8, 16), (16, 32, 64)
+"""The most paths in each pass. More would take the errors of the gains for paths."""
+
+_COUPLING_RANKS = (4, 4, 8, 8, 8, 16, 16, 16, 32, 32, 64)
+
+_PATHS_ONLY = Recipe(
+    spread=False, gains=False, free=False, smooth=False, diffuse=False, factors=False
+)
+
+_FIRST_SAMPLES, _TEST_SAMPLES = 64, 32
+"""The most samples for all passes but the last, and the most that are held out."""
+
+_CHUNK_ENTRIES = 2**21
+_HELD_OUT = 4
+"""One in so many samples and subcarriers is held out."""
+
+_SIGNIFICANT = 3.0
+"""In standard errors."""
+
+_NEIGHBOURS = 1.5
+"""An antenna couples to those within this multiple of the distance to its nearest element."""
+
+Matrix = NDArray[np.complex128]
+
+
+@dataclass(frozen=True, eq=False)
+class _Samples:
+    """Some of the samples of `y[..., M, N, K]`, which are read a chunk at a time."""
+
+    y: Any
+    pilots: Tensor  # [..., K]
+    rows: NDArray[np.int64]
+    backend: str
+
+    def spread(self, count: int) -> _Samples:
+        """At most so many, evenly spaced."""
+        return replace(self, rows=self.rows[:: math.ceil(len(self.rows) / count)])
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Chunks `[B, M, N, K]` of unit power that are zero off their pilots, and those `[B, K]`."""
+        size = max(_CHUNK_ENTRIES // math.prod(self.y.shape[-3:]), 1)
+        for start in range(0, len(self.rows), size):
+            index = np.unravel_index(self.rows[start : start + size], self.y.shape[:-3])
+            y = inputs.complex_tensor(self.y[index], "y", "M, N, K").detach()
+            pilots = self.pilots[index].to(y.device)
+            y = torch.where(pilots[:, None, None], y, 0)
+            if not y.isfinite().all():
+                raise ValueError("y holds NaN or infinity on its pilots; remove or replace it")
+            peaks = y.abs().amax((1, 2, 3), keepdim=True)
+            y = (y / peaks)[peaks.flatten() > 0]
+            if len(y):
+                yield y * energy(y, 3).rsqrt().view(-1, 1, 1, 1), y.ne(0).any((1, 2))
+
+
+def _matrix(array: AntennaArray) -> Matrix:
+    """F."""
+    matrix = (
+        np.eye(len(array.positions), dtype=complex) if array.coupling is None else array.coupling
+    )
+    return matrix if array.gains is None else array.gains[:, None] * matrix
+
+
+def _moments(samples: _Samples, array: AntennaArray, rank: int) -> tuple[Matrix, Matrix, float]:
+    """The sums of `y h^H` and `h h^H` under the present F, and that of `|y - F h|^2`."""
+    options = Options(array, backend=samples.backend, max_rank=rank)
+    cross, own = np.zeros((2, len(array.positions), len(array.positions)), complex)
+    misfit = 0.0
+    for y, pilots in samples:
+        result = run(y, options, pilots=pilots, recipe=_PATHS_ONLY)[0]
+        y, fitted = (
+            x.transpose(0, 1).flatten(1) for x in (y, result.channel * pilots[:, None, None])
+        )
+        cross += (y @ fitted.mH).cpu().numpy()
+        own += (fitted @ fitted.mH).cpu().numpy()
+        misfit += float(energy(y - fitted).sum())
+    undo = np.linalg.inv(_matrix(array))
+    return cross @ undo.conj().T, undo @ own @ undo.conj().T, misfit
+
+
+def _with_gains(array: AntennaArray, gains: Matrix) -> AntennaArray:
+    """The gains of each polarisation get unit power and no common phase, which paths take up."""
+    gains = gains.copy()
+    for index in array.elements():
+        own = gains[index] * np.exp(-1j * np.angle(gains[index].sum()))
+        size = np.sqrt(np.mean(abs(own) ** 2))
+        gains[index] = own / size if size else 1
+    return replace(array, gains=np.where(abs(gains) < 1e-3, 1e-3, gains))
+
+
+def _learn_gains(
+    samples: _Samples, array: AntennaArray, ranks: Sequence[int]
+) -> tuple[AntennaArray, float]:
+    """The array after one pass for each of the `ranks`, and the misfit of the last."""
+    misfit = math.inf
+    for rank in ranks:
+        cross, own, misfit = _moments(samples, array, rank)
+        if own.any():
+            array = _with_gains(array, cross.diagonal() / own.diagonal().real.clip(1e-30))
+    return array, misfit
+
+
+def _learn_coupling(samples: _Samples, array: AntennaArray, ranks: Sequence[int]) -> AntennaArray:
+    """As `_learn_gains`, with each row of F fitted over the antenna and its neighbours."""
+    distances = np.linalg.norm(array.positions[:, None] - array.positions, axis=2)
+    nearest = np.where(distances > 0, distances, np.inf).min(1, keepdims=True)
+    for rank in ranks:
+        cross, own, _ = _moments(samples, array, rank)
+        matrix, ridge = _matrix(array).copy(), 1e-3 * own.diagonal().real.mean() + 1e-30
+        for row, near in enumerate(distances <= _NEIGHBOURS * nearest):
+            gram = own[np.ix_(near, near)] + ridge * np.eye(near.sum())
+            matrix[row, near] = np.linalg.solve(
+                gram.T, cross[row, near] + ridge * matrix[row, near]
+            )
+        coupling = matrix / matrix.diagonal()[:, None]
+        array = replace(_with_gains(array, matrix.diagonal()), coupling=coupling)
+    return array
+
+
+def _first_gains(samples: _Samples, ideal: AntennaArray) -> AntennaArray:
+    """The better of two starts: the ideal array, and the phases of the flattest wavefront.
+
+    That wavefront is taken for one from straight ahead, which shifts all directions.
+    """
+    vectors = torch.cat([dominant_vectors(y) for y, _ in samples])
+    flattest = vectors[flatness(vectors).argmax()].sgn().cpu().numpy()
+    starts = (ideal, replace(_with_gains(ideal, flattest.astype(complex)), shifted=True))
+    usable = (start for start in starts if not implausibility(start))
+    learnt = [_learn_gains(samples, start, _RANKS) for start in usable]
+    (near, misfit), (shifted, lower) = learnt[0], learnt[-1]
+    print("misfits", misfit, lower)
+    return shifted if lower < misfit else near
+
+
+def _held_out_errors(samples: _Samples, array: AntennaArray) -> Tensor:
+    """The squared error of `auto` on each subcarrier that it was not given, sample by sample."""
+    options, errors = Options(array, backend=samples.backend), []
+    for y, pilots in samples:
+        # The steps of the golden ratio have no period, and leave no wide gap.
+        hidden = pilots & (pilots.cumsum(1) * (5**0.5 - 1) / 2 % 1 < 1 / _HELD_OUT)
+        channel = run(y, options, pilots=pilots & ~hidden)[0].channel
+        errors.append(power(y - channel).sum((1, 2))[hidden].double().cpu())
+    return torch.cat(errors) if errors else torch.zeros(0, device="cpu")
+
+
+def _is_lower(errors: Tensor, reference: Tensor) -> bool:
+    gained = reference - errors
+    return len(gained) > 1 and bool(
+        gained.mean() > _SIGNIFICANT * gained.std() / len(gained) ** 0.5
+    )
+
+
+def _uncalibrated(options: Options) -> AntennaArray:
+    """The ideal array, with a position for the antenna of each polarisation."""
+    array = options.array
+    array = array if isinstance(array, AntennaArray) else nominal_panel(array)
+    positions = array.positions
+    if len(positions) < options.antennas:
+        interleaved = options.polarization == "interleaved"
+        positions = positions.repeat(2, 0) if interleaved else np.tile(positions, (2, 1))
+    return replace(array, positions=positions, gains=None, coupling=None, shifted=False)
+
+
+def _unchanged(array: AntennaArray, reason: str) -> AntennaArray:
+    warnings.warn(f"calibrate leaves the array as it was, because {reason}", stacklevel=4)
+    return array
+
+
+def learn(y: Any, options: Options, pilots: Tensor) -> AntennaArray:
+    """`calibrate` with checked arguments. `y` may be anything that NumPy's index arrays work on."""
+    ideal = given = _uncalibrated(options)
+    if isinstance(options.array, AntennaArray) and options.array.calibrated:
+        given = options.array
+    elif ideal.gains is None:
+        given = replace(ideal, gains=np.ones(len(ideal.positions), complex))
+    if problem := implausibility(ideal):
+        return _unchanged(given, f"{problem}; give the positions in metres and the carrier in Hz")
+    rows = np.arange(math.prod(y.shape[:-3]))
+    everything = _Samples(y, pilots, rows, options.backend)
+    test = replace(everything, rows=rows[::-_HELD_OUT]).spread(_TEST_SAMPLES) if len(rows) else None
+    others = rows if test is None else np.setdiff1d(rows, test.rows)
+    if test is None or not len(others):
+        return _unchanged(given, "too few samples were given: one is to learn from, one to test")
+    training = replace(everything, rows=others).spread(_FIRST_SAMPLES)
+    if next(iter(training), None) is None:
+        return _unchanged(given, "the samples are all zeros")
+
+    array = _learn_gains(training, _first_gains(training, ideal), _LAST_RANKS[:-1])[0]
+    coupled = _learn_coupling(training, array, _COUPLING_RANKS)
+    before, with_gains, with_coupling = (_held_out_errors(test, x) for x in (given, array, coupled))
+    if _is_lower(with_coupling, with_gains) and _is_lower(with_coupling, before):
+        return _learn_coupling(everything, coupled, _LAST_RANKS[-1:])
+    if _is_lower(with_gains, before):
+        return _learn_gains(everything, array, _LAST_RANKS[-1:])[0]
+    return _unchanged(
+        given,
+        "learnt gains are no better on held-out data: the array is ideal already, or "
+        f"{len(rows)} samples are too few",
+    )
+
+
+def calibrate(
+    y: Array,
+    array: Sequence[int] | AntennaArray = (8, 8),
+    *,
+    polarization: str | None = None,
+    pilots: Array | Sequence[bool] | None = None,
+    backend: str = "auto",
+) -> AntennaArray:
+    """Learn each antenna's gain and phase, and any mutual coupling, from noisy samples.
+
+    Args:
+        y: complex `[..., M, N, K]`: samples, base-station antennas, UE antennas and subcarriers.
+            Some tens of samples from different directions are enough. They are read in chunks, so
+            `y` may be a memory map.
+        array, polarization, pilots, backend: as for `estimate`.
+
+    Returns:
+        The array with its `gains`, for `estimate`. If those do not help on held-out data, as on an
+        ideal array or with too few samples, it is the array as it was, and a warning says so.
+    """
+    options = Options(array, backend=backend, polarization=polarization)
+    if not isinstance(y, Tensor | np.ndarray) or y.ndim <= 3:
+        y = inputs.complex_tensor(y, "y", "M, N, K")[None]
+    inputs.complex_tensor(y[(slice(1),) * (y.ndim - 3)], "y", "M, N, K")
+    options.check_antennas(y.shape[-3])
+    like = torch.empty(*y.shape[:-3], 1, *y.shape[-3:], device="meta")
+    with torch.no_grad():
+        return learn(y, options, inputs.pilot_masks(pilots, like, timed=False)[..., 0, :])
