@@ -44,7 +44,9 @@ def links(random, count, positions, frequencies, rays=8, distances=(1e6, 1e6), p
     elevation = per_cluster(-0.3, 0.3)
     flat = np.cos(elevation)
     directions = np.stack([flat * np.cos(azimuth), flat * np.sin(azimuth), np.sin(elevation)], -1)
-    waves = response(positions, directions, per_cluster(*distances), per_cluster(0, 0.08), frequencies)
+    waves = response(
+        positions, directions, per_cluster(*distances), per_cluster(0, 0.08), frequencies
+    )
     gains = gaussian(random, *shape, ports) * np.exp(-np.arange(6) / 3)[:, None, None]
     steps = np.zeros(1) if times is None else np.asarray(times)
     turns = np.exp(2j * np.pi * per_cluster(-0.1, 0.1)[..., None] * steps)

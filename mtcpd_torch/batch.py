@@ -174,7 +174,7 @@ def _recipe(options: Options, batch: Batch, recipe: Recipe | None) -> Recipe:
         return recipe
     # Only paths tell what the chains do not see, and changing combiners would pass for factors.
     factors = recipe.factors and combiner.shape[1] == 1
-    return replace(recipe, gains=False, free=False, smooth=False, factors=factors)
+    return replace(recipe, gains=False, free=False, smooth=False, factors=factors, combined=True)
 
 
 def pursue_chunk(

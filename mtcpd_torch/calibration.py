@@ -21,21 +21,19 @@ from torch import Tensor
 
 from mtcpd_torch import inputs
 from mtcpd_torch.arrays import AntennaArray, nominal_panel
-from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.recipe import RECIPES
 from mtcpd_torch.estimator import Array, run
 from mtcpd_torch.frontend import implausibility
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.options import Options
-from mtcpd_torch.wavefronts import dominant_vectors, flatness
 
-_RANKS, _LAST_RANKS = (1, 1, 2, 2, 4, 4, 8, 16), (16, 32, 64)
-"""The most paths in each pass. More would take the errors of the gains for paths."""
+_RANKS, _LAST_RANKS = (1, 1, 1, 2, 2, 4, 4, 4, 8, 8, 8), (16, 16, 16, 32, 32)
+"""The paths in each pass. More would take the errors of the gains for paths."""
 
-_COUPLING_RANKS = (4, 4, 8, 8, 8, 16, 16, 16, 32, 32, 64)
+_COUPLING_RANKS = (2, 4, 4, 4, 8, 8, 8, 8, 16, 16, 16, 16, 32)
 
-_PATHS_ONLY = Recipe(
-    spread=False, gains=False, free=False, smooth=False, diffuse=False, factors=False
-)
+_RELAXATION = 1.5
+"""The paths take in a part of each error, so a step of F goes this much further than least squares."""
 
 _FIRST_SAMPLES, _TEST_SAMPLES = 64, 32
 """The most samples for all passes but the last, and the most that are held out."""
@@ -46,6 +44,12 @@ _HELD_OUT = 4
 
 _SIGNIFICANT = 3.0
 """In standard errors."""
+
+_CLOSEST = 1e-8
+"""No fit counts as leaving less of a sample than this."""
+
+_SHIFT_COST = 10.0
+"""What shifted directions must gain per sample, in noise variances."""
 
 _NEIGHBOURS = 1.5
 """An antenna couples to those within this multiple of the distance to its nearest element."""
@@ -91,18 +95,24 @@ def _matrix(array: AntennaArray) -> Matrix:
 
 
 def _moments(samples: _Samples, array: AntennaArray, rank: int) -> tuple[Matrix, Matrix, float]:
-    """The sums of `y h^H` and `h h^H` under the present F, and that of `|y - F h|^2`."""
-    options = Options(array, backend=samples.backend, max_rank=rank)
+    """The sums of `y h^H` and `h h^H` under the present F, and that of `log |y - F h|^2`.
+
+    Each sample is weighted by the inverse of its residual.
+    """
+    # The paths may take a quarter of the entries.
+    most = max(math.prod(samples.y.shape[-3:]) // (4 * (samples.y.shape[-2] + 2)), 1)
+    options = Options(array, "steering", min(rank, most), samples.backend)
     cross, own = np.zeros((2, len(array.positions), len(array.positions)), complex)
     misfit = 0.0
     for y, pilots in samples:
-        result = run(y, options, pilots=pilots, recipe=_PATHS_ONLY)[0]
-        y, fitted = (
-            x.transpose(0, 1).flatten(1) for x in (y, result.channel * pilots[:, None, None])
-        )
+        fitted = run(y, options, pilots=pilots, recipe=RECIPES["steering"])[0].channel
+        fitted = fitted * pilots[:, None, None]
+        left = energy(y - fitted, 3).clamp_min(_CLOSEST)
+        weights = left.rsqrt().view(-1, 1, 1, 1)
+        y, fitted = ((x * weights).transpose(0, 1).flatten(1).to(torch.complex128) for x in (y, fitted))
         cross += (y @ fitted.mH).cpu().numpy()
         own += (fitted @ fitted.mH).cpu().numpy()
-        misfit += float(energy(y - fitted).sum())
+        misfit += float(left.log().sum())
     undo = np.linalg.inv(_matrix(array))
     return cross @ undo.conj().T, undo @ own @ undo.conj().T, misfit
 
@@ -125,7 +135,8 @@ def _learn_gains(
     for rank in ranks:
         cross, own, misfit = _moments(samples, array, rank)
         if own.any():
-            array = _with_gains(array, cross.diagonal() / own.diagonal().real.clip(1e-30))
+            best, old = cross.diagonal() / own.diagonal().real.clip(1e-30), _matrix(array).diagonal()
+            array = _with_gains(array, best if rank == 1 else old + _RELAXATION * (best - old))
     return array, misfit
 
 
@@ -141,24 +152,26 @@ def _learn_coupling(samples: _Samples, array: AntennaArray, ranks: Sequence[int]
             matrix[row, near] = np.linalg.solve(
                 gram.T, cross[row, near] + ridge * matrix[row, near]
             )
+        matrix = _matrix(array) + _RELAXATION * (matrix - _matrix(array))
         coupling = matrix / matrix.diagonal()[:, None]
         array = replace(_with_gains(array, matrix.diagonal()), coupling=coupling)
     return array
 
 
 def _first_gains(samples: _Samples, ideal: AntennaArray) -> AntennaArray:
-    """The better of two starts: the ideal array, and the phases of the flattest wavefront.
+    """Gains from a start at 1. The first pass, with one path, takes the main wavefront's phases.
 
-    That wavefront is taken for one from straight ahead, which shifts all directions.
+    If the phases are far off, that shifts all directions, perhaps to where no real path can be. A
+    panel's directions repeat, so only another array is also tried with room for such a shift.
     """
-    vectors = torch.cat([dominant_vectors(y) for y, _ in samples])
-    flattest = vectors[flatness(vectors).argmax()].sgn().cpu().numpy()
-    starts = (ideal, replace(_with_gains(ideal, flattest.astype(complex)), shifted=True))
-    usable = (start for start in starts if not implausibility(start))
-    learnt = [_learn_gains(samples, start, _RANKS) for start in usable]
-    (near, misfit), (shifted, lower) = learnt[0], learnt[-1]
-    print("misfits", misfit, lower)
-    return shifted if lower < misfit else near
+    near, misfit = _learn_gains(samples, ideal, _RANKS)
+    free = replace(ideal, shifted=True)
+    if ideal.panel is not None or implausibility(free):
+        return near
+    shifted, lower = _learn_gains(samples, free, _RANKS)
+    gained = (misfit - lower) * math.prod(samples.y.shape[-3:]) / len(samples.rows)
+    print(gained)
+    return shifted if gained > _SHIFT_COST else near
 
 
 def _held_out_errors(samples: _Samples, array: AntennaArray) -> Tensor:
@@ -167,7 +180,7 @@ def _held_out_errors(samples: _Samples, array: AntennaArray) -> Tensor:
     for y, pilots in samples:
         # The steps of the golden ratio have no period, and leave no wide gap.
         hidden = pilots & (pilots.cumsum(1) * (5**0.5 - 1) / 2 % 1 < 1 / _HELD_OUT)
-        channel = run(y, options, pilots=pilots & ~hidden)[0].channel
+        channel = run(y, options, pilots=pilots & ~hidden, recipe=RECIPES["auto"])[0].channel
         errors.append(power(y - channel).sum((1, 2))[hidden].double().cpu())
     return torch.cat(errors) if errors else torch.zeros(0, device="cpu")
 

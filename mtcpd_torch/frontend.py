@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -35,19 +35,21 @@ _SMALLEST, _WIDEST_GAP = 0.05, 8.0
 
 def implausibility(array: AntennaArray) -> str | None:
     """Why the positions and frequencies of an array cannot be used, if they cannot."""
-    return _geometry(array, 1)[1]
+    return _geometry(array, 1, False)[1]
 
 
 @lru_cache(maxsize=16)
-def _geometry(array: AntennaArray, groups: int) -> tuple[Aperture, str | None]:
+def _geometry(array: AntennaArray, groups: int, combined: bool) -> tuple[Aperture, str | None]:
     """The aperture. An implausible one gets no extent, and comes with the reason."""
     positions, wavelength = array.positions[array.elements()[0]], LIGHT / array.carrier_frequency
     ratio = (array.subcarrier_spacing or 0) / array.carrier_frequency
-    if array.shifted or array.panel is not None:  # its directions are no physical ones
-        reach = 2.0 if array.panel is None else math.sqrt(2)
-        aperture = Aperture(positions, wavelength / 2, reach=reach, groups=groups)
+    made = partial(Aperture, unit=wavelength / 2, groups=groups, combined=combined)
+    if array.panel is not None:
+        aperture = made(positions, reach=math.inf)
+    elif array.shifted:  # a direction is then the difference of two physical ones
+        aperture = made(positions, reach=2.0)
     else:
-        aperture = Aperture(positions, wavelength / 2, ratio, array.near_field, groups=groups)
+        aperture = made(positions, squint=ratio, near_field=array.near_field)
     if len(positions) == 1:
         return aperture, None
 
@@ -61,7 +63,7 @@ def _geometry(array: AntennaArray, groups: int) -> tuple[Aperture, str | None]:
         problem = f"the array is {extent:.3g} wavelengths across, which is too wide to search"
     else:
         return aperture, None
-    return Aperture(0 * positions, wavelength / 2, groups=groups), problem
+    return made(0 * positions), problem
 
 
 _nominal = lru_cache(maxsize=4)(nominal_panel)
@@ -72,9 +74,9 @@ def layout_of(options: Options, subcarriers: int, combined: bool) -> Layout:
     array, groups = options.array, options.polarizations if combined else 1
     if not isinstance(array, AntennaArray):
         array = _nominal(options.panel)
-    if array.panel is not None and groups == 1:
+    if array.panel is not None and not combined:
         return Layout(options.panel)
-    aperture = _geometry(array, groups)[0]
+    aperture = _geometry(array, groups, combined)[0]
     too_wide = aperture.squint * subcarriers >= 2
     if too_wide or squint.needed(aperture, subcarriers, 1e-3) == squint.MOST_NODES:
         raise ValueError(

@@ -14,6 +14,7 @@ from mtcpd_torch.auto.factors.hops import with_hops
 from mtcpd_torch.auto.factors.offsets import with_offsets
 from mtcpd_torch.auto.factors.samples import Samples, preview_of
 from mtcpd_torch.auto.factors.subbands import with_subbands
+from mtcpd_torch.auto.hybrid import with_held_out_chains
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import Pattern
@@ -68,11 +69,18 @@ def _anchored(samples: Samples) -> Outcome:
     return replace(x, channel=x.channel[:, :, :-1], error=x.error[:, :, :-1])
 
 
-def _window(samples: Samples) -> Outcome:
+def _with_factors(samples: Samples) -> Outcome:
     """As `_anchored`, with the factors that the data shows."""
     if not samples.recipe.seeks_factors:
         return _anchored(samples)
     return with_offsets(partial(with_subbands, _anchored), samples)
+
+
+def _window(samples: Samples) -> Outcome:
+    """As `_with_factors`, with a test on held-out chains behind a combiner."""
+    if samples.recipe.fixed:
+        return _with_factors(samples)
+    return with_held_out_chains(_with_factors, samples)
 
 
 def _sequence(samples: Samples) -> Outcome:

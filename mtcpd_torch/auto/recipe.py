@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from mtcpd_torch.kernels.clusters import Shrinkage
@@ -41,6 +42,9 @@ class Recipe:
     factors: bool = True
     """Look for sub-bands, hops, and delays and phases that are not the channel's."""
 
+    combined: bool = False
+    """Whether the data is behind a combiner, where a cluster is better kept as one term."""
+
     backend: str = "auto"
     max_rank: int = MAX_RANK
     fixed: bool = False
@@ -62,6 +66,7 @@ class Recipe:
     def shrinkage(self) -> Shrinkage:
         """That of the filter for clusters."""
         rules = Shrinkage(shrink=self.shrink)
+        rules = rules._replace(spread_most=math.inf) if self.combined else rules
         return rules if self.spread else rules._replace(missed=_MISSED_WITHOUT_SPREAD)
 
 

@@ -212,7 +212,7 @@ def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str)
 
     pilots = None if has_flat_error(observation) else grid.pilot_shares
     figures = (x.error, x.freedom, rank.to(level), missed / observation.entries, pilots)
-    error, freedom = _whole_error(*figures, ports, len(grid.modes), atoms.kinds)
-    if observation.pooled is not None:
+    error, freedom = _whole_error(*figures, ports, grid.frequencies, atoms.kinds)
+    if observation.pooled is not None and observation.chains is None:
         error = error * _lost_aperture(observation.pooled)
     return x._replace(error=error, freedom=freedom, rank=rank)

@@ -81,7 +81,8 @@ class Wiener:
             if self._tracked:
                 products = with_gradient_of(products, atoms.correlate(observation.weighed))
         self._rhs = by_group(products, self._gram.shape[1])
-        self.norms = self._gram.diagonal(dim1=2, dim2=3).real.mean(1).clamp_min(1e-12)
+        norms = self._gram.diagonal(dim1=2, dim2=3).real.mean(1)
+        self.norms = norms.maximum(observation.least_norm[:, None])
 
     @staticmethod
     def bytes(observation: Observation, terms: int, atoms: int) -> int:

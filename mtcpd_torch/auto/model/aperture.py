@@ -68,8 +68,10 @@ class Aperture:
         origin: `[3]`, the caller's, in the same coordinates.
         rank: the number of axes with an extent.
         squint: the subcarrier spacing over the carrier frequency, or 0.
-        reach: the longest direction vector. Beyond 1, it has no fixed length.
+        reach: the longest direction vector. Beyond 1, it has no fixed length. It is infinite for
+            a uniform panel, whose directions repeat with a period of 2.
         groups: the copies of the elements that follow each other in the data. A term is in one.
+        combined: whether it is behind a combiner.
         bend: the usual phase per unit of curvature, or 0 if all waves are plane.
     """
 
@@ -81,14 +83,19 @@ class Aperture:
         near_field: bool = False,
         reach: float = 1.0,
         groups: int = 1,
+        combined: bool = False,
     ) -> None:
         """`positions[elements, 3]` are in metres, and `unit` is half a wavelength."""
         positions, self.unit = positions / unit, unit
+        self.combined = combined
         centre = positions.mean(0)
         variances, vectors = np.linalg.eigh(np.cov(positions - centre, rowvar=False, ddof=0))
-        variances, vectors = variances[::-1].clip(0), vectors.T[::-1]
+        if reach == math.inf:  # the axes of a square panel are ambiguous, and its own are wanted
+            variances, vectors = positions.var(0), np.eye(3)
+        order = np.argsort(-variances, kind="stable")
+        variances, vectors = variances[order].clip(0), vectors.T[order]
         self.rank = int(np.sum(math.pi * variances**0.5 > _THIN))
-        self.axes = _facing_front(vectors[: self.rank].copy())
+        self.axes = _facing_front(vectors[: self.rank])
         extends = np.arange(3) < self.rank
         self.positions, self.origin = (
             (positions - centre) @ self.axes.T * extends,

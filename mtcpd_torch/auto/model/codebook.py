@@ -17,9 +17,9 @@ from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import cached
 
-_STEP, _NEAR_STEP = 1.2, 1.6
-"""Between neighbouring beams, and between focused ones, in radians at one standard deviation. A
-DFT has 1.8."""
+_STEP, _NEAR_STEP, _FINE_STEP = 1.2, 1.6, 0.7
+"""Between neighbouring beams, focused ones, and those behind a combiner, in radians at one standard
+deviation. A DFT has 1.8."""
 
 _SQUINT_ERROR = 0.3
 
@@ -40,6 +40,10 @@ def _lattice(steps: NDArray[np.float64], radius: float) -> NDArray[np.float64]:
     return points[np.linalg.norm((abs(points) - steps / 2).clip(0), axis=1) <= radius]
 
 
+def _far_step(aperture: Aperture) -> float:
+    return _FINE_STEP if aperture.combined else _STEP
+
+
 def _steps(aperture: Aperture, step: float) -> NDArray[np.float64]:
     """The change of direction along each axis with an extent, from one beam to the next."""
     return np.minimum(step / (math.pi * aperture.variances[: aperture.rank] ** 0.5), 0.75)
@@ -48,6 +52,9 @@ def _steps(aperture: Aperture, step: float) -> NDArray[np.float64]:
 def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
     """`[n, 3]`. A sphere is covered from six sides, each where it is flattest in steps."""
     steps = _steps(aperture, step)
+    if aperture.reach == math.inf:
+        lines = [np.fft.fftfreq(math.ceil(2 / x), 0.5) for x in steps] + [[0.0]] * (3 - len(steps))
+        return np.stack(np.meshgrid(*lines), -1).reshape(-1, 3)
     if not aperture.on_sphere:
         return np.pad(_lattice(steps, aperture.reach), [(0, 0), (0, 3 - aperture.rank)])
     sides = []
@@ -63,7 +70,12 @@ def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
 
 def beam_count(aperture: Aperture) -> float:
     """About the number of beams, found without making them."""
-    across = 2 * aperture.reach / _steps(aperture, _STEP) + 1
+    across = (
+        2
+        * (1 if aperture.reach == math.inf else aperture.reach)
+        / _steps(aperture, _far_step(aperture))
+        + 1
+    )
     return float(np.prod(across[: aperture.turns])) * (1 + 2 * aperture.on_sphere) * aperture.groups
 
 
@@ -155,5 +167,5 @@ def codebook_of(
     aperture: Aperture, subcarriers: int, dtype: torch.dtype, device: torch.device, _: bool
 ) -> Codebook:
     """The beams towards the far field. The last argument is whether inference mode is on."""
-    places = _places(_directions(aperture, _STEP), aperture.groups)
+    places = _places(_directions(aperture, _far_step(aperture)), aperture.groups)
     return Codebook(aperture, places, subcarriers, dtype, device)

@@ -304,6 +304,11 @@ class Grid:
         return [mode for mode, x in enumerate((*self.panel.spreads, self.kind.resolves)) if x]
 
     @cached
+    def frequencies(self) -> int:
+        """The real parameters in the place of a plane wave."""
+        return len(self.modes) - bool(self.aperture and self.aperture.bend)
+
+    @cached
     def strides(self) -> Tensor:
         """Float64 `[b, 3]`: the change of place for one radian at one standard deviation, or 0."""
 

@@ -23,6 +23,10 @@ _MOST_UNDERRATED = 4.0
 """The factor by which `mirror_averaged` may lower an antenna's weight."""
 
 
+_LEAST_SEEN = 0.2
+"""A beam that a combiner hardly sees counts as seen with this share of the mean weight."""
+
+
 def pilot_powers(x: Tensor) -> Tensor:
     """The power `[B, T, P]` of `x[B, T, N, M, P]`, summed over the ports and antennas."""
     return summed_power(x, 2, 3)
@@ -172,10 +176,17 @@ class Observation:
             return self.level.new_ones(1, 1, 1)
         if self.precision is None:
             return self.shares.sum(1)[..., None]
-        if self._diagonal is not None:
+        if self._diagonal is not None and self.chains is None:
             return matmul(self.shares.mT, matmul(self._diagonal, power(arrays).T))
         spatial = (matmul(self.precision, arrays.T) * arrays.mH).real.sum(2)
-        return matmul(self.shares.mT, spatial)
+        return matmul(self.shares.mT, spatial).maximum(self.least_norm[:, None, None])
+
+    @cached
+    def least_norm(self) -> Tensor:
+        """`[B]`: what the weighted energy of a unit wave counts as at least."""
+        if self.chains is None or self.pooled is None:
+            return torch.full_like(self.level, 1e-12)
+        return _LEAST_SEEN * self.pooled.diagonal(dim1=1, dim2=2).real.mean(1)
 
     def heights(self, bins: Tensor, arrays: Tensor) -> Tensor:
         """The energy `[B, n, D]` that each wave on `arrays[n, M]` would take from some data.

@@ -17,14 +17,24 @@ from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.observe.observe import Observed, observe
+from mtcpd_torch.numerics.linear import identity
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, grouped
 
 _UNSEEN = 1e-5
 """A singular value of the combiner under this share of the largest is zero."""
 
+_ROUNDING = 8
+
 _SINGLE_PRECISION = 10.0
 """A combiner with a higher condition number is worked with in complex128."""
+
+
+def pseudo_inverse(combiner: Tensor) -> tuple[Tensor, Tensor]:
+    """That `[B, G, M, L]` of a `combiner[B, G, L, M]`, and its worst condition number `[B]`."""
+    left, values, right = torch.linalg.svd(combiner, full_matrices=False)
+    inverses = torch.where(values > _UNSEEN * values[..., :1], 1 / values, 0)
+    return (right.mH * inverses[:, :, None]) @ left.mH, (values[..., :1] * inverses).amax((1, 2))
 
 
 def _at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layout) -> Observation:
@@ -36,6 +46,8 @@ def _at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layo
     else:
         weighed = matmul(x.precision.to(dtype)[:, :, None], combiner[:, None])
         precision = matmul(combiner.mH[:, None], weighed).flatten(1, 2)
+    # Rounding must not give a direction that no chain sees a negative weight.
+    precision = precision + identity(antennas, x.y.device).to(dtype) * (_ROUNDING * torch.finfo(dtype).eps)
     if groups > 1:
         own = torch.eye(groups, dtype=weights.dtype, device=weights.device)[..., None]
         weights = rearrange(weights[:, :, None] * own, "b c g t k -> b (c g) t k")
@@ -55,10 +67,8 @@ def observe_chains(
     assert given.combiner is not None
     on_chains = grid.changed(panel=(y.shape[3], 1), aperture=None)
     for rows, observed in observe(y, on_chains, given, backend, thorough):
-        left, values, right = torch.linalg.svd(rows.take(given.combiner), full_matrices=False)
-        inverses = torch.where(values > _UNSEEN * values[..., :1], 1 / values, 0)
-        inverse = (right.mH * inverses[:, :, None]) @ left.mH
-        precise = (values[..., :1] * inverses).amax((1, 2)) > _SINGLE_PRECISION
+        inverse, condition = pseudo_inverse(rows.take(given.combiner))
+        precise = condition > _SINGLE_PRECISION
         for double, some in grouped(precise.tolist(), y.device):
             own = some.take(observed)
             dtype = torch.complex128 if double else own.observation.y.dtype

@@ -18,7 +18,8 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import torch_atoms
-from mtcpd_torch.auto.search.thresholds import Detector, Terms
+from mtcpd_torch.auto.search.crowding import best_of_each_cell
+from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import SHIFTS
 from mtcpd_torch.numerics.algebra import circular_maximum, constant, phasors
 
@@ -35,14 +36,6 @@ class Cells(NamedTuple):
     profile: Tensor  # the mean over the beams
     even: Tensor  # the highest beam, in an even round
     odd: Tensor
-
-
-class Candidates(NamedTuple):
-    """Peaks, highest first. Heights and thresholds are in noise variances."""
-
-    places: Tensor  # [B, C, 3]
-    heights: Tensor  # [B, C], zero for padding
-    thresholds: Tensor  # [B, C]
 
 
 def window_cells(observation: Observation) -> Tensor:
@@ -150,7 +143,7 @@ def _with_near_field(
     heights = heights * (heights > least.maximum(detector.rules.depth * far.heights[:, :1]))
     near = Candidates(_at_delays(beams.places[beam], delays), heights, thresholds)
 
-    both = Candidates(*(torch.cat(x, 1) for x in zip(near, far, strict=True)))
+    both = near.joined(far)
     apart = ((both.places[..., 2, None] - delays[:, None] + 0.5) % 1 - 0.5).abs() * grid.cells
     covered = ((apart < 1.5) & (heights[:, None] > both.heights[..., None])).any(2)
     heights, order = (both.heights * ~covered).topk(far.heights.shape[1], 1)
@@ -269,7 +262,9 @@ def candidates(
     if not grid.kind.regular:
         peaks *= peaks >= grid.each(lobe_limit)[:, None, None] * peaks.amax(2, keepdim=True)
 
-    if isinstance(beams, Codebook):
+    if observation.chains is not None:
+        peaks = best_of_each_cell(peaks, profile.gather(1, here) / level, relief, detector)
+    elif isinstance(beams, Codebook):
         peaks *= peaks >= min(1.5 * beams.side_lobe, 1) * peaks.amax(1, keepdim=True)
 
     delays = _cell_delays(grid, half)[here]

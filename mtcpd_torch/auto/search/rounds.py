@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.search.crowding import with_splits
 from mtcpd_torch.auto.search.fit import Model, fit
-from mtcpd_torch.auto.search.peaks import Candidates, Cells, candidates, window_cells
-from mtcpd_torch.auto.search.thresholds import Detector, Terms
+from mtcpd_torch.auto.search.peaks import Cells, candidates, window_cells
+from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import Rules
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.precision import matmul, minus_product
@@ -44,11 +45,12 @@ class _State(NamedTuple):
     misfit: Tensor
     model: Model
     cells: Cells
+    splits: Terms
 
 
 def parameters_per_term(observation: Observation) -> float:
     """In complex numbers: a gain per port, and half of one per frequency."""
-    return observation.ports + len(observation.grid.modes) / 2
+    return observation.ports + observation.grid.frequencies / 2
 
 
 def _trial(detector: Detector, new: Candidates, room: Tensor) -> tuple[Terms, Tensor, Tensor]:
@@ -90,6 +92,8 @@ def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_Stat
     if turn >= 0:
         residual = _weighed_residual(observation, state.model)
         new, cells = candidates(residual, detector, window, cells, turn)
+        if observation.chains is not None:
+            new = with_splits(new, state.splits, detector)
     trial, floor, index = _trial(detector, new, room)
     x = fit(observation, trial, 0 * floor if rules.fixed else floor, level, rules)
 
@@ -105,7 +109,7 @@ def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_Stat
         gained = (x.earned * fresh).sub_(detector.margins.base).clamp_min_(0).sum(1)
         enough = detector.margins.worthwhile[:, 0] * rank
         done = (gained.maximum((x.progress / state.level - 1) / 4) <= enough) | (rank >= room)
-    return _State(x.terms, level, misfit, x.model, cells), done
+    return _State(x.terms, level, misfit, x.model, cells, x.splits), done
 
 
 def _row_statistics(observation: Observation, model: Model) -> tuple[Tensor, Tensor]:
@@ -127,7 +131,8 @@ def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Ru
         places = observation.start.new_empty(len(y), 0, observation.grid.coordinates)
         start = Terms(places, level.new_empty(len(y), 0))
     nothing = Model(*y.new_empty(2, len(y), 0, 0))
-    state = _State(start, level, level, nothing, Cells(*level.new_zeros(3, *window.shape)))
+    unseen = Cells(*level.new_zeros(3, *window.shape))
+    state = _State(start, level, level, nothing, unseen, start.first(0))
     first = -min(start.energy.shape[1], 1)
 
     def step(given: _Given, state: _State, turn: int) -> tuple[_State, Tensor | None]:

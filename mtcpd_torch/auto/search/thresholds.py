@@ -45,6 +45,17 @@ class Terms(NamedTuple):
         return Terms(self.places[:, :count], self.energy[:, :count])
 
 
+class Candidates(NamedTuple):
+    """Peaks, highest first. Heights and thresholds are in noise variances."""
+
+    places: Tensor  # [B, C, `Grid.coordinates`]
+    heights: Tensor  # [B, C], zero for padding
+    thresholds: Tensor  # [B, C]
+
+    def joined(self, other: Candidates) -> Candidates:
+        return Candidates(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
+
+
 def base_threshold(grid: Grid, ports: int, pattern: Pattern) -> float:
     """The threshold of a term that is near no other."""
     searched = pattern.spread * (grid.streams / grid.folds) ** 2

@@ -172,7 +172,7 @@ def validate(
     error, cause = _contradictions(*given, x.error, observation, blind)
     if observed.doubt is not None:
         error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * unseen(grid)
-    if observation.precision is not None:
+    if observation.precision is not None and observation.chains is None:
         error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
     worth_a_test = _doubtful(x, observed)
