@@ -5,6 +5,7 @@ defaults:
   - tensorization: prime
   - rank_rule: pcm
   - impairment: none
+  - array: panel
   - experiment: quick
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

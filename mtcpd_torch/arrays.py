@@ -32,7 +32,7 @@ def _numbers(value: Any, name: str, dtype: type) -> NDArray[Any]:
     tensor = to_tensor(value, name)
     if tensor.is_complex() and dtype is float:
         raise TypeError(f"{name} must be real")
-    array = tensor.numpy(force=True).astype(dtype)
+    array: NDArray[Any] = tensor.numpy(force=True).astype(dtype)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity; replace it")
     array.flags.writeable = False
@@ -41,7 +41,7 @@ def _numbers(value: Any, name: str, dtype: type) -> NDArray[Any]:
 
 def _hertz(value: Any, name: str) -> float:
     value = value.item() if getattr(value, "ndim", None) == 0 else value
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number in Hz, not {value!r}")
     return float(value)
 
@@ -134,7 +134,7 @@ class AntennaArray:
         with Path(path).open("rb") as file:
             try:
                 with np.lib.npyio.NpzFile(file) as archive:
-                    stored = {name: archive[name] for name in archive}
+                    stored: dict[str, Any] = {name: archive[name] for name in archive}
                 version = int(stored.pop("format_version"))
             except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, OSError):
                 raise ValueError(foreign) from None

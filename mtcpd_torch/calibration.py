@@ -33,9 +33,9 @@ _RANKS, _LAST_RANKS = (1, 1, 1, 2, 2, 4, 4, 4, 8, 8, 8), (16, 16, 16, 32, 32)
 _COUPLING_RANKS = (2, 4, 4, 4, 8, 8, 8, 8, 16, 16, 16, 16, 32)
 
 _RELAXATION = 1.5
-"""The paths take in a part of each error, so a step of F goes this much further than least squares."""
+"""The paths take in a part of each error, so F moves this multiple of the least-squares step."""
 
-_FIRST_SAMPLES, _TEST_SAMPLES = 64, 32
+_FIRST_SAMPLES, _TEST_SAMPLES = 64, 16
 """The most samples for all passes but the last, and the most that are held out."""
 
 _CHUNK_ENTRIES = 2**21
@@ -48,7 +48,7 @@ _SIGNIFICANT = 3.0
 _CLOSEST = 1e-8
 """No fit counts as leaving less of a sample than this."""
 
-_SHIFT_COST = 10.0
+_SHIFT_COST = 30.0
 """What shifted directions must gain per sample, in noise variances."""
 
 _NEIGHBOURS = 1.5
@@ -71,7 +71,7 @@ class _Samples:
         return replace(self, rows=self.rows[:: math.ceil(len(self.rows) / count)])
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Chunks `[B, M, N, K]` of unit power that are zero off their pilots, and those `[B, K]`."""
+        """Chunks `[B, M, N, K]` of unit norm, zero off their pilots, and those `[B, K]`."""
         size = max(_CHUNK_ENTRIES // math.prod(self.y.shape[-3:]), 1)
         for start in range(0, len(self.rows), size):
             index = np.unravel_index(self.rows[start : start + size], self.y.shape[:-3])
@@ -109,7 +109,9 @@ def _moments(samples: _Samples, array: AntennaArray, rank: int) -> tuple[Matrix,
         fitted = fitted * pilots[:, None, None]
         left = energy(y - fitted, 3).clamp_min(_CLOSEST)
         weights = left.rsqrt().view(-1, 1, 1, 1)
-        y, fitted = ((x * weights).transpose(0, 1).flatten(1).to(torch.complex128) for x in (y, fitted))
+        y, fitted = (
+            (x * weights).transpose(0, 1).flatten(1).to(torch.complex128) for x in (y, fitted)
+        )
         cross += (y @ fitted.mH).cpu().numpy()
         own += (fitted @ fitted.mH).cpu().numpy()
         misfit += float(left.log().sum())
@@ -135,7 +137,10 @@ def _learn_gains(
     for rank in ranks:
         cross, own, misfit = _moments(samples, array, rank)
         if own.any():
-            best, old = cross.diagonal() / own.diagonal().real.clip(1e-30), _matrix(array).diagonal()
+            best, old = (
+                cross.diagonal() / own.diagonal().real.clip(1e-30),
+                _matrix(array).diagonal(),
+            )
             array = _with_gains(array, best if rank == 1 else old + _RELAXATION * (best - old))
     return array, misfit
 
@@ -170,18 +175,21 @@ def _first_gains(samples: _Samples, ideal: AntennaArray) -> AntennaArray:
         return near
     shifted, lower = _learn_gains(samples, free, _RANKS)
     gained = (misfit - lower) * math.prod(samples.y.shape[-3:]) / len(samples.rows)
-    print(gained)
     return shifted if gained > _SHIFT_COST else near
 
 
 def _held_out_errors(samples: _Samples, array: AntennaArray) -> Tensor:
-    """The squared error of `auto` on each subcarrier that it was not given, sample by sample."""
+    """The squared error of `auto` on each pilot of each sample, when it is not given that one."""
     options, errors = Options(array, backend=samples.backend), []
     for y, pilots in samples:
         # The steps of the golden ratio have no period, and leave no wide gap.
-        hidden = pilots & (pilots.cumsum(1) * (5**0.5 - 1) / 2 % 1 < 1 / _HELD_OUT)
-        channel = run(y, options, pilots=pilots & ~hidden, recipe=RECIPES["auto"])[0].channel
-        errors.append(power(y - channel).sum((1, 2))[hidden].double().cpu())
+        folds = (pilots.cumsum(1) * (5**0.5 - 1) / 2 % 1 * _HELD_OUT).long()
+        for hidden in (pilots & (folds == fold) for fold in range(_HELD_OUT)):
+            if (pilots & ~hidden).any(1).all():
+                channel = run(y, options, pilots=pilots & ~hidden, recipe=RECIPES["auto"])[
+                    0
+                ].channel
+                errors.append(power(y - channel).sum((1, 2))[hidden].double().cpu())
     return torch.cat(errors) if errors else torch.zeros(0, device="cpu")
 
 

@@ -16,11 +16,11 @@ from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
 from mtcpd_torch.batch import Batch, estimate_batch
 from mtcpd_torch.inputs import refuse_transforms
+from mtcpd_torch.misfit import warn_if_misfit
 from mtcpd_torch.numerics.rows import map_tensors
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper.tensorization import Tensorization
 from mtcpd_torch.result import Estimate
-from mtcpd_torch.wavefronts import warn_if_misfit
 
 Array = Tensor | NDArray[Any]
 
@@ -80,8 +80,8 @@ def estimate(
         at: `[A]` or `[..., A]`, the times wanted, between, on or beyond `times`, which they are
             by default.
         combiner: `[L, M]` or `[..., L, M]`, the weights W of a hybrid receiver with L chains; with
-            `times`, also `[..., T, L, M]`. Then `y = W H + Z` is `[..., L, N, K]`, the noise is that
-            of the chains, and the result is the channel at the M antennas.
+            `times`, also `[..., T, L, M]`. Then `y = W H + Z` is `[..., L, N, K]`, the noise is
+            that of the chains, and the result is the channel at the M antennas.
 
     Returns:
         The channel and its diagnostics. Gradients flow from the channel to `y` with the factors
@@ -114,7 +114,7 @@ def run(
     def work() -> tuple[Estimate, Counter[str]]:
         batch = Batch.of(y, options, *given, **named)
         result, cause = estimate_batch(batch, options, recipe)
-        if isinstance(options.array, AntennaArray) and recipe is None:
+        if recipe is None:
             warn_if_misfit(options.array, batch, result)
         if len(batch.shape) != 1:
             result = map_tensors(lambda t: t.reshape((*batch.shape, *t.shape[1:])), result)

@@ -33,6 +33,13 @@ _SMALLEST, _WIDEST_GAP = 0.05, 8.0
 """In wavelengths: the least extent of an array, and the most between its usual neighbours."""
 
 
+def usual_gap(array: AntennaArray) -> float:
+    """The median distance from an element to its nearest neighbour, in wavelengths."""
+    positions = array.positions[array.elements()[0]] * array.carrier_frequency / LIGHT
+    gaps = [np.partition(np.linalg.norm(positions - p, axis=1), 1)[1] for p in positions[:64]]
+    return float(np.median(gaps))
+
+
 def implausibility(array: AntennaArray) -> str | None:
     """Why the positions and frequencies of an array cannot be used, if they cannot."""
     return _geometry(array, 1, False)[1]
@@ -53,8 +60,7 @@ def _geometry(array: AntennaArray, groups: int, combined: bool) -> tuple[Apertur
     if len(positions) == 1:
         return aperture, None
 
-    gaps = [np.partition(np.linalg.norm(positions - p, axis=1), 1)[1] for p in positions[:64]]
-    gap, extent = float(np.median(gaps)) / wavelength, aperture.diameter / 2
+    gap, extent = usual_gap(array), aperture.diameter / 2
     if extent < _SMALLEST:
         problem = f"the array is only {extent:.2g} wavelengths across"
     elif gap > _WIDEST_GAP:

@@ -15,9 +15,9 @@ from mtcpd_torch.cli import denoise
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    ["names"],
+    ["names", "text", "atomic"],
     ["numerics", "result", "inputs", "clock"],
-    ["paper.tensorization"],
+    ["paper.tensorization", "arrays"],
     ["kernels"],
     ["decomposition", "auto.model", "auto.recipe"],
     ["paper.rank", "auto.observe"],
@@ -26,10 +26,13 @@ LAYERS = [
     ["auto.validate"],
     ["auto.stages"],
     ["auto.factors"],
+    ["auto.hybrid"],
     ["auto.denoise"],
+    ["frontend"],
     ["batch"],
+    ["misfit"],
     ["estimator", "streams"],
-    ["files", "integrations", "observation"],
+    ["calibration", "files", "integrations", "observation"],
     ["evaluation"],
     ["cli"],
 ]

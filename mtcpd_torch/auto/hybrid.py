@@ -19,13 +19,14 @@ from torch import Tensor
 from mtcpd_torch.auto.factors.samples import Estimator, Samples
 from mtcpd_torch.auto.observe.combiner import pseudo_inverse
 from mtcpd_torch.auto.stages import Outcome
+from mtcpd_torch.auto.validate.check import FEWEST_CHAINS
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.result import noise_covariance
 
-_HELD_OUT, _FEWEST_CHAINS = 8, 4
-"""One in so many chains is held out, if there are enough."""
+_HELD_OUT = 8
+"""One in so many chains is held out."""
 
 _SURE = 3.0
 """The standard errors by which noise may have changed the measured error."""
@@ -54,7 +55,7 @@ def _unseen(combiner: Tensor) -> Tensor:
 def with_held_out_chains(estimate: Estimator, samples: Samples) -> Outcome:
     """`estimate`, corrected by that test."""
     x, combiner, y = estimate(samples), samples.given.combiner, samples.y.detach()
-    if combiner is None or not _FEWEST_CHAINS <= combiner.shape[2] < combiner.shape[3]:
+    if combiner is None or not FEWEST_CHAINS <= combiner.shape[2] < combiner.shape[3]:
         return x
     (_, snapshots, ports, chains, _), antennas = y.shape, combiner.shape[3]
     count = math.ceil(chains / _HELD_OUT)

@@ -44,7 +44,8 @@ def digest(settings: Any) -> str:
 
 def folder_of(config: Config) -> Path:
     """The default is named after the settings, so that the same command resumes."""
-    settings = digest([config.identity(), getattr(config.dataset, "path", None)])
+    paths = [getattr(config.dataset, "path", None), *filter(None, [config.array.path])]
+    settings = digest([config.identity(), *paths])
     default = f"outputs/{config.experiment}-{config.dataset.name}-{settings}"
     return Path(config.output_dir or default).expanduser()
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import codecs
 import re
 import shutil
 from pathlib import Path
@@ -13,13 +12,15 @@ import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
+from mtcpd_torch.text import read_text
+
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = next(p for p in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if p.is_dir())
 
 _OWN = "_own"
 """The name that a user's main file gets, so that it can stand beside ours."""
 
-_LISTS = ("snr_db", "estimators", "dataset.array", "mobility.speeds_kmh")
+_LISTS = ("snr_db", "estimators", "dataset.array", "mobility.speeds_kmh", "array.distances")
 _PANELS = re.compile(r"\d+(?:[xX\u00d7]\d+)?(?:,\d+[xX\u00d7]\d+)*")
 _RECORDED = ("versions", "hardware")
 """What a run's saved config holds beside the settings."""
@@ -27,17 +28,7 @@ _RECORDED = ("versions", "hardware")
 
 def _text(path: Path) -> str:
     """A YAML file's text, with no mark ahead of the comment that names its package."""
-    data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", "replace")
-    elif b"\0" in data[:2]:
-        text = data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", "replace")
-    else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            raise ValueError(f"{path} is not UTF-8 or UTF-16; save it as UTF-8") from None
-    text = re.sub(r"\r\n?", "\n", text)
+    text = read_text(path)
     return re.sub(
         r"\A((?:[ \t]*(?:#.*)?\n)*)(?:%YAML.*\n)?---[ \t]*(?=\n|#)\n?", r"\1", text
     ).lstrip("\n")

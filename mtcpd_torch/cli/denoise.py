@@ -19,10 +19,14 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}; see --help")
 
 
-def _array(text: str) -> tuple[int, ...]:
-    if not re.fullmatch(r"\s*[1-9][0-9]*\s*([x\u00d7,]\s*[1-9][0-9]*\s*)?", text.lower()):
-        raise argparse.ArgumentTypeError(f"write a panel as 8x8 or a line as 64, not {text!r}")
-    return tuple(map(int, re.findall("[0-9]+", text)))
+def _array(text: str) -> tuple[int, ...] | Path:
+    if re.fullmatch(r"\s*[1-9][0-9]*\s*([x\u00d7,]\s*[1-9][0-9]*\s*)?", text.lower()):
+        return tuple(map(int, re.findall("[0-9]+", text)))
+    if not Path(text).expanduser().is_file():
+        raise argparse.ArgumentTypeError(
+            f"write a panel as 8x8 or a line as 64, or name a file that exists, not {text!r}"
+        )
+    return Path(text).expanduser()
 
 
 def _positive(text: str) -> float:
@@ -48,8 +52,13 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parser.add_argument_group("the data").add_argument
     add(
-        "--array", type=_array, required=True, help="a panel 8x8, second size fastest, or a line 64"
+        "--array",
+        type=_array,
+        required=True,
+        help="a panel 8x8, second size fastest; a line 64; or a file with positions in metres, "
+        "as text or as saved by --calibrate",
     )
+    add("--carrier-frequency", type=_positive, metavar="HZ", help="for positions as text")
     add(
         "--axes",
         help="a name per axis, in the order your own tool shows: bs (twice for rows and columns), "
@@ -60,7 +69,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--polarization", choices=("blocks", "interleaved"), help="of a dual-polarised array")
     add("--fft-order", action="store_true", help="the subcarriers start at DC")
     add(
-        "--bandwidth", type=_positive, metavar="HZ", help="for path form, and for delays in seconds"
+        "--bandwidth",
+        type=_positive,
+        metavar="HZ",
+        help="for path form, for delays in seconds, and for the beam squint of an array file",
     )
     add("--domain", choices=("frequency", "delay"), help="delay if sc holds the taps of a response")
     add("--pilots", metavar="RANGES", help="the observed subcarriers, such as 6:32,33:59 or 0::4")
@@ -76,6 +88,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", choices=METHODS, default="auto")
     add("--rank", type=_rank, help="a number of terms, or noise, pcm or pcm-stop")
     add("--noise-var", type=_positive, metavar="VAR", help="per entry; estimated by default")
+    add(
+        "--calibrate",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="NPZ",
+        help="learn the antennas' gains from IN, use them, and save them for --array",
+    )
     add("--backend", choices=BACKENDS, default="auto")
     add("--device", choices=("auto", "cpu", "cuda"), default="auto")
 

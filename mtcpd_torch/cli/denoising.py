@@ -5,16 +5,22 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
 from mtcpd_torch import kernels
+from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.atomic import atomic
+from mtcpd_torch.calibration import learn
 from mtcpd_torch.estimator import run
 from mtcpd_torch.files import diagnostics
 from mtcpd_torch.files.channels import Channels
+from mtcpd_torch.files.positions import read_array
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.files.writing import channel_writer
 from mtcpd_torch.numerics.device import choose_device
@@ -47,6 +53,10 @@ def _check_flags(
                 f"--method {args.method} finds no paths and takes each sample whole; "
                 f"use auto or steering with --{flag.replace('_', '-')}"
             )
+    if options.slicewise and args.calibrate:
+        raise ValueError(f"--method {args.method} needs an ideal panel; use auto with --calibrate")
+    if args.carrier_frequency and not isinstance(args.array, Path):
+        raise ValueError("--carrier-frequency has no effect, as --array is no file; drop it")
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot {plot} must end in .png, .pdf or .svg")
     if paths and paths.suffix.lower() != ".csv":
@@ -84,25 +94,55 @@ def _missing(channels: Channels) -> str | None:
     )
 
 
+class _Indexed:
+    """The samples of files, as `calibration.learn` reads an array."""
+
+    def __init__(self, channels: Channels, device: torch.device) -> None:
+        self._channels, self._device = channels, device
+        self.shape = (len(channels), *channels.layout.sample_shape)
+
+    def __getitem__(self, index: tuple[Any]) -> torch.Tensor:
+        samples = np.concatenate([self._channels.read(i, i + 1) for i in index[0].tolist()])
+        return torch.from_numpy(samples).to(self._device)
+
+
+def _request(args: argparse.Namespace, options: Options) -> Request:
+    told = {k: v for k, v in vars(args).items() if k in Request.__dataclass_fields__}
+    if isinstance(options.array, AntennaArray):
+        panel = options.array.panel
+        whole = panel is None or (options.polarizations > 1 and not args.polarization)
+        told |= {"array": (options.antennas,), "polarization": None} if whole else {"array": panel}
+    return Request(**told)
+
+
 def denoise_files(args: argparse.Namespace) -> None:
-    options = Options(args.array, args.method, args.rank, args.backend, args.polarization)
+    array = args.array
+    inputs = [array] if isinstance(array, Path) else []
+    if isinstance(array, Path):
+        array = read_array(array, args.carrier_frequency, "--carrier-frequency")
+    options = Options(array, args.method, args.rank, args.backend, args.polarization)
     device = choose_device(args.device)
     plot = args.output.with_suffix(".png") if args.plot is True else args.plot
     paths = args.output.with_suffix(".csv") if args.paths is True else args.paths
+    gains = args.calibrate
+    gains = args.output.with_name(f"{args.output.stem}-array.npz") if gains is True else gains
     _check_flags(args, options, plot, paths)
-    request = Request(**{k: v for k, v in vars(args).items() if k in Request.__dataclass_fields__})
+    request = _request(args, options)
     channels = Channels(args.inputs, request)
-    if args.bandwidth and not (paths or plot or channels.from_paths):
+    if args.bandwidth and isinstance(array, AntennaArray) and array.panel is None:
+        spacing = args.bandwidth / channels.layout.sample_shape[2]
+        options = replace(options, array=replace(array, subcarrier_spacing=spacing))
+    elif args.bandwidth and not (paths or plot or channels.from_paths):
         raise request.unused(
             "bandwidth", "there are no paths in the file, no --paths and no --plot"
         )
     _check_rank(options, channels)
-    outputs = [path for path in (args.output, plot, paths) if path]
-    _check_outputs(outputs, channels.paths, args.force)
+    outputs = [path for path in (args.output, plot, paths, gains) if path]
+    _check_outputs(outputs, [*channels.paths, *inputs], args.force)
 
     with ExitStack() as stack:
-        plot_file, paths_file = (
-            stack.enter_context(atomic(p)) if p else None for p in (plot, paths)
+        plot_file, paths_file, gains_file = (
+            stack.enter_context(atomic(p)) if p else None for p in (plot, paths, gains)
         )
         write = stack.enter_context(channel_writer(args.output, channels))
         missing = _missing(channels)
@@ -113,6 +153,12 @@ def denoise_files(args: argparse.Namespace) -> None:
         print(channels.describe(inferred_variable=not args.variable, inferred_axes=not args.axes))
         if missing:
             print(missing)
+        if gains_file:
+            source = _Indexed(channels, device)
+            everywhere = torch.ones(source.shape[3], dtype=torch.bool, device="cpu")
+            learnt = learn(source, options, everywhere.expand(len(channels), -1))
+            learnt.save(gains_file)
+            options = replace(options, array=learnt)
 
         tally, snapshots = diagnostics.Tally(), channels.layout.size(args.time_axis or "")
         times = list(range(snapshots)) if args.time_axis else None

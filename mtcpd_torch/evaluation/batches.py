@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.decomposition import decompose
-from mtcpd_torch.estimator import run
 from mtcpd_torch.evaluation import terms
 from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.setup import options_for
@@ -61,7 +60,7 @@ def _estimate(bench: Bench, method: str, trials: list[Trial]) -> None:
     pilots = _joined([trial.shard.observed for trial in trials])
 
     def work(y: Tensor) -> Estimate:
-        return run(y, options_for(bench.config, method), pilots=pilots[: len(y)])[0]
+        return bench.estimate(method, y, pilots=pilots[: len(y)])
 
     result, seconds = bench.timed(method, work, _joined([trial.received for trial in trials]))
     whole = {"estimate": result.channel, "ranks": result.rank, "seconds": seconds}

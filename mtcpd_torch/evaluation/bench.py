@@ -6,20 +6,24 @@ import copy
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from mtcpd_torch.evaluation import baselines, impairments
+from mtcpd_torch.estimator import run
+from mtcpd_torch.evaluation import arrays, baselines, impairments
 from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.evaluation.custom import Custom
-from mtcpd_torch.evaluation.setup import open_source
+from mtcpd_torch.evaluation.setup import open_source, options_for
 from mtcpd_torch.evaluation.sources import Links, Source
 from mtcpd_torch.evaluation.store import Record, Store, shards
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.precision import normalise
+from mtcpd_torch.options import Options
+from mtcpd_torch.result import Estimate
 
 T = TypeVar("T")
 
@@ -34,14 +38,40 @@ class Bench:
         source: Source,
         store: Store,
         device: torch.device,
-        customs: Mapping[str, Custom],
     ) -> None:
-        self.customs = customs
+        self.customs: Mapping[str, Custom] = {}
         self.config, self.source, self.store, self.device = config, source, store, device
         self.pilots = impairments.pilots(config.impairment, source.shape[2], device)
+        self._array = arrays.array_of(config, source.shape[2])
+        combiner = arrays.combiner_of(config, source.shape[0])
+        self.combiner = None if combiner is None else combiner.to(device)
         self._reading = threading.Lock()
         self._warm: set[str] = set()
         self._errors: dict[tuple[float, str], Tensor] = {}
+
+    def options(self, method: str) -> Options:
+        """Those of `auto` or `steering`, which are told the array."""
+        options = options_for(self.config, method)
+        return options if self._array is None else replace(options, array=self._array)
+
+    def on_chains(self, y: Tensor) -> Tensor:
+        """What the receiver measures of `y[..., M, N, K]`."""
+        return y if self.combiner is None else torch.einsum("lm,...mnk->...lnk", self.combiner, y)
+
+    def received(self, y: Tensor) -> Tensor:
+        """`y[..., M, N, K]` without what is not measured.
+
+        It has straight lines between the pilots, and zeros in the directions that no chain sees.
+        """
+        if self.combiner is not None:
+            y = torch.einsum(
+                "lm,...lnk->...mnk", self.combiner.conj(), self.on_chains(y)
+            ).contiguous()
+        return impairments.interpolated(y, self.pilots)
+
+    def estimate(self, method: str, y: Tensor, **given: Any) -> Estimate:
+        """`auto` or `steering` on the `received` data."""
+        return run(self.on_chains(y), self.options(method), combiner=self.combiner, **given)[0]
 
     def at_speed(self, speed_kmh: float | None) -> Bench:
         """The same with moving links. Those of a file move as they were recorded."""

@@ -15,6 +15,7 @@ MOVING_ESTIMATORS = ("perfect", "stale", "single", "joint", "predict", "wiener")
 SCENARIOS = {"uma": "UMa", "umi": "UMi", "rma": "RMa"}
 AVERAGED = tuple(f"{method}-avg" for method in PAPER_METHODS)
 _RULES = ("avg", *RULES)
+_SHAPES = ("panel", "line", "circle", "subarrays", "file")
 _TIME_AXES = ("t", "time", "symbol")
 _LONGEST_RANGE = 1000
 
@@ -169,6 +170,43 @@ class Impairment:
 
 
 @dataclass
+class ArrayChoice:
+    """See docs/arrays.md."""
+
+    name: str = "panel"
+    shape: str = "panel"
+    path: str | None = None
+    carrier_frequency: float | None = 3.5e9
+    bandwidth: float | None = None
+    distances: list[float] | None = None
+    chains: int | None = None
+
+    def check(self, dataset: Dataset) -> None:
+        _check("array.shape", self.shape, self.shape in _SHAPES, f"one of {', '.join(_SHAPES)}")
+        for name in ("carrier_frequency", "bandwidth", "chains"):
+            value = getattr(self, name)
+            unset = value is None and (name != "carrier_frequency" or self.shape == "file")
+            _check(f"array.{name}", value, unset or 0 < (value or 0) < math.inf, "positive")
+        drawn = isinstance(dataset, SyntheticDataset) and self.shape != "panel"
+        if self.distances is not None:
+            rising = len(self.distances) == 2 and 0 < self.distances[0] <= self.distances[1] < 1e9
+            _check("array.distances", self.distances, rising, "[nearest, farthest] in metres")
+            _check(
+                "array.distances", self.distances, drawn, "null unless links are drawn on a shape"
+            )
+        if self.shape == "panel":
+            _check("array.bandwidth", self.bandwidth, self.bandwidth is None, "null for a panel")
+        elif self.shape != "file":
+            suits = drawn or isinstance(dataset, FileDataset | PathsDataset)
+            _check("dataset", dataset.name, suits, f"synthetic or a file for a {self.shape}")
+
+    def changes(self) -> dict[str, Any]:
+        """The settings that differ from their defaults. A file counts by its content."""
+        defaults = asdict(ArrayChoice(self.name, path=self.path))
+        return {key: value for key, value in asdict(self).items() if value != defaults[key]}
+
+
+@dataclass
 class Mobility:
     """A moving link is sounded repeatedly, and judged one interval after the last sounding."""
 
@@ -184,6 +222,7 @@ class Config:
     tensorization: TensorizationChoice = field(default_factory=TensorizationChoice)
     rank_rule: RankRule = field(default_factory=RankRule)
     impairment: Impairment = field(default_factory=Impairment)
+    array: ArrayChoice = field(default_factory=ArrayChoice)
     mobility: Mobility = field(default_factory=Mobility)
     snr_db: Any = "???"
     estimators: Any = "???"
@@ -220,6 +259,7 @@ class Config:
         _check("downlink_snr_db", self.downlink_snr_db, abs(self.downlink_snr_db) <= 200, "in dB")
         self.dataset.check()
         self.impairment.check()
+        self.array.check(self.dataset)
         if self.moving:
             self._check_mobility()
 
@@ -303,5 +343,6 @@ class Config:
             "rank_rule.threshold": self.rank_rule.threshold,
             **{name: getattr(self, name) for name in shared},
             **{f"impairment.{key}": value for key, value in self.impairment.changes().items()},
+            **{f"array.{key}": value for key, value in self.array.changes().items()},
             **{f"mobility.{name}": getattr(self.mobility, name) for name in timing},
         }

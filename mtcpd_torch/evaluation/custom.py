@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,8 +23,17 @@ from torch import Tensor, nn
 from mtcpd_torch.estimator import ChannelEstimator, estimate
 from mtcpd_torch.evaluation import provenance
 from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.options import Options
 
-_OFFERED = ("noise_var", "pilots", "times", "at")
+_OFFERED = ("noise_var", "pilots", "times", "at", "combiner")
+
+
+class Setting(NamedTuple):
+    config: Config
+    ours: Options
+    """Those of `auto`, which are the defaults where our own estimator is a target."""
+    folder: Path
+    device: torch.device
 
 
 @contextmanager
@@ -67,12 +76,14 @@ def _parameters(estimator: Any) -> Mapping[str, inspect.Parameter]:
         return {"y": inspect.Parameter("y", inspect.Parameter.POSITIONAL_ONLY)}
 
 
-def _build(arguments: dict[str, Any], config: Config) -> Any:
+def _build(arguments: dict[str, Any], ours: Options) -> Any:
     """A class is instantiated. A function is too, unless its first parameter is left for `y`."""
     target = get_object(arguments["_target_"])
     if target is ChannelEstimator or target is estimate:
-        panel = {key: getattr(config.dataset, key, None) for key in ("array", "polarization")}
-        arguments = panel | {"backend": config.backend} | arguments
+        given = {key: value for key, value in arguments.items() if key != "_target_"}
+        given = {key: getattr(ours, key) for key in ("array", "polarization", "backend")} | given
+        given |= {k: instantiate(v) for k, v in given.items() if isinstance(v, dict)}
+        return partial(estimate, **given) if target is estimate else ChannelEstimator(**given)
     if not callable(target) or (isinstance(target, nn.Module) and len(arguments) == 1):
         return target
     first = next(iter(_parameters(target).values()), None)
@@ -136,14 +147,13 @@ class Custom:
         )
 
 
-def _prepared(
-    name: str, live: Any, config: Config, folder: Path, device: torch.device, stack: ExitStack
-) -> Custom:
+def _prepared(name: str, live: Any, setting: Setting, stack: ExitStack) -> Custom:
+    config, ours, folder, device = setting
     estimator, fingerprint, arguments = live, None, config.custom.get(name, {})
     with _blamed(name, "could not be built"), _seeded(config.seed, device):
         if arguments:
             provenance.forget_if_edited(provenance.source_files(arguments))
-            estimator = _build(arguments, config)
+            estimator = _build(arguments, ours)
             fingerprint = provenance.identify(arguments, estimator, folder)
         if not callable(estimator) or inspect.isclass(estimator):
             raise TypeError(f"{estimator!r:.60} is no function or callable instance")
@@ -159,14 +169,13 @@ def _prepared(
 
 
 @contextmanager
-def prepare(
-    config: Config, live: Mapping[str, Any], folder: Path, device: torch.device
-) -> Iterator[dict[str, Custom]]:
+def prepare(live: Mapping[str, Any], setting: Setting) -> Iterator[dict[str, Custom]]:
     """The custom estimators of a run by name. Their code is found from the working folder."""
+    config = setting.config
     names = [name for name in config.estimators if name in config.custom or name in live]
     with ExitStack() as stack:
         if any(name in config.custom for name in names):
             sys.path.insert(0, str(Path.cwd()))
             stack.callback(sys.path.remove, sys.path[0])
             importlib.invalidate_caches()
-        yield {n: _prepared(n, live.get(n), config, folder, device, stack) for n in names}
+        yield {n: _prepared(n, live.get(n), setting, stack) for n in names}

@@ -9,12 +9,10 @@ from functools import cache, lru_cache
 import torch
 from torch import Tensor
 
-from mtcpd_torch.estimator import run
 from mtcpd_torch.evaluation import impairments
 from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.evaluation.custom import Custom
-from mtcpd_torch.evaluation.setup import options_for
 from mtcpd_torch.evaluation.shard import METRICS, Shard
 from mtcpd_torch.evaluation.sources import add_noise
 from mtcpd_torch.evaluation.store import Record
@@ -53,27 +51,29 @@ class _Soundings:
     def __init__(self, shard: Shard, snr_db: float, speed_kmh: float | None) -> None:
         self.shard, self.snr_db, self.speed_kmh = shard, snr_db, speed_kmh
         bench, h = shard.bench, shard.links.channel[:, :-1]
-        self.count, self.options = h.shape[1], options_for(bench.config, "auto")
+        self.count = h.shape[1]
         # The SNR is that of each sounding, and the noise's variance falls with the entries.
         level = snr_db - 10 * math.log10(self.count)
         y, self.variance = add_noise(h.flatten(1, 2), bench.config.seed, shard.indices.start, level)
         others = [channel[:, :-1] for channel in shard.interferers]
         faults = (others, bench.config.impairment, bench.config.seed, shard.indices)
         y = impairments.on_received(y.view(h.shape), h, self.variance, *faults)
-        self.y, self.pilots = impairments.interpolated(y, bench.pilots), shard.observed[:, :-1]
+        self.y, self.pilots = bench.received(y), shard.observed[:, :-1]
         self._together = cache(self._joint)
 
     def _joint(self) -> tuple[Estimate, Tensor]:
         times, at = list(range(self.count)), [self.count - 1, self.count]
 
         def work(y: Tensor) -> Estimate:
-            return run(y, self.options, pilots=self.pilots[: len(y)], times=times, at=at)[0]
+            return self.shard.bench.estimate(
+                "auto", y, pilots=self.pilots[: len(y)], times=times, at=at
+            )
 
         return self.shard.bench.timed("joint", work, self.y)
 
     def _each(self, name: str, soundings: slice) -> tuple[Estimate, Tensor]:
         def work(y: Tensor) -> Estimate:
-            return run(y, self.options, pilots=self.pilots[: len(y), soundings])[0]
+            return self.shard.bench.estimate("auto", y, pilots=self.pilots[: len(y), soundings])
 
         return self.shard.bench.timed(name, work, self.y[:, soundings])
 

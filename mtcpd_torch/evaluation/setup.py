@@ -8,8 +8,8 @@ from pathlib import Path
 
 import torch
 
+from mtcpd_torch.evaluation import arrays, sources
 from mtcpd_torch.evaluation import config as schema
-from mtcpd_torch.evaluation import sources
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.options import Options
 
@@ -17,7 +17,7 @@ _SOUNDINGS = 8
 
 
 def options_for(config: schema.Config, method: str) -> Options:
-    """The estimator's options for one method."""
+    """The estimator's options for one method, on the data set's panel."""
     tensorization = config.tensorization.sizes or config.tensorization.name
     return Options(
         config.dataset.array,
@@ -56,6 +56,9 @@ def open_source(config: schema.Config, speed_kmh: float | None = None) -> source
         source = sources.channel_files(Path(dataset.path).expanduser(), request)
         return sources.unblocked(_sequences(config, source) if config.moving else source)
     if isinstance(dataset, schema.SyntheticDataset):
+        if array := arrays.array_of(config, dataset.subcarriers):
+            sizes = (dataset.paths, dataset.ue_antennas, dataset.subcarriers)
+            return arrays.waves_on(array, config.array.distances, seed, sizes)
         shape = (math.prod(panel), dataset.ue_antennas, dataset.subcarriers)
         return sources.plane_waves(seed, panel, shape, dataset.paths)
     if isinstance(dataset, schema.Tr38901Dataset):

@@ -90,6 +90,8 @@ class Shard:
         """Its result on `y[B, ..., M, N, K]` with `pilots[B, ..., K]`, and its seconds `[B]`."""
         seed = seed_of(self.bench.config.seed, _CUSTOM, self.indices.start, bits(snr_db))
         first = pilots.flatten(0, -2)[0]
+        if self.bench.combiner is not None and "combiner" in custom.wants:
+            y, when = self.bench.on_chains(y), when | {"combiner": self.bench.combiner}
         shared = bool((pilots == first).all())
 
         def work(y: Tensor) -> Any:
@@ -135,13 +137,13 @@ class Trial:
 
     @cached_property
     def received(self) -> Tensor:
-        """The noisy links, with straight lines between the pilots."""
+        """The noisy links, as `Bench.received` leaves them."""
         shard, config, channel = self.shard, self.shard.bench.config, self.shard.links.channel
         y = channel.add(self._noise.to(channel.device), alpha=math.sqrt(self._variance))
         del self._noise
         faults = (shard.interferers, config.impairment, config.seed, shard.indices)
         y = impairments.on_received(y, channel, self._variance, *faults)
-        return impairments.interpolated(y, shard.bench.pilots)
+        return shard.bench.received(y)
 
     def add_terms(self, method: str, record: Record) -> None:
         """Take a new decomposition, which `avg` will choose from."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import platform
 import tempfile
@@ -61,7 +62,7 @@ def _plan(config: Config, source: Source) -> Sweep:
 def true_links(config: Config) -> torch.Tensor:
     """All links of a run, on the host."""
     source = open_source(config)
-    bench = Bench(config, source, Store(Path()), torch.device("cpu"), {})
+    bench = Bench(config, source, Store(Path()), torch.device("cpu"))
     speeds = config.mobility.speeds_kmh
     benches = [bench.at_speed(speed) for speed in speeds] or [bench]
     shards = _plan(config, source).shards
@@ -85,13 +86,15 @@ def _claim(bench: Bench, sweep: Sweep) -> list[str]:
     leaves the folder as it was.
     """
     config, source, store = bench.config, bench.source, bench.store
-    identity = config.identity() | {"input_sha256": fingerprint(source.files)}
+    positions = [Path(config.array.path or "").expanduser()] * (config.array.shape == "file")
+    identity = config.identity() | {"input_sha256": fingerprint([*source.files, *positions])}
     store.check(identity)
     owners = {name: bench.customs.get(name.partition("@")[0]) for name in sweep.estimators}
     prints = {name: owner.fingerprint for name, owner in owners.items() if owner}
     new = {name.partition("@")[0]: name for name in prints if not store.holds(name, prints[name])}
     with tempfile.TemporaryDirectory() as scratch:
-        trial = Bench(config, source, Store(Path(scratch)), bench.device, bench.customs)
+        trial = copy.copy(bench)
+        trial.store = Store(Path(scratch))
         complete = mobility.complete if config.moving else batches.complete
         links = range(min(2, sweep.realizations))
         list(complete(trial, [links], {sweep.snr_db[0]: list(new.values())}))
@@ -130,8 +133,10 @@ def evaluate(
         kernels.select(config.backend, device)
         source = open_source(config)
         sweep = _plan(config, source)
-        customs = stack.enter_context(custom.prepare(config, live, folder, device))
-        bench = Bench(config, source, store, device, customs)
+        bench = Bench(config, source, store, device)
+        bench.options("auto").check_antennas(source.shape[0])
+        setting = custom.Setting(config, bench.options("auto"), folder, device)
+        bench.customs = stack.enter_context(custom.prepare(live, setting))
 
         def claim() -> None:
             stack.enter_context(store.lock())

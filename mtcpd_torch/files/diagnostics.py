@@ -12,6 +12,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.options import Options
 from mtcpd_torch.result import Estimate, Paths
@@ -67,15 +68,21 @@ def append_paths(file: Path, paths: Paths, start: int, spacing: float | None) ->
         t.tolist() for t in (paths.spatial_frequency, paths.delay, paths.gains)
     )
     doppler = None if paths.doppler is None else paths.doppler.tolist()
+    sources = None
+    if paths.direction is not None and paths.distance is not None:
+        sources = torch.cat([paths.direction, paths.distance[..., None]], 2).tolist()
     with file.open("a", newline="") as stream:
         table = csv.writer(stream)
         if start == 0:
             columns = "sample path port frequency_x frequency_y delay delay_s gain_real gain_imag"
-            table.writerow(columns.split() + ([] if doppler is None else ["doppler"]))
+            columns += " doppler" * (doppler is not None)
+            columns += " direction_x direction_y direction_z distance" * (sources is not None)
+            table.writerow(columns.split())
         numbers = (paths.valid.cumsum(1) - 1).tolist()
         for b, r in paths.valid.nonzero().tolist():
             where = [*frequency[b][r], delay[b][r], delay[b][r] / spacing if spacing else ""]
             motion = [] if doppler is None else [doppler[b][r]]
+            motion += [] if sources is None else sources[b][r]
             for port, gain in enumerate(gains[b][r]):
                 table.writerow(
                     [start + b, numbers[b][r], port, *where, gain.real, gain.imag, *motion]
@@ -87,9 +94,11 @@ def angle_delay_map(
 ) -> Figure:
     """The power over beams and delays of one sample `[M, N, K]`, before and after denoising.
 
-    One antenna has no beams, and gets its power delay profile.
+    One antenna has no grid of beams, nor has an `AntennaArray`. They get their power delay profile.
     """
-    cubes = options.to_slices(torch.stack([before, after]).to(torch.complex128))
+    cubes = torch.stack([before, after]).to(torch.complex128)
+    gridless = isinstance(options.array, AntennaArray)
+    cubes = cubes.flatten(1, 2)[:, :, None, None] if gridless else options.to_slices(cubes)
     beams = torch.fft.fftshift(torch.fft.fft2(cubes, dim=(2, 3)), (2, 3))
     early = cubes.shape[-1] // 16
     maps = power(torch.fft.ifft(beams)).mean(1).flatten(1, 2).roll(early, -1).cpu()

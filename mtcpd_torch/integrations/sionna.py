@@ -9,12 +9,15 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from mtcpd_torch.arrays import LIGHT, AntennaArray
 from mtcpd_torch.auto.validate.check import warn_unreliable
 from mtcpd_torch.inputs import noise_variances, refuse_transforms
+from mtcpd_torch.misfit import warn_if_implausible
 from mtcpd_torch.options import Options
 from mtcpd_torch.streams import Streams
 
 with torch.random.fork_rng(devices=range(torch.cuda.device_count())):  # Sionna reseeds torch
+    from sionna.phy.channel.tr38901 import PanelArray
     from sionna.phy.ofdm import BaseChannelEstimator, PilotPattern, ResourceGrid
 
 __all__ = ["MTCPDChannelEstimator"]
@@ -26,6 +29,14 @@ def _pilot_grid(pattern: PilotPattern, effective: Tensor, fft_size: int) -> Tens
     grid = pilots.new_zeros(*mask.shape[:2], fft_size)
     grid[..., effective.to(grid.device)] = pilots.new_zeros(mask.shape).masked_scatter(mask, pilots)
     return grid
+
+
+def _translated(array: PanelArray) -> tuple[Sequence[int] | AntennaArray, str | None]:
+    """Our array and polarisation. A single panel is uniform, which is the fast case."""
+    if array.num_panels == 1:
+        sizes = (int(array.num_cols_per_panel), int(array.num_rows_per_panel))
+        return sizes, "blocks" if array.polarization == "dual" else None
+    return AntennaArray(array.ant_pos, LIGHT / float(array._lambda_0), near_field=False), None
 
 
 class _Pilots:
@@ -40,8 +51,9 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
 
     Args:
         resource_grid: its streams may share pilots through cover codes or cyclic shifts.
-        array: the receiver's panel as `(num_cols, num_rows)`, or a line `(num_ant,)`.
-        polarization: "blocks" for one of Sionna's dual-polarised panels.
+        array: the receiver's own `PanelArray` or `AntennaArray` of Sionna, an
+            `mtcpd_torch.AntennaArray`, a panel `(num_cols, num_rows)`, or a line `(num_ant,)`.
+        polarization: "blocks" if those sizes are of a dual-polarised panel of Sionna.
         method: "auto" or "steering".
         backend: "auto", "torch", "numba" or "triton".
         kwargs: Sionna's `precision` and `device`.
@@ -59,13 +71,20 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
     def __init__(
         self,
         resource_grid: ResourceGrid,
-        array: Sequence[int],
+        array: Sequence[int] | AntennaArray | PanelArray,
         polarization: str | None = None,
         method: str = "auto",
         backend: str = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(resource_grid, **kwargs)
+        if isinstance(array, PanelArray):
+            array, own = _translated(array)
+            if polarization not in (None, own):
+                raise ValueError("Sionna's array brings its own polarization; drop that argument")
+            polarization = own
+        if isinstance(array, AntennaArray):
+            warn_if_implausible(array)
         self._options = Options(array, method, backend=backend, polarization=polarization)
         if self._options.slicewise:
             raise ValueError(f"method {method!r} cannot fill in a comb; use 'auto' or 'steering'")

@@ -408,3 +408,18 @@ def test_cpd_with_more_terms_than_antennas_returns_the_input(run, array, backend
     run(*settings, "max_rank=40", "snr_db=10", "estimators=[none,cpd-40,cpd-pcm]", "device=cpu")
     noisy, whole, _ = (float(row["nmse_db"]) for row in table())
     assert whole == pytest.approx(noisy, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "array", ["circle", "subarrays", "near_field", "wideband", "hybrid", "file"]
+)
+def test_auto_is_told_the_array(run, refusal, array):
+    np.savetxt("p.txt", np.random.default_rng(0).uniform(0, 0.3, (32, 2)))
+    chosen = [f"array={array}", "dataset.array=8x4", "snr_db=10", "dataset.realizations=4"]
+    chosen += ["array.path=p.txt", "array.carrier_frequency=3e9"] * (array == "file")
+    chosen += ["array.distances=0.2,0.4"] * (array == "near_field")
+    layer = "+custom.layer={_target_:mtcpd_torch.ChannelEstimator,noise_var:null}"
+    run(*chosen, layer, "estimators=[auto,layer,mtcpd-3]")
+    auto, custom, paper = (float(row["nmse_db"]) for row in table())
+    assert auto == custom < min(paper - 4, -24)
+    assert "array." in refusal(*chosen[1:4])

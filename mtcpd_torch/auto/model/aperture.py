@@ -1,8 +1,8 @@
 """The response of antennas at any positions to a plane or spherical wave.
 
 Lengths are in half wavelengths, along the principal axes of the positions and from their centroid.
-A wave from the unit direction d, with the curvature c = 1 / distance, travels further to the antenna
-at p than to the centroid by
+A wave from the unit direction d, with the curvature c = 1 / distance, travels further to the
+antenna at p than to the centroid by
 
     l = |d / c - p| - 1 / c = (c |p|^2 - 2 d.p) / (1 + rho),     rho^2 = 1 - 2 c d.p + c^2 |p|^2,
 
@@ -119,6 +119,13 @@ class Aperture:
     def spreads(self) -> tuple[float, ...]:
         """As `Panel.spreads`."""
         return tuple(self.variances[:2].tolist())
+
+    @property
+    def searched(self) -> float:
+        """How many times more directions there are to search than on a panel of these spreads."""
+        if self.reach in (1, math.inf):
+            return self.groups
+        return self.groups * self.reach**self.rank * math.sqrt(12 * self.variances[2] + 1)
 
     @property
     def modes(self) -> int:

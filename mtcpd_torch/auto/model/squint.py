@@ -1,4 +1,4 @@
-"""Beam squint: an array's response changes over the band, and is interpolated between Q frequencies.
+"""Beam squint: the response changes over the band, and is interpolated between Q frequencies.
 
     response(k) = sum over q of basis[q, k] * response at ratios[q] times the carrier
 
@@ -27,7 +27,7 @@ class Nodes(NamedTuple):
 def lagrange(count: int, x: NDArray[np.float64]) -> NDArray[np.float64]:
     """The basis `[count, n]` at the points `x[n]` from -1 to 1."""
     at_nodes, at_points = (legendre.legvander(p, count - 1) for p in (nodes_of(count), x))
-    return np.linalg.solve(at_nodes.T, at_points.T)
+    return np.linalg.solve(at_nodes.T, at_points.T).astype(float)
 
 
 def nodes_of(count: int) -> NDArray[np.float64]:
@@ -45,7 +45,8 @@ def over_band(count: int, aperture: Aperture, subcarriers: int) -> Nodes:
 def needed(aperture: Aperture, subcarriers: int, error: float) -> int:
     """The fewest nodes that leave at most this relative `error` of a wave along the longest axis.
 
-    A phase that reaches x at the band's edge has the Legendre coefficient `x^Q / (2Q - 1)!!` or less.
+    A phase that reaches x at the band's edge has the Legendre coefficient `x^Q / (2Q - 1)!!` or
+    less.
     """
     edges = math.pi / 2 * aperture.squint * subcarriers * abs(aperture.positions[:, 0])
     term = np.ones_like(edges)

@@ -1,8 +1,8 @@
 """A hybrid receiver, which measures `y = W h + z` on fewer chains than it has antennas.
 
 The noise is observed on the chains. With its inverse covariance P there, the later stages see the
-data `pinv(W) y` at the antennas, under the precision `W^H P W`. That gives the same weighted residual,
-`(y - W h)^H P (y - W h)`, and no weight to what the chains do not see.
+data `pinv(W) y` at the antennas, under the precision `W^H P W`. That gives the same weighted
+residual, `(y - W h)^H P (y - W h)`, and no weight to what the chains do not see.
 """
 
 from __future__ import annotations
@@ -47,7 +47,9 @@ def _at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layo
         weighed = matmul(x.precision.to(dtype)[:, :, None], combiner[:, None])
         precision = matmul(combiner.mH[:, None], weighed).flatten(1, 2)
     # Rounding must not give a direction that no chain sees a negative weight.
-    precision = precision + identity(antennas, x.y.device).to(dtype) * (_ROUNDING * torch.finfo(dtype).eps)
+    precision = precision + identity(antennas, x.y.device).to(dtype) * (
+        _ROUNDING * torch.finfo(dtype).eps
+    )
     if groups > 1:
         own = torch.eye(groups, dtype=weights.dtype, device=weights.device)[..., None]
         weights = rearrange(weights[:, :, None] * own, "b c g t k -> b (c g) t k")

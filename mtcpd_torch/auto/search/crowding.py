@@ -1,7 +1,7 @@
 """Rules for a search behind a combiner, where a few chains make many directions look alike.
 
-There, a side lobe can fit nearly as well as the path, and L wrong paths at one delay fit anything. So
-a round adds only one term at each delay, and only if it explains much of what is left there. A
+There, a side lobe can fit nearly as well as the path, and L wrong paths at one delay fit anything.
+So a round adds only one term at each delay, and only if it explains much of what is left there. A
 cluster grows by splitting a term, since a peak beside a term is hidden by that term.
 """
 
@@ -45,9 +45,9 @@ def best_of_each_cell(peaks: Tensor, means: Tensor, relief: Tensor, detector: De
 def splits(atoms: Atoms, steps: Tensor, errors: Tensor, curvature: Tensor, turns: int) -> Terms:
     """Beside each term, a second one along the direction whose derivative would gain the most.
 
-    After the `steps[B, modes, R]`, the derivatives have the inner products `errors[B, G, modes R, n]`
-    with the residual, and the Gram matrix `curvature` outside the terms. The first `turns` modes are
-    directions.
+    After the `steps[B, modes, R]`, the derivatives have the inner products `errors[B, G, modes R,
+    n]` with the residual, and the Gram matrix `curvature` outside the terms. The first `turns`
+    modes are directions.
     """
     sizes = curvature.diagonal(dim1=2, dim2=3).real
     sizes = sizes + _RIDGE * sizes.amax(2, keepdim=True) + 1e-20

@@ -59,7 +59,8 @@ class Candidates(NamedTuple):
 def base_threshold(grid: Grid, ports: int, pattern: Pattern) -> float:
     """The threshold of a term that is near no other."""
     searched = pattern.spread * (grid.streams / grid.folds) ** 2
-    return detection_threshold(ports, (*grid.spreads, searched), _FALSE_ALARMS)
+    wider = 1.0 if grid.aperture is None else grid.aperture.searched
+    return detection_threshold(ports, (*grid.spreads, searched), _FALSE_ALARMS / wider)
 
 
 def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:

@@ -36,10 +36,13 @@ CAUSES = (
     "the residual is no noise, so the model does not fit; check the array and delay_range, "
     "or use method 'auto'",
     "everything looks like interference; divide the pilot symbols out, or give noise_cov",
+    "too few chains tell the directions apart; stack those of several combiners as one",
 )
 """Why a sample is unreliable, with the option that helps. The first stands for a reliable one."""
 
-_TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT = range(1, 5)
+_TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS = range(1, 6)
+
+FEWEST_CHAINS = 4
 
 _FEWEST_ENTRIES, _FEWEST_SUBCARRIERS, _MOST_FITTED = 20, 3, 0.85
 """What a blind noise level needs: entries, subcarriers, and at most this share fitted."""
@@ -188,6 +191,9 @@ def validate(
     if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
     if observation.chains is not None:  # the data is no estimate at the antennas either
+        assert observation.precision is not None
+        if observation.chains * observation.precision.shape[1] < min(FEWEST_CHAINS, grid.antennas):
+            cause = cause.masked_fill(observed.energy > 0, _AMBIGUOUS)
         (rows,) = marked(cause > 0)
         return (
             rows.put(x, least_norm(*rows.take((x, observation, noise_var)))) if rows else x

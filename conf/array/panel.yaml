@@ -1,0 +1,1 @@
+name: panel # the data set's own uniform panel

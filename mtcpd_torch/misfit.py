@@ -1,0 +1,117 @@
+"""Warnings for an array or a combiner that the data does not bear out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mtcpd_torch.arrays import AntennaArray
+from mtcpd_torch.batch import Batch
+from mtcpd_torch.frontend import implausibility, usual_gap
+from mtcpd_torch.numerics.algebra import power, summed_power
+from mtcpd_torch.numerics.linear import eigh
+from mtcpd_torch.result import Estimate
+
+_FEWEST_ELEMENTS, _MOST_SAMPLES = 8, 16
+
+_FLAT = 0.85
+"""A vector of this `_flatness` is one wavefront. Many waves together have pi / 4."""
+
+_SPARSE, _FEWEST_PATHS, _WEAK = 2.0, 4, 0.02
+"""Directions are checked on an array with gaps of so many wavelengths, given enough paths above
+that share of the strongest."""
+
+_UNKNOWN = 0.4
+"""An estimate behind a combiner has failed if this share of the channel's power is error."""
+
+
+def _flatness(y: Tensor) -> Tensor:
+    """`[B]`: 1 if the strongest arrival in `y[B, M, N, K]` is equally strong on all antennas."""
+    y = y.nan_to_num(0, 0, 0)
+    spectrum = torch.fft.ifft(y / y.abs().amax((1, 2, 3), True).clamp_min(1e-30), 2 * y.shape[3])
+    strongest = summed_power(spectrum, 1, 2).argmax(1)
+    taps = spectrum[torch.arange(len(y), device=y.device), :, :, strongest]
+    vectors = (taps * eigh(taps.mH @ taps)[1][:, None, :, -1]).sum(2)
+    return vectors.abs().mean(1).square() / power(vectors).mean(1).clamp_min(1e-30)
+
+
+def _unused(array: AntennaArray, batch: Batch, result: Estimate) -> str | None:
+    """Most samples show clear wavefronts that paths on this array do not explain."""
+    index, shares = array.elements()[0], result.structure
+    unused = shares["free"] + shares["diffuse"] > 0.5
+    if len(index) < _FEWEST_ELEMENTS or 2 * int(unused.sum()) <= len(unused):
+        return None
+    some = batch.y.detach()[unused.nonzero()[:_MOST_SAMPLES, 0], 0][:, index]
+    if 2 * int((_flatness(some) > _FLAT).sum()) < len(some):
+        return None
+    cause = "check the array's sizes and its gains"
+    if array.panel is None:
+        cause = (
+            "check the order and unit of the positions and the carrier frequency of "
+            f"{array.carrier_frequency:g} Hz, or calibrate the antennas' phases"
+        )
+    return (
+        f"in {int(unused.sum())} of {len(unused)} sample(s), the estimate makes no use of the "
+        f"array, which does not fit the data; {cause}"
+    )
+
+
+def _too_large(array: AntennaArray, batch: Batch, result: Estimate) -> str | None:
+    """A flat array that is given too large fits well, with all its paths from straight ahead."""
+    aperture, paths = batch.layout.aperture, result.paths
+    if aperture is None or not 0 < aperture.rank < 3 or paths is None or paths.direction is None:
+        return None
+    if (gap := usual_gap(array)) < _SPARSE or not paths.valid.any():
+        return None
+    energies = power(paths.gains).sum(2)
+    directions = paths.direction[energies > _WEAK * energies.amax(1, keepdim=True)].cpu().double()
+    sines = (directions @ torch.from_numpy(aperture.axes[: aperture.rank]).T).norm(dim=1)
+    if len(sines) < _FEWEST_PATHS or (sines < 0.6 / gap).double().mean() < 0.75:
+        return None
+    return (
+        f"the antennas are {gap:.3g} wavelengths apart, and the paths all seem to come from "
+        "straight ahead; their directions are wrong if the positions are not in metres, or if the "
+        f"carrier frequency is not {array.carrier_frequency:g} Hz"
+    )
+
+
+def _unseen(result: Estimate) -> str | None:
+    """Most samples are above the noise on the chains, and still unknown at the antennas."""
+    error = result.error_var.reshape(len(result.rank), -1).amin(1)
+    kept = power(result.channel.detach()).flatten(1).mean(1)
+    failed = (error > _UNKNOWN * (kept + error)) & (kept > result.noise_var)
+    failed = failed if result.reliable is None else failed & result.reliable
+    if 2 * int(failed.sum()) <= len(failed):
+        return None
+    return (
+        f"in {int(failed.sum())} of {len(failed)} sample(s), the paths do not predict held-out "
+        "chains, so what the combiner does not see stays unknown; check the array, its carrier "
+        "frequency and the combiner, or use more chains that each see all directions"
+    )
+
+
+def warn_if_implausible(array: AntennaArray) -> bool:
+    """Warn if the array cannot be used at all, and say whether that is so."""
+    if problem := implausibility(array):
+        warnings.warn(
+            f"the estimate makes no use of the array, because {problem}; give the positions in "
+            "metres and the carrier frequency in Hz",
+            stacklevel=3,
+        )
+    return bool(problem)
+
+
+def warn_if_misfit(array: Sequence[int] | AntennaArray, batch: Batch, result: Estimate) -> None:
+    """At most one warning, which names the likely cause. `result` has one batch axis."""
+    problem = None
+    if len(batch.y) == 0 or (isinstance(array, AntennaArray) and warn_if_implausible(array)):
+        return
+    if batch.noise.combiner is not None:
+        problem = _unseen(result)
+    elif isinstance(array, AntennaArray):
+        problem = _unused(array, batch, result) or _too_large(array, batch, result)
+    if problem:
+        warnings.warn(problem, stacklevel=5)
