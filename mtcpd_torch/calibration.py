@@ -48,8 +48,8 @@ _SIGNIFICANT = 3.0
 _CLOSEST = 1e-8
 """No fit counts as leaving less of a sample than this."""
 
-_SHIFT_COST = 30.0
-"""What shifted directions must gain per sample, in noise variances."""
+_COHERENT = 0.8
+"""Phases with a shorter mean, as from errors of 40 degrees, do not show the true directions."""
 
 _NEIGHBOURS = 1.5
 """An antenna couples to those within this multiple of the distance to its nearest element."""
@@ -166,16 +166,17 @@ def _learn_coupling(samples: _Samples, array: AntennaArray, ranks: Sequence[int]
 def _first_gains(samples: _Samples, ideal: AntennaArray) -> AntennaArray:
     """Gains from a start at 1. The first pass, with one path, takes the main wavefront's phases.
 
-    If the phases are far off, that shifts all directions, perhaps to where no real path can be. A
-    panel's directions repeat, so only another array is also tried with room for such a shift.
+    If the phases are far off, that shifts all directions, perhaps to where no real path can be. An
+    array that is no panel is then also learnt with room for such a shift from the start.
     """
-    near, misfit = _learn_gains(samples, ideal, _RANKS)
-    free = replace(ideal, shifted=True)
-    if ideal.panel is not None or implausibility(free):
-        return near
-    shifted, lower = _learn_gains(samples, free, _RANKS)
-    gained = (misfit - lower) * math.prod(samples.y.shape[-3:]) / len(samples.rows)
-    return shifted if gained > _SHIFT_COST else near
+    array = _learn_gains(samples, ideal, _RANKS)[0]
+    phases, free = np.exp(1j * np.angle(_matrix(array).diagonal())), replace(ideal, shifted=True)
+    if abs(phases.mean()) > _COHERENT or implausibility(free):
+        return array
+    if ideal.panel is not None:
+        return replace(array, shifted=True)
+    starts = ((replace(array, shifted=True), _RANKS[-1:]), (free, _RANKS))
+    return min((_learn_gains(samples, *start) for start in starts), key=lambda x: x[1])[0]
 
 
 def _held_out_errors(samples: _Samples, array: AntennaArray) -> Tensor:

@@ -15,6 +15,9 @@ from mtcpd_torch.text import read_text
 
 _LARGEST_BYTES = 2**24
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|```|sep=)")
+"""A spreadsheet's error, such as #VALUE!, is none."""
+
 _METRES = {"mm": 1e-3, "millimet": 1e-3, "cm": 1e-2, "centimet": 1e-2, "in": 0.0254, "inch": 0.0254}
 _WAVELENGTHS = ("lambda", "\N{GREEK SMALL LETTER LAMDA}", "wavelength", "wl")
 _LAYOUT = "give x, y and z in metres, with one antenna per line"
@@ -88,18 +91,18 @@ def parse_positions(text: str, wavelength: float) -> NDArray[np.float64]:
     """The positions `[M, 3]` in metres. Of two columns without names, the missing one is z."""
     text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     lines = {n: x for n, x in enumerate(text.splitlines(), 1) if re.search(r"[^\s,;\"]", x)}
-    comments = {n: x.strip(" #%/") for n, x in lines.items() if re.match(r"\s*(#|%|//)|sep=", x)}
-    lines = {n: re.sub(r"\s+[#%].*", "", x) for n, x in lines.items() if n not in comments}
-    if not lines:
-        raise ValueError(f"it holds no numbers; {_LAYOUT}")
-    separator = _separator(lines[max(lines)])
+    comments = {n: x.strip(" #%/") for n, x in lines.items() if _COMMENT.match(x)}
+    lines = {n: re.sub(r"\s+[#%] .*", "", x) for n, x in lines.items() if n not in comments}
+    separator = _separator(lines[max(lines)]) if lines else None
     rows = {n: _fields(line, separator) for n, line in lines.items()}
-    header, first = None, min(rows)
-    if not any(map(_NUMBER.fullmatch, rows[first])) and len(rows) > 1:
-        header = rows.pop(first)
-    else:  # NumPy and MATLAB write a header as a comment
-        above = (_fields(x, _separator(x)) for n, x in comments.items() if n < first)
-        header = next((x for x in above if sum(_axis(name) is not None for name in x) > 1), None)
+    first = min((n for n, row in rows.items() if any(map(_NUMBER.fullmatch, row))), default=0)
+    if not first:
+        raise ValueError(f"it holds no numbers; {_LAYOUT}")
+    # Titles may stand above the header, which NumPy and MATLAB write as a comment.
+    above = [rows.pop(n) for n in lines if n < first]
+    commented = (_fields(x, _separator(x)) for n, x in comments.items() if n < first)
+    header = next((x for x in commented if sum(_axis(name) is not None for name in x) > 1), None)
+    header = above[-1] if above and len(above[-1]) > 1 else header
     table = list(rows.values())
     for number, row in rows.items():
         if len(row) != len(table[0]):

@@ -131,10 +131,9 @@ def test_a_wrong_array_falls_back_with_one_warning(positions, carrier, words):
     assert nmse(e, h) < nmse(mt.estimate(y, (24,)), h) + 0.5
 
 
-def test_a_line_that_is_given_too_large_fits_but_is_doubted():
-    line = shapes.grid(16, 1, F)
+def test_a_circle_that_is_given_too_large_fits_but_is_doubted():
     with pytest.warns(UserWarning, match="straight ahead"):
-        mt.estimate(scene(line)[1], mt.AntennaArray(line, 28e9, near_field=False))
+        mt.estimate(scene(CIRCLE)[1], mt.AntennaArray(CIRCLE, 20e9, near_field=False))
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,7 @@ def read(tmp_path, text, encoding="utf-8"):
         "name  Y [cm]  X [mm]\nA 50 0\nB -150 250\nC 200 125",
         ",pos_x_mm,pos_y_mm\n0,0,500\n1,250,-1500\n2,125,2000",
         "1 0 0.5 0\n2 0.25 -1.5 0\n3 0.125 2 0",
+        "Our testbed\nx,y\n0,0.5\n0.25,-1.5\n0.125,2",
         "x/lambda;y/lambda\n0;0.25\n0.125;-0.75\n0.0625;1",
     ],
 )
@@ -48,6 +49,8 @@ def test_positions_are_read(tmp_path, text, encoding):
         ("1 0.1 0.2\n2 0.3 0.4\n3 0.5 0.6", "add a header"),
         ("0.1 0.2 0.3\n0.1 0.2", "line 2"),
         ("0.1;0.2\n0.1;n/a", "line 2"),
+        ("0.1,0.2\n#VALUE!,0.3\n0.1,0.4", "line 2"),
+        ("x,y\nmm,mm\n0.1,0.2", "header"),
         ("radius,angle\n0.1,0.2\n0.1,0.3", "x, y and z"),
         ("x (ft),y (ft)\n0.1,0.2\n0.1,0.3", "unit"),
         ("0.1 0.2 0.3 0.4 0.5\n" * 3, "one antenna per line"),

@@ -4,6 +4,7 @@ import torch
 from einops import rearrange
 from helpers import db, nmse_db, randn, uma
 
+import mtcpd_torch as mt
 from mtcpd_torch.evaluation import sources
 from mtcpd_torch.streams import drift
 
@@ -161,3 +162,38 @@ def test_data_symbols_show_how_fast_the_channel_leaves_its_span(rate):
     y = (moved * randn(2, 1, 2, 11, 300, seed=2).sgn()).sum(2) + 0.05 * randn(2, 8, 11, 300, seed=3)
     seen = drift.drift(y, h, lags.double()) * drift._SEEN
     assert seen.tolist() == pytest.approx([2 * rate**2] * 2, rel=0.1, abs=1e-6)
+
+
+def los_on_two_panels(count):
+    """Sionna's array, and the channel `[B, 1, M, 1, 1, T, K]` of its CDL-D on `grid`."""
+    array = channel.tr38901.PanelArray(
+        3, 2, "dual", "cross", "38.901", 3.5e9, num_cols=2, panel_horizontal_spacing=1.7
+    )
+    ue = channel.tr38901.Antenna("single", "V", "omni", 3.5e9)
+    turned = torch.tensor([0.5, 0.0, 0.0])
+    cdl = channel.tr38901.CDL("D", 300e-9, 3.5e9, ue, array, "uplink", bs_orientation=turned)
+    grid = ofdm.ResourceGrid(14, 72, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2])
+    config.seed = 0
+    return array, grid, channel.GenerateOFDMChannel(cdl, grid, normalize_channel=True)(count)
+
+
+def test_directions_are_those_of_sionnas_own_model():
+    """CDL-D's line of sight is at the azimuth 0 and the zenith angle 98.5 degrees (TR 38.901)."""
+    array, _, h = los_on_two_panels(32)
+    y = h[:, 0, :, 0, :, 0]
+    y = y + 0.05 * randn(*y.shape).to(y)
+    paths = mt.estimate(y, mt.AntennaArray(array.ant_pos, 3.5e9)).paths
+    zenith = np.radians(98.5)
+    expected = [np.sin(zenith) * np.cos(-0.5), np.sin(zenith) * np.sin(-0.5), np.cos(zenith)]
+    # A cluster at the same delay scatters each link's direction around that.
+    np.testing.assert_allclose(paths.direction[:, 0].mean(0).cpu(), expected, atol=0.02)
+
+
+def test_the_block_takes_sionnas_own_array():
+    array, grid, h = los_on_two_panels(4)
+    y = link(grid, h, 1.0)
+    own, as_line = (MTCPDChannelEstimator(grid, x)(y, 1.0)[0] for x in (array, (24,)))
+    assert nmse_db(own, h) < nmse_db(as_line, h) - 1
+    single = channel.tr38901.AntennaArray(3, 4, "dual", "cross", "38.901", 3.5e9)
+    by_sizes = MTCPDChannelEstimator(grid, (4, 3), "blocks")
+    torch.testing.assert_close(MTCPDChannelEstimator(grid, single)(y, 1.0), by_sizes(y, 1.0))

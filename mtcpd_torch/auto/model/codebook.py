@@ -12,7 +12,6 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model import squint
 from mtcpd_torch.auto.model.aperture import COORDINATES, CURVATURE, DIRECTION, GROUP, Aperture
-from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import cached
@@ -64,7 +63,7 @@ def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
         for sign in (1, -1):
             points = np.insert(disc, axis, sign * np.sqrt(1 - np.sum(disc**2, 1)), 1)
             slopes = abs(points) * steps
-            sides.append(points[slopes[:, axis] >= 0.7 * slopes.max(1)])
+            sides.append(points[slopes[:, axis] >= 0.8 * slopes.max(1)])
     return np.concatenate(sides)
 
 
@@ -120,26 +119,6 @@ class Codebook:
     def form(self, x: Tensor) -> Tensor:
         """The beams' inner products `[..., n, D]` with `x[..., Q M, D]`, the data at each node."""
         return matmul(x.mT, self._probes.T).mT
-
-    @cached
-    def neighbours(self) -> Tensor:
-        """As `Panel.neighbours`."""
-        from scipy.spatial import KDTree
-
-        aperture, places = self._aperture, self.places.cpu().numpy()
-        points = places[:, DIRECTION[: aperture.rank]] * 2 / _steps(aperture, _STEP)
-        points = np.column_stack([points, 1e6 * places[:, GROUP]])
-        count = min(3**aperture.turns, len(points) // aperture.groups)
-        nearest = KDTree(points).query(points, list(range(1, count + 1)))[1]
-        return send(nearest.T.flatten(), self.places.device)
-
-    @cached
-    def side_lobe(self) -> float:
-        """The highest peak that a path puts beside itself, as a share of its power."""
-        middle = self.places[:, :2].norm(dim=1).argmin()
-        pattern = power(matmul(self.responses.conj(), self.responses[middle][:, None]))[:, 0]
-        peaks = pattern * (pattern >= pattern[self.neighbours].view(-1, len(pattern)).amax(0))
-        return float(peaks.index_fill(0, middle, 0).max())
 
     @cached
     def focused(self) -> Codebook | None:

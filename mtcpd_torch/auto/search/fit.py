@@ -10,7 +10,7 @@ from torch import Tensor
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import torch_atoms
-from mtcpd_torch.auto.search import crowding
+from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.kernels.pursuit import Rules
 from mtcpd_torch.numerics.algebra import constant, energy, from_planes, planes
@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     progress: Tensor  # [B]: the energy that the step adds
     change: Tensor  # [B]: the weighted energy of the residual, minus that of the data
     model: Model
-    splits: Terms  # see `crowding.splits`; none without a combiner
+    splits: Terms  # see `side_lobes.splits`; none on a panel
 
 
 def _held_plane(
@@ -120,9 +120,9 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
         # The derivatives stand in for the move, so the atoms need not be built again.
         slopes = (gains[:, :, None] * step[:, None, :, :, None]).flatten(2, 3)
         aperture = observation.grid.aperture
-        if observation.chains is not None and aperture is not None and aperture.turns:
+        if aperture is not None and aperture.turns:
             errors = errors - matmul(curvature, slopes)
-            splits = crowding.splits(atoms, step, errors, curvature, aperture.turns)
+            splits = side_lobes.splits(atoms, step, errors, curvature, aperture.turns)
         gains = torch.cat([gains - matmul(mixing, slopes), slopes], 2)
     # The misfit is |y|^2 + Re g^H (G g - 2 rhs).
     change = (gains.conj() * matmul(gram, gains).sub_(rhs, alpha=2)).real.sum((1, 2, 3))

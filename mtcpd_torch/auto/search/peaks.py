@@ -12,22 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import torch_atoms
-from mtcpd_torch.auto.search.crowding import best_of_each_cell
+from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import SHIFTS
 from mtcpd_torch.numerics.algebra import circular_maximum, constant, phasors
 
 _FOCUSED_CELLS = 6
 """The near field is searched in so many cells of a round, those with the most power."""
-
-_FOCUS_COST = 6.0
-"""A focused beam must be this many noise variances higher than any towards the far field."""
 
 
 class Cells(NamedTuple):
@@ -99,11 +94,6 @@ def _bins(residual: Tensor, grid: Grid, half: bool, seen: Tensor | None) -> Tens
     return bins
 
 
-def _heights(bins: Tensor, observation: Observation, beams: Beams | Codebook) -> Tensor:
-    """The energies `[B, beams, L]` in those bins."""
-    return observation.heights(beams.form(bins), beams.responses)
-
-
 def _mean_heights(bins: Tensor, heights: Tensor, observation: Observation) -> Tensor:
     """Their mean `[B, L]` over the beams of a DFT. A codebook does not weigh all vectors alike."""
     grid = observation.grid
@@ -111,44 +101,6 @@ def _mean_heights(bins: Tensor, heights: Tensor, observation: Observation) -> Te
         return heights.mean(1)
     antennas = torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device)
     return observation.heights(bins.unflatten(3, (-1, grid.antennas)).sum(3), antennas).mean(1)
-
-
-def _at_delays(places: Tensor, delays: Tensor) -> Tensor:
-    """The beams' `places[B, C, n]`, which are overwritten, with the `delays[B, C]`."""
-    places[..., 2] = delays
-    return places
-
-
-def _with_near_field(
-    far: Candidates,
-    bins: Tensor,
-    tops: Tensor,
-    strongest: Tensor,
-    delays: Tensor,
-    detector: Detector,
-) -> Candidates:
-    """Add the best focused beam of each of the `strongest[B, n]` among the L cells of `bins`.
-
-    Those cells have the `delays[B, L]`, and `tops[B, L]` are their highest peaks in the far field.
-    A near path smears over many such peaks, so those at its delay wait for a later round.
-    """
-    observation, level = detector.observation, detector.level[:, None]
-    beams, grid = observation.grid.codebook.focused, observation.grid
-    assert beams is not None
-    bins = bins.gather(4, per_sample(strongest, 5).expand(*bins.shape[:4], -1))
-    heights, beam = _heights(bins, observation, beams).max(1)
-    thresholds = detector.margins.base.expand_as(heights) + _FOCUS_COST / 2
-    heights, delays = heights / level, delays.gather(1, strongest)
-    least = (tops.gather(1, strongest) / level + _FOCUS_COST).maximum(thresholds)
-    heights = heights * (heights > least.maximum(detector.rules.depth * far.heights[:, :1]))
-    near = Candidates(_at_delays(beams.places[beam], delays), heights, thresholds)
-
-    both = near.joined(far)
-    apart = ((both.places[..., 2, None] - delays[:, None] + 0.5) % 1 - 0.5).abs() * grid.cells
-    covered = ((apart < 1.5) & (heights[:, None] > both.heights[..., None])).any(2)
-    heights, order = (both.heights * ~covered).topk(far.heights.shape[1], 1)
-    places = Terms(both.places, both.heights).take(order).places
-    return Candidates(places, heights, both.thresholds.gather(1, order))
 
 
 def _without_aliases(best: Tensor, window: Tensor, detector: Detector) -> Tensor:
@@ -174,8 +126,9 @@ def _local_maxima(heights: Tensor, live: Tensor | None, here: Tensor, grid: Grid
     lines = lines if live is None else lines.mul_(live.gather(1, near)[:, None])
     lines = lines.unflatten(2, (3, -1))
     own = lines[:, :, 0]
-    neighbours = (grid.panel if grid.aperture is None else grid.codebook).neighbours
-    beside = own.index_select(1, neighbours).unflatten(1, (-1, own.shape[1])).amax(1)
+    if grid.aperture is not None:  # it takes only the best beam of a cell
+        return own * (own >= lines.amax(2))
+    beside = own.index_select(1, grid.panel.neighbours).unflatten(1, (5, -1)).amax(1)
     return own * (own >= beside.maximum(lines.amax(2)))
 
 
@@ -215,9 +168,12 @@ def _cells_to_see(detector: Detector, window: Tensor, cells: Cells, turn: int) -
 
 
 def candidates(
-    residual: Tensor, detector: Detector, window: Tensor, cells: Cells, turn: int
+    residual: Tensor, detector: Detector, window: Tensor, cells: Cells, splits: Terms, turn: int
 ) -> tuple[Candidates, Cells]:
-    """The best local maxima of the weighted `residual[B, T, N, M, P]` on this round's DFT grid."""
+    """The best local maxima of the weighted `residual[B, T, N, M, P]` on this round's DFT grid.
+
+    On an aperture they compete with the `splits` of its terms.
+    """
     observation, rules, level = detector.observation, detector.rules, detector.level[:, None]
     grid, shift = observation.grid, SHIFTS[turn % len(SHIFTS)]
     beams = grid.panel.beams(shift[:2]) if grid.aperture is None else grid.codebook
@@ -237,7 +193,7 @@ def candidates(
         )
 
     bins = _bins(residual, grid, half, seen)
-    heights = _heights(bins, observation, beams)
+    heights = observation.heights(beams.form(bins), beams.responses)
     means, highest = _mean_heights(bins, heights, observation), heights.amax(1)
     profile, top = updated(cells.profile, means), highest
     cells = (
@@ -262,10 +218,9 @@ def candidates(
     if not grid.kind.regular:
         peaks *= peaks >= grid.each(lobe_limit)[:, None, None] * peaks.amax(2, keepdim=True)
 
-    if observation.chains is not None:
-        peaks = best_of_each_cell(peaks, profile.gather(1, here) / level, relief, detector)
-    elif isinstance(beams, Codebook):
-        peaks *= peaks >= min(1.5 * beams.side_lobe, 1) * peaks.amax(1, keepdim=True)
+    if grid.aperture is not None:
+        means_here = profile.gather(1, here) / level
+        peaks = side_lobes.best_of_each_cell(peaks, means_here, relief, detector)
 
     delays = _cell_delays(grid, half)[here]
     peaks = peaks.flatten(1)
@@ -275,13 +230,19 @@ def candidates(
         least = least.maximum(torch.lerp(detector.margins.offset, thresholds, rules.on_grid))
     peaks, order = peaks.mul_(peaks >= least).topk(min(rules.per_round, peaks.shape[1]), 1)
     beam, slot = order // here.shape[1], order % here.shape[1]
-    places = _at_delays(beams.places[beam], delays.gather(1, slot))
+    places = beams.places[beam]
+    places[..., 2] = delays.gather(1, slot)
     new = Candidates(places, peaks, thresholds.gather(1, order))
-    if isinstance(beams, Codebook) and beams.focused is not None:
+    if grid.aperture is None:
+        return _refined(new, residual, detector), cells
+
+    if grid.codebook.focused is not None:
         delays = _cell_delays(grid, half).expand(len(level), -1)
         if live is not None and seen is not None:
             means, delays = means * live.gather(1, seen), delays.gather(1, seen)
-        strongest = means.topk(min(_FOCUSED_CELLS, means.shape[1]), 1)[1]
-        highest = highest.masked_fill(means == 0, math.inf)
-        new = _with_near_field(new, bins, highest, strongest, delays, detector)
-    return _refined(new, residual, detector), cells
+        means, some = means.topk(min(_FOCUSED_CELLS, means.shape[1]), 1)
+        bins = bins.gather(4, per_sample(some, 5).expand(*bins.shape[:4], -1))
+        tops = highest.gather(1, some).masked_fill(means == 0, math.inf)
+        new = new.joined(side_lobes.focused(bins, tops, delays.gather(1, some), detector))
+    new = _refined(new.highest(rules.per_round), residual, detector)
+    return side_lobes.one_per_delay(new, splits, detector), cells

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.search.crowding import with_splits
 from mtcpd_torch.auto.search.fit import Model, fit
 from mtcpd_torch.auto.search.peaks import Cells, candidates, window_cells
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
@@ -91,9 +90,7 @@ def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_Stat
     new = Candidates(*state.terms.first(0), level.new_empty(len(level), 0))
     if turn >= 0:
         residual = _weighed_residual(observation, state.model)
-        new, cells = candidates(residual, detector, window, cells, turn)
-        if observation.chains is not None:
-            new = with_splits(new, state.splits, detector)
+        new, cells = candidates(residual, detector, window, cells, state.splits, turn)
     trial, floor, index = _trial(detector, new, room)
     x = fit(observation, trial, 0 * floor if rules.fixed else floor, level, rules)
 

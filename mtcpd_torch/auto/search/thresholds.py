@@ -52,6 +52,14 @@ class Candidates(NamedTuple):
     heights: Tensor  # [B, C], zero for padding
     thresholds: Tensor  # [B, C]
 
+    def highest(self, count: int) -> Candidates:
+        """At most so many, and no more than any sample has."""
+        count = min(count, max(int(self.heights.count_nonzero(1).max()), 1))
+        places, heights = Terms(self.places, self.heights).take(
+            order := self.heights.topk(count)[1]
+        )
+        return Candidates(places, heights, self.thresholds.gather(1, order))
+
     def joined(self, other: Candidates) -> Candidates:
         return Candidates(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
 
