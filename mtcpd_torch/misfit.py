@@ -17,6 +17,9 @@ from mtcpd_torch.result import Estimate
 
 _FEWEST_ELEMENTS, _MOST_SAMPLES = 8, 16
 
+_UNUSED = 0.8
+"""The share of an estimate that must be made without the array."""
+
 _FLAT = 0.85
 """A vector of this `_flatness` is one wavefront. Many waves together have pi / 4."""
 
@@ -41,7 +44,7 @@ def _flatness(y: Tensor) -> Tensor:
 def _unused(array: AntennaArray, batch: Batch, result: Estimate) -> str | None:
     """Most samples show clear wavefronts that paths on this array do not explain."""
     index, shares = array.elements()[0], result.structure
-    unused = shares["free"] + shares["diffuse"] > 0.5
+    unused = shares["free"] + shares["diffuse"] > _UNUSED
     if len(index) < _FEWEST_ELEMENTS or 2 * int(unused.sum()) <= len(unused):
         return None
     some = batch.y.detach()[unused.nonzero()[:_MOST_SAMPLES, 0], 0][:, index]

@@ -19,6 +19,9 @@ from mtcpd_torch.result import Paths
 
 STRUCTURES = ("steering", "free", "diffuse")
 
+_PATHLESS = 0.8
+"""An estimate reports its paths until one without any takes this share of it."""
+
 _MIXED = ("misfit", "error", "freedom", "profile", "shares")
 
 
@@ -176,7 +179,8 @@ def blend(
     )
     if second.paths is first.paths and second.rank is first.rank:
         return result
-    (rows,) = marked((share > 0.5) & (second.rank > 0))
+    enough = 0.5 if second.paths.valid.shape[1] else _PATHLESS
+    (rows,) = marked((share > enough) & (second.rank > 0))
     if not rows:
         return result
     rank, paths = rows.put((first.rank, first.paths), rows.take((second.rank, second.paths)))
