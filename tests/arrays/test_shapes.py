@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import shapes
 import torch
+from helpers import needs_cuda
 from scenes import db, gaussian
 
 import mtcpd_torch as mt
@@ -152,3 +153,22 @@ def test_a_circle_that_is_given_too_large_fits_but_is_doubted():
 def test_refusals(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@needs_cuda
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", [*SHAPES, "hybrid", "wrong", "calibrated"])
+def test_cuda_agrees_with_the_cpu(name):
+    positions, spacing, distances = SHAPES.get(name, SHAPES["circle"])
+    h, y = scene(positions, spacing, distances=distances, times=range(2))
+    array, given = mt.AntennaArray(positions, F / 2 if name == "wrong" else F, spacing), {}
+    if name == "hybrid":
+        given["combiner"] = gaussian(np.random.default_rng(0), 2, 12, 24) / 5
+        y = np.einsum("tlm,btmnk->btlnk", given["combiner"], y).astype(y.dtype)
+    if name == "calibrated":
+        h, y = (x * np.linspace(0.5, 1.5, 24, dtype="f")[:, None, None] for x in (h, y))
+        array = mt.calibrate(torch.from_numpy(y).cuda(), array)
+    on_gpu = mt.estimate(torch.from_numpy(y).cuda(), array, times=[0, 1], **given).channel
+    on_cpu = nmse(mt.estimate(y, array, times=[0, 1], **given), h)
+    assert on_gpu.is_cuda
+    assert db(np.mean(abs(on_gpu.cpu().numpy() - h) ** 2)) == pytest.approx(on_cpu, abs=0.2)

@@ -73,6 +73,7 @@ def test_classes_factories_and_functions_see_the_same_input_as_ours(run):
         "+custom.layer={_target_:mtcpd_torch.ChannelEstimator,noise_var:null}",
         "+custom.paper={_target_:mtcpd_torch.estimate,method:cpd,rank:2}",
         "estimators=[none,auto,cpd-2]",
+        "device=cpu",  # a GPU rounds by its batches
     )
     found = nmse()
     assert found["mine"] == pytest.approx(db((1 + 10**-0.5) / 4), abs=0.1)
@@ -127,7 +128,8 @@ def test_a_broken_estimator_is_named_and_leaves_the_folder_as_it_was(run, refusa
 def test_a_late_failure_keeps_what_was_stored(run, refusal):
     run("estimators=[none]")
     before = records()
-    assert "NaN" in refusal("+custom.a._target_=own_models.nan_later", "estimators=a", "snr_db=0,9")
+    failing = ("+custom.a._target_=own_models.nan_later", "estimators=a", "snr_db=0,9")
+    assert "NaN" in refusal(*failing, "device=cpu")
     assert before.items() < records().items()
 
 
