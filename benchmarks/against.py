@@ -25,6 +25,10 @@ import workloads
 ROOT = Path(__file__).parents[1]
 CASES = workloads.AUTO | workloads.PAPER
 
+TURN = 1.0
+"""The least seconds that a revision repeats a case for, of which the median run counts. The first
+runs after a change of process are slower, which would weigh most on the shortest case."""
+
 
 def seconds(work):
     start = time.perf_counter()
@@ -42,7 +46,9 @@ def prepared(case):
 def serve():
     for line in sys.stdin:
         work, nmse_db = prepared(line.strip())
-        spans = [seconds(work.run) for _ in range(1 if work.count > 1 else 9)]
+        spans = [seconds(work.run)]
+        while sum(spans) < TURN:
+            spans.append(seconds(work.run))
         print(1e3 * np.median(spans) / work.count, nmse_db, flush=True)
 
 
