@@ -28,7 +28,10 @@ _RECORDED = ("versions", "hardware")
 
 def _text(path: Path) -> str:
     """A YAML file's text, with no mark ahead of the comment that names its package."""
-    text = read_text(path)
+    # YAML would read a range such as -20:4:4 as one number to the base 60.
+    text = re.sub(
+        r"(?m)(:[ \t]+)([-+]?[\d.]+(?::[-+]?[\d.]+)+)(?=[ \t]*(#|$))", r"\1'\2'", read_text(path)
+    )
     return re.sub(
         r"\A((?:[ \t]*(?:#.*)?\n)*)(?:%YAML.*\n)?---[ \t]*(?=\n|#)\n?", r"\1", text
     ).lstrip("\n")
@@ -73,6 +76,7 @@ def _parses(word: str) -> bool:
 
 def _in_hydras_grammar(word: str, sweeping: bool) -> str:
     """`snr_db=0,10` and `dataset.array=8x8` as lists, and ranges and free text in quotes."""
+    word = f"++{word}" if word.startswith("custom.") else word  # Hydra wants that for a new key
     key, _, value = word.partition("=")
     if key == "dataset.array" and _PANELS.fullmatch(value):
         panels = (re.sub("[^0-9]", ",", panel) for panel in value.split(","))

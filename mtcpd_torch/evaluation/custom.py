@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
+from hydra.utils import instantiate
 from torch import Tensor, nn
 
 from mtcpd_torch.estimator import ChannelEstimator, estimate
@@ -78,7 +78,7 @@ def _parameters(estimator: Any) -> Mapping[str, inspect.Parameter]:
 
 def _build(arguments: dict[str, Any], ours: Options) -> Any:
     """A class is instantiated. A function is too, unless its first parameter is left for `y`."""
-    target = get_object(arguments["_target_"])
+    target = provenance.locate(arguments["_target_"])
     if target is ChannelEstimator or target is estimate:
         given = {key: value for key, value in arguments.items() if key != "_target_"}
         given = {key: getattr(ours, key) for key in ("array", "polarization", "backend")} | given

@@ -11,6 +11,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import reduce
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,13 @@ def _modules_along(name: str) -> Iterator[tuple[str, Path]]:
             yield ".".join(parts[:count]), Path(spec.origin)
         folders = list(spec.submodule_search_locations or [])
         spec = PathFinder.find_spec(parts[count], folders) if count < len(parts) else None
+
+
+def locate(name: str) -> Any:
+    """Import what a dotted name stands for."""
+    modules = [module for module, _ in _modules_along(name)] or name.split(".")[:1]
+    attributes = name.split(".")[modules[-1].count(".") + 1 :]
+    return reduce(getattr, attributes, importlib.import_module(modules[-1]))
 
 
 def _imported_by(module: str, file: Path) -> Iterator[str]:

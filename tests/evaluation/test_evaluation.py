@@ -231,8 +231,10 @@ def test_lists_without_brackets_and_the_version(run, capsys):
 
 @pytest.mark.parametrize("text", ["-10:5:0", "0:-5:-10", "range(-10,1,5)", "range(-10, 5, 5)"])
 def test_a_range_of_snrs_and_an_empty_label(run, text):
-    Path("config.yaml").write_text("label:\n")
-    run(f"snr_db={text}", "estimators=none", "--config-dir", ".")
+    Path("config.yaml").write_text(f"label:\nsnr_db: {text}\n")
+    run("estimators=none", "output_dir=other", "--config-dir", ".", base=SMALL[:-1])
+    run(f"snr_db={text}", "estimators=none")
+    assert table() == table("other")
     assert [(row["snr_db"], row["label"]) for row in table()] == [
         ("-10", ""),
         ("-5", ""),
