@@ -89,6 +89,7 @@ def _contradictions(
     freedom: Numbers,
     total: Numbers,
     floorless: Numbers,
+    plateau: Numbers,
     figures: Numbers,
     error: Numbers,
     x: Observation,
@@ -102,9 +103,10 @@ def _contradictions(
     if blind:
         share, noiseless = freedom / entries, level * entries < _NOISELESS * total
         other = _TOO_FEW * ((share > _MOST_FITTED) & ~noiseless | (fittable == 0))
-        if x.grid.antennas < FEWEST_ANTENNAS:
-            dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
-            other = xp.where(other > 0, other, _COLOURED * dense)
+        dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
+        # More antennas show coloured noise as a plateau. Under a dense fit, that was only leakage.
+        dense = dense & (plateau | (x.grid.antennas < FEWEST_ANTENNAS))
+        other = xp.where(other > 0, other, _COLOURED * dense)
         cause = xp.where(cause > 0, cause, other)
     return error + (excess * level / entries).reshape(-1, 1, 1, 1), cause * (total > 0)
 
@@ -170,6 +172,7 @@ def validate(
         x.freedom,
         observed.energy,
         observed.evidence.floorless,
+        observed.evidence.plateau,
         _figures(grid, observation.measured_rows),
     )
     error, cause = _contradictions(*given, x.error, observation, blind)
