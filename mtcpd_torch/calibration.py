@@ -24,6 +24,7 @@ from mtcpd_torch.arrays import AntennaArray, nominal_panel
 from mtcpd_torch.auto.recipe import RECIPES
 from mtcpd_torch.estimator import Array, run
 from mtcpd_torch.frontend import implausibility
+from mtcpd_torch.misfit import strongest_arrivals
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.options import Options
 
@@ -35,12 +36,15 @@ _COUPLING_RANKS = (2, 4, 4, 4, 8, 8, 8, 8, 16, 16, 16, 16, 32)
 _RELAXATION = 1.5
 """The paths take in a part of each error, so F moves this multiple of the least-squares step."""
 
-_FIRST_SAMPLES, _TEST_SAMPLES = 64, 16
-"""The most samples for all passes but the last, and the most that are held out."""
+_FIRST_SAMPLES, _TEST_SAMPLES = 96, 16
+"""The most samples for the test and all passes but the last, and the most that are tested on."""
+
+_ALIKE = 0.7
+"""Samples are from one place if their strongest arrivals have this squared correlation."""
 
 _CHUNK_ENTRIES = 2**21
 _HELD_OUT = 4
-"""One in so many samples and subcarriers is held out."""
+"""One in so many places and subcarriers is held out."""
 
 _SIGNIFICANT = 3.0
 """In standard errors."""
@@ -68,7 +72,7 @@ class _Samples:
 
     def spread(self, count: int) -> _Samples:
         """At most so many, evenly spaced."""
-        return replace(self, rows=self.rows[:: math.ceil(len(self.rows) / count)])
+        return replace(self, rows=self.rows[:: math.ceil(len(self.rows) / count) or 1])
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Chunks `[B, M, N, K]` of unit norm, zero off their pilots, and those `[B, K]`."""
@@ -84,6 +88,23 @@ class _Samples:
             y = (y / peaks)[peaks.flatten() > 0]
             if len(y):
                 yield y * energy(y, 3).rsqrt().view(-1, 1, 1, 1), y.ne(0).any((1, 2))
+
+    def split(self) -> tuple[_Samples, _Samples]:
+        """Those to learn from, and those to test on.
+
+        Gains can fit one place's channel without being the array's, so no place is in both.
+        """
+        firsts: list[Tensor] = []
+        places = np.full(len(self.rows), -1)
+        for index in range(len(self.rows)):
+            for y, _ in replace(self, rows=self.rows[index : index + 1]):
+                vector = torch.nn.functional.normalize(strongest_arrivals(y))[0]
+                alike = (i for i, x in enumerate(firsts) if power(torch.vdot(x, vector)) > _ALIKE)
+                places[index] = next(alike, len(firsts))
+                firsts += [vector] * (places[index] == len(firsts)).item()
+        tested = places % _HELD_OUT == 1
+        test = replace(self, rows=self.rows[tested]).spread(_TEST_SAMPLES)
+        return replace(self, rows=self.rows[~tested]), test
 
 
 def _matrix(array: AntennaArray) -> Matrix:
@@ -137,10 +158,8 @@ def _learn_gains(
     for rank in ranks:
         cross, own, misfit = _moments(samples, array, rank)
         if own.any():
-            best, old = (
-                cross.diagonal() / own.diagonal().real.clip(1e-30),
-                _matrix(array).diagonal(),
-            )
+            best = cross.diagonal() / own.diagonal().real.clip(1e-30)
+            old = _matrix(array).diagonal()
             array = _with_gains(array, best if rank == 1 else old + _RELAXATION * (best - old))
     return array, misfit
 
@@ -187,10 +206,8 @@ def _held_out_errors(samples: _Samples, array: AntennaArray) -> Tensor:
         folds = (pilots.cumsum(1) * (5**0.5 - 1) / 2 % 1 * _HELD_OUT).long()
         for hidden in (pilots & (folds == fold) for fold in range(_HELD_OUT)):
             if (pilots & ~hidden).any(1).all():
-                channel = run(y, options, pilots=pilots & ~hidden, recipe=RECIPES["auto"])[
-                    0
-                ].channel
-                errors.append(power(y - channel).sum((1, 2))[hidden].double().cpu())
+                result = run(y, options, pilots=pilots & ~hidden, recipe=RECIPES["auto"])[0]
+                errors.append(power(y - result.channel).sum((1, 2))[hidden].double().cpu())
     return torch.cat(errors) if errors else torch.zeros(0, device="cpu")
 
 
@@ -222,19 +239,14 @@ def learn(y: Any, options: Options, pilots: Tensor) -> AntennaArray:
     ideal = given = _uncalibrated(options)
     if isinstance(options.array, AntennaArray) and options.array.calibrated:
         given = options.array
-    elif ideal.gains is None:
+    else:
         given = replace(ideal, gains=np.ones(len(ideal.positions), complex))
     if problem := implausibility(ideal):
         return _unchanged(given, f"{problem}; give the positions in metres and the carrier in Hz")
-    rows = np.arange(math.prod(y.shape[:-3]))
-    everything = _Samples(y, pilots, rows, options.backend)
-    test = replace(everything, rows=rows[::-_HELD_OUT]).spread(_TEST_SAMPLES) if len(rows) else None
-    others = rows if test is None else np.setdiff1d(rows, test.rows)
-    if test is None or not len(others):
-        return _unchanged(given, "too few samples were given: one is to learn from, one to test")
-    training = replace(everything, rows=others).spread(_FIRST_SAMPLES)
-    if next(iter(training), None) is None:
-        return _unchanged(given, "the samples are all zeros")
+    everything = _Samples(y, pilots, np.arange(math.prod(y.shape[:-3])), options.backend)
+    training, test = everything.spread(_FIRST_SAMPLES).split()
+    if not len(test.rows):
+        return _unchanged(given, "too few samples are from different directions to test any gains")
 
     array = _learn_gains(training, _first_gains(training, ideal), _LAST_RANKS[:-1])[0]
     coupled = _learn_coupling(training, array, _COUPLING_RANKS)
@@ -246,7 +258,7 @@ def learn(y: Any, options: Options, pilots: Tensor) -> AntennaArray:
     return _unchanged(
         given,
         "learnt gains are no better on held-out data: the array is ideal already, or "
-        f"{len(rows)} samples are too few",
+        f"{len(everything.rows)} samples are too few",
     )
 
 

@@ -31,13 +31,17 @@ _UNKNOWN = 0.4
 """An estimate behind a combiner has failed if this share of the channel's power is error."""
 
 
-def _flatness(y: Tensor) -> Tensor:
-    """`[B]`: 1 if the strongest arrival in `y[B, M, N, K]` is equally strong on all antennas."""
+def strongest_arrivals(y: Tensor) -> Tensor:
+    """The main vector `[B, M]` over the antennas at the strongest delay of `y[B, M, N, K]`."""
     y = y.nan_to_num(0, 0, 0)
     spectrum = torch.fft.ifft(y / y.abs().amax((1, 2, 3), True).clamp_min(1e-30), 2 * y.shape[3])
     strongest = summed_power(spectrum, 1, 2).argmax(1)
     taps = spectrum[torch.arange(len(y), device=y.device), :, :, strongest]
-    vectors = (taps * eigh(taps.mH @ taps)[1][:, None, :, -1]).sum(2)
+    return (taps * eigh(taps.mH @ taps)[1][:, None, :, -1]).sum(2)
+
+
+def _flatness(vectors: Tensor) -> Tensor:
+    """`[B]`: 1 if all entries of `vectors[B, M]` have the same magnitude, and otherwise less."""
     return vectors.abs().mean(1).square() / power(vectors).mean(1).clamp_min(1e-30)
 
 
@@ -48,7 +52,7 @@ def _unused(array: AntennaArray, batch: Batch, result: Estimate) -> str | None:
     if len(index) < _FEWEST_ELEMENTS or 2 * int(unused.sum()) <= len(unused):
         return None
     some = batch.y.detach()[unused.nonzero()[:_MOST_SAMPLES, 0], 0][:, index]
-    if 2 * int((_flatness(some) > _FLAT).sum()) < len(some):
+    if 2 * int((_flatness(strongest_arrivals(some)) > _FLAT).sum()) < len(some):
         return None
     cause = "check the array's sizes and its gains"
     if array.panel is None:

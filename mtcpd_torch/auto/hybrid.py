@@ -9,14 +9,15 @@ one size. It claims at least the error `(d + e) / 4`.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.factors.samples import Estimator, Samples
+from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.observe.combiner import pseudo_inverse
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.auto.validate.check import FEWEST_CHAINS
@@ -52,49 +53,75 @@ def _unseen(combiner: Tensor) -> Tensor:
     return identity - pseudo_inverse(combiner)[0] @ combiner
 
 
-def with_held_out_chains(estimate: Estimator, samples: Samples) -> Outcome:
-    """`estimate`, corrected by that test."""
-    x, combiner, y = estimate(samples), samples.given.combiner, samples.y.detach()
-    if combiner is None or not FEWEST_CHAINS <= combiner.shape[2] < combiner.shape[3]:
-        return x
-    (_, snapshots, ports, chains, _), antennas = y.shape, combiner.shape[3]
-    count = math.ceil(chains / _HELD_OUT)
-    hidden = (np.arange(count) * chains + chains // 2) // count
-    held, kept = (send(i, y.device) for i in (hidden, np.setdiff1d(np.arange(chains), hidden)))
-    other = estimate(_on_chains(samples, kept))
+class _Test(NamedTuple):
+    """All are `[B]`."""
 
-    # The prediction of a held-out chain has a part that the others measure, and a part `beyond`.
-    pilots = send(samples.masks, y.device)[:, :, None, None]
-    rows, channel = combiner[:, :, held], other.channel[:, 0, :snapshots].detach()
+    least: Tensor  # the bounds on the error per entry at the antennas
+    most: Tensor
+    confirmed: Tensor  # the share of the prediction outside the other chains that the data confirms
+    useless: Tensor  # whether that share is surely under `_USELESS`
+
+
+def _test(samples: Samples, channel: Tensor, noise: Tensor, held: Tensor, kept: Tensor) -> _Test:
+    """Compare the chains `held` with the `channel[B, T, N, M, K]` made from those `kept`.
+
+    The chains have the `noise[B, L]`. A held-out chain sees the error only with its part `outside`
+    the others.
+    """
+    y, combiner = samples.y.detach(), samples.given.combiner
+    assert combiner is not None
+    pilots, noise = send(samples.masks, y.device)[:, :, None, None], noise[:, held]
+    rows = combiner[:, :, held]
     outside = rows @ _unseen(combiner[:, :, kept])
-    predicted, beyond = (
-        matmul(w.to(y.dtype)[:, :, None], channel) * pilots for w in (rows, outside)
-    )
-    residual, entries = (y[:, :, :, held] - predicted) * pilots, ports * pilots.sum((1, 2, 3, 4))
-    noise = noise_covariance(x.noise_var, x.excess, chains).diagonal(dim1=1, dim2=2).real[:, held]
+    residual = (y[:, :, :, held] - matmul(rows.to(y.dtype)[:, :, None], channel)) * pilots
+    entries = y.shape[2] * pilots.sum((1, 2, 3, 4))
     excess = energy(residual, 4) / entries - noise.sum(1)
     doubt = _SURE * noise.norm(dim=1) / entries.sqrt()
-    per_antenna = (1 - len(kept) / antennas) / energy(outside, 2).mean(1).clamp_min(1e-6).to(excess)
-    least, most = ((excess + sign * doubt).clamp_min(0) * per_antenna for sign in (-1, 1))
+    gain = energy(outside, 2).mean(1).clamp_min(1e-6).to(excess) / (1 - len(kept) / rows.shape[3])
+    least, most = ((excess + sign * doubt).clamp_min(0) / gain for sign in (-1, 1))
 
-    distance = power((other.channel[:, :, -x.channel.shape[2] :] - x.channel).detach()).mean((3, 4))
-    apart = distance.mean((1, 3)).amin(1)
-    share = (1 - most / apart.clamp_min(1e-30)).clamp_min(0) * (x.cause + other.cause == 0)
-    channel = x.channel + share.view(-1, 1, 1, 1, 1, 1) * (
-        other.channel[:, :, -x.channel.shape[2] :] - x.channel
-    )
-    error = x.error.maximum((distance + least.view(-1, 1, 1, 1)) / 4)
-
+    beyond = matmul(outside.to(y.dtype)[:, :, None], channel) * pilots
     size = energy(beyond, 4).clamp_min(1e-30)
-    chance = _SURE * (noise.mean(1) / (2 * size)).sqrt()
     confirmed = 1 + (beyond.conj() * residual).real.sum((1, 2, 3, 4)) / size
-    useless = confirmed + chance < _USELESS
-    if not useless.any():
-        return replace(x, channel=channel, error=error)
-    layout = samples.layout
+    useless = confirmed + _SURE * (noise.mean(1) / (2 * size)).sqrt() < _USELESS
+    return _Test(least, most, confirmed.clamp_min(0), useless)
+
+
+def _without_unseen(x: Outcome, samples: Samples, test: _Test) -> Outcome:
+    """Where the test found it useless, shrink what no chain sees, and claim that as error."""
+    layout, y, combiner = samples.layout, samples.y.detach(), samples.given.combiner
+    assert combiner is not None
     nearest = abs(np.subtract.outer(layout.wanted, layout.times)).argmin(1) % combiner.shape[1]
-    unseen = matmul(_unseen(combiner).to(y.dtype)[:, None, nearest, None], channel)
-    channel = channel - ((1 - confirmed.clamp_min(0)) * useless).view(-1, 1, 1, 1, 1, 1) * unseen
-    lost = energy(y * pilots, 4) / (entries * chains) * (1 - chains / antennas)
-    error = torch.where(useless.view(-1, 1, 1, 1), (lost + x.noise_var).view(-1, 1, 1, 1), error)
-    return replace(x, channel=channel, error=error)
+    unseen = matmul(_unseen(combiner).to(y.dtype)[:, None, nearest, None], x.channel)
+    pilots = send(samples.masks, y.device)
+    seen = (power(y).mean((2, 3)) * pilots).sum((1, 2)) / pilots.sum((1, 2))
+    lost = seen * (1 - combiner.shape[2] / combiner.shape[3]) + x.noise_var
+    return replace(
+        x,
+        channel=x.channel - per_sample((1 - test.confirmed) * test.useless, 6) * unseen,
+        error=torch.where(per_sample(test.useless, 4), per_sample(lost, 4), x.error),
+    )
+
+
+def with_held_out_chains(estimate: Estimator, samples: Samples) -> Outcome:
+    """`estimate`, corrected by that test."""
+    x, combiner = estimate(samples), samples.given.combiner
+    if combiner is None or not FEWEST_CHAINS <= combiner.shape[2] < combiner.shape[3]:
+        return x
+    chains = np.arange(combiner.shape[2])
+    hidden = chains[min(_HELD_OUT, len(chains)) // 2 :: _HELD_OUT]
+    held, kept = (send(i.copy(), combiner.device) for i in (hidden, np.setdiff1d(chains, hidden)))
+    other = estimate(_on_chains(samples, kept))
+    noise = noise_covariance(x.noise_var, x.excess, len(chains)).diagonal(dim1=1, dim2=2).real
+    test = _test(samples, other.channel[:, 0, : samples.y.shape[1]].detach(), noise, held, kept)
+
+    change = other.channel[:, :, -x.channel.shape[2] :] - x.channel
+    distance = power(change.detach()).mean((3, 4))
+    share = 1 - test.most / distance.mean((1, 3)).amin(1).clamp_min(1e-30)
+    share = share.clamp_min(0) * (x.cause + other.cause == 0)
+    x = replace(
+        x,
+        channel=x.channel + per_sample(share, 6) * change,
+        error=x.error.maximum((distance + per_sample(test.least, 4)) / 4),
+    )
+    return _without_unseen(x, samples, test) if test.useless.any() else x

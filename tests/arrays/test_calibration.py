@@ -65,6 +65,12 @@ def test_an_ideal_array_or_too_few_samples_change_nothing(rows, words):
     np.testing.assert_allclose(*(mt.estimate(y, x).channel for x in (learnt, (4, 4))), atol=1e-5)
 
 
+def test_many_samples_from_one_place_are_too_few():
+    h = samples(PANEL, np.diag(GAINS))[0][[0] * 12]
+    with pytest.warns(UserWarning, match="different directions"):
+        mt.calibrate(h + 0.3 * gaussian(np.random.default_rng(0), *h.shape), (4, 4))
+
+
 @needs_shared
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("kind", "array"), [("ura", (8, 8)), ("ula", (64,))])

@@ -122,7 +122,7 @@ class Codebook:
 
     @cached
     def focused(self) -> Codebook | None:
-        """Beams on points in the near field, from one diameter away on, if any differs enough."""
+        """Beams on points in the near field, if any differs enough from a plane wave."""
         aperture = self._aperture
         if not aperture.bend:
             return None
@@ -130,7 +130,7 @@ class Codebook:
         positions = torch.from_numpy(aperture.positions)
         fronts = (aperture.wavefronts(some, positions) for some in far[None].split(_PIECE, 1))
         bends = torch.cat([front.lower[0, :, -1, -1] for front in fronts])
-        rings = (bends / (_NEAR_STEP * aperture.diameter)).round().long()
+        rings = (bends * aperture.most_curvature / _NEAR_STEP).floor().long()
         places = far.repeat_interleave(rings, 0)
         first = (rings.cumsum(0) - rings).repeat_interleave(rings)
         numbers = torch.arange(1, len(places) + 1, device="cpu") - first

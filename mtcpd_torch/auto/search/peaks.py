@@ -21,7 +21,7 @@ from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import SHIFTS
 from mtcpd_torch.numerics.algebra import circular_maximum, constant, phasors
 
-_FOCUSED_CELLS = 6
+_FOCUSED_CELLS = 8
 """The near field is searched in so many cells of a round, those with the most power."""
 
 
