@@ -94,9 +94,9 @@ def _unseen(result: Estimate) -> str | None:
     if 2 * int(failed.sum()) <= len(failed):
         return None
     return (
-        f"in {int(failed.sum())} of {len(failed)} sample(s), the paths do not predict held-out "
-        "chains, so what the combiner does not see stays unknown; check the array, its carrier "
-        "frequency and the combiner, or use more chains that each see all directions"
+        f"in {int(failed.sum())} of {len(failed)} sample(s), much of the channel stays unknown, "
+        "because the combiner misses some directions or the paths do not predict held-out chains; "
+        "check the array and the combiner, or use more chains that each see all directions"
     )
 
 

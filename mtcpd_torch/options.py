@@ -129,6 +129,8 @@ class Options:
 
         It is None if they already do.
         """
+        if self.polarizations == 1:
+            return None
         order = np.arange(self.antennas)
         if isinstance(self.array, AntennaArray) and len(self.array.positions) == len(order):
             order = self.array.elements().flatten()

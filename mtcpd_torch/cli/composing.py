@@ -16,7 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from mtcpd_torch.evaluation.config import DATASETS, Config
+from mtcpd_torch.evaluation.choices import DATASETS
+from mtcpd_torch.evaluation.config import Config
 
 
 def register_schema() -> None:

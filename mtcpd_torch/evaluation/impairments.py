@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.evaluation.config import Impairment
+from mtcpd_torch.evaluation.choices import Impairment
 from mtcpd_torch.evaluation.sources import Links
 from mtcpd_torch.numerics.interpolation import linear_weights
 

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import torch
 
-from mtcpd_torch.evaluation import arrays, sources
-from mtcpd_torch.evaluation import config as schema
+from mtcpd_torch.evaluation import arrays, choices, sources
+from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.options import Options
 
 _SOUNDINGS = 8
 
 
-def options_for(config: schema.Config, method: str) -> Options:
+def options_for(config: Config, method: str) -> Options:
     """The estimator's options for one method, on the data set's panel."""
     tensorization = config.tensorization.sizes or config.tensorization.name
     return Options(
@@ -30,7 +30,7 @@ def options_for(config: schema.Config, method: str) -> Options:
     )
 
 
-def _sequences(config: schema.Config, source: sources.Source) -> sources.Source:
+def _sequences(config: Config, source: sources.Source) -> sources.Source:
     """The first snapshots of each sequence in a file."""
     count = config.mobility.soundings or max(min(source.snapshots - 1, _SOUNDINGS), 1)
     if count >= source.snapshots:
@@ -46,22 +46,22 @@ def _sequences(config: schema.Config, source: sources.Source) -> sources.Source:
     return replace(source, read=read, snapshots=count + 1)
 
 
-def open_source(config: schema.Config, speed_kmh: float | None = None) -> sources.Source:
+def open_source(config: Config, speed_kmh: float | None = None) -> sources.Source:
     """The links of the data set. Drawn ones move if they are given a speed."""
     dataset, seed = config.dataset, config.seed
     panel = Options(dataset.array).panel
-    if isinstance(dataset, schema.FileDataset):
+    if isinstance(dataset, choices.FileDataset):
         told = {k: v for k, v in asdict(dataset).items() if k in Request.__dataclass_fields__}
         request = Request(**told, option="dataset.{}=")
         source = sources.channel_files(Path(dataset.path).expanduser(), request)
         return sources.unblocked(_sequences(config, source) if config.moving else source)
-    if isinstance(dataset, schema.SyntheticDataset):
+    if isinstance(dataset, choices.SyntheticDataset):
         if array := arrays.array_of(config, dataset.subcarriers):
             sizes = (dataset.paths, dataset.ue_antennas, dataset.subcarriers)
             return arrays.waves_on(array, config.array.distances, seed, sizes)
         shape = (math.prod(panel), dataset.ue_antennas, dataset.subcarriers)
         return sources.plane_waves(seed, panel, shape, dataset.paths)
-    if isinstance(dataset, schema.Tr38901Dataset):
+    if isinstance(dataset, choices.Tr38901Dataset):
         shape = (math.prod(panel), dataset.ue_antennas, dataset.subcarriers)
         scenario = {key: getattr(dataset, key) for key in ("scenario", "los", "carrier_frequency")}
         if speed_kmh is not None:
@@ -69,8 +69,8 @@ def open_source(config: schema.Config, speed_kmh: float | None = None) -> source
             scenario |= {"speed": speed_kmh / 3.6, "interval": config.mobility.interval}
             return sources.moving(seed, dataset.bandwidth, shape, steps, array=panel, **scenario)
         return sources.tr38901(seed, dataset.bandwidth, shape, array=panel, **scenario)
-    assert isinstance(dataset, schema.SampleDataset)
-    if isinstance(dataset, schema.PathsDataset):
+    assert isinstance(dataset, choices.SampleDataset)
+    if isinstance(dataset, choices.PathsDataset):
         path = Path(dataset.path).expanduser()
         return sources.unblocked(sources.path_file(path, dataset.bandwidth, dataset.subcarriers))
     return sources.path_file(sources.SAMPLE, dataset.bandwidth, dataset.subcarriers)

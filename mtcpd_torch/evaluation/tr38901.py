@@ -6,7 +6,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.evaluation.config import SCENARIOS
+from mtcpd_torch.evaluation.choices import SCENARIOS
 
 
 def draw_links(

@@ -73,11 +73,12 @@ def test_what_cannot_be_known_is_said():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_beams_that_miss_most_directions_give_a_finite_estimate_no_worse_than_zero():
+def test_beams_that_miss_most_directions_do_no_harm_and_claim_their_error():
     h, combiner = received()[0], np.kron(np.fft.fft(np.eye(8))[::2], np.fft.fft(np.eye(4))[:3]) / 6
     y = np.einsum("lm,bmnk->blnk", combiner, h)
     y = (y + 0.05 * gaussian(np.random.default_rng(1), *y.shape)).astype(np.complex64)
-    assert nmse(mt.estimate(y, (8, 4), combiner=combiner), h) < 0.5
+    e = mt.estimate(y, (8, 4), combiner=combiner)
+    assert nmse(e, h) < min(0.5, db(e.error_var.mean()) + 3)
 
 
 @pytest.mark.parametrize(

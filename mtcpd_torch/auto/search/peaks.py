@@ -12,8 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import torch_atoms
 from mtcpd_torch.auto.search import side_lobes
@@ -84,9 +86,8 @@ def _bins(residual: Tensor, grid: Grid, half: bool, seen: Tensor | None) -> Tens
     size = grid.cells // grid.kind.stride
     residual = residual * _half_cell(grid) if half else residual
     if grid.aperture is not None and len(basis := grid.codebook.basis) > 1:
-        residual = (
-            residual[:, :, :, None] * grid.pick(basis[None])[:, None, None, :, None]
-        ).flatten(3, 4)
+        basis = grid.pick(basis[None])[:, None, None, :, None]
+        residual = (residual[:, :, :, None] * basis).flatten(3, 4)
     bins = torch.fft.ifft(grid.on_slots(residual, size), size, norm="forward")
     if seen is not None:
         seen = seen if size == grid.cells else seen % size
@@ -100,7 +101,9 @@ def _mean_heights(bins: Tensor, heights: Tensor, observation: Observation) -> Te
     if grid.aperture is None:
         return heights.mean(1)
     antennas = torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device)
-    return observation.heights(bins.unflatten(3, (-1, grid.antennas)).sum(3), antennas).mean(1)
+    each = observation.heights(bins.unflatten(3, (-1, grid.antennas)).sum(3), antennas)
+    weights = observation.norms(antennas).mean(1)[..., None]  # a combiner may skip some antennas
+    return (each * weights).mean(1) / weights.mean(1)
 
 
 def _without_aliases(best: Tensor, window: Tensor, detector: Detector) -> Tensor:
@@ -167,6 +170,81 @@ def _cells_to_see(detector: Detector, window: Tensor, cells: Cells, turn: int) -
     return live if whole else live & window
 
 
+class _Look(NamedTuple):
+    """One round's spectrum on L of the cells."""
+
+    live: Tensor | None  # [B, cells], bool: which those are, or None for all
+    seen: Tensor | None  # [B, L]: their indices, padded with those of others
+    delays: Tensor  # [cells]
+    beams: Beams | Codebook
+    bins: Tensor  # see `_bins`
+    heights: Tensor  # [B, beams, L]
+    means: Tensor  # [B, L]: their mean and
+    tops: Tensor  # their maximum over the beams
+
+    def updated(self, old: Tensor, new: Tensor) -> Tensor:
+        """`old[B, cells]` with `new[B, L]` on the live cells."""
+        if self.live is None or self.seen is None:
+            return new
+        return torch.where(self.live, old.scatter(1, self.seen, new), old)
+
+
+def _look(residual: Tensor, observation: Observation, live: Tensor | None, turn: int) -> _Look:
+    grid, shift, seen = observation.grid, SHIFTS[turn % len(SHIFTS)], None
+    beams = grid.panel.beams(shift[:2]) if grid.aperture is None else grid.codebook
+    half = bool(shift[2]) and grid.kind.resolves
+    if live is not None:
+        count = max(int(live.sum(1).max()), 1)
+        seen = live.argsort(dim=1, descending=True, stable=True)[:, :count]
+    bins = _bins(residual, grid, half, seen)
+    heights = observation.heights(beams.form(bins), beams.responses)
+    means, delays = _mean_heights(bins, heights, observation), _cell_delays(grid, half)
+    return _Look(live, seen, delays, beams, bins, heights, means, heights.amax(1))
+
+
+def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor) -> Candidates:
+    """The best local maxima of the spectrum. `profile[B, cells]` is its mean over the beams."""
+    rules, level, grid = detector.rules, detector.level[:, None], detector.observation.grid
+    # The best cells are those with a beam that comes closest to its threshold.
+    relief, top = detector.direction_relief(look.beams.angles)[..., None], look.tops
+    if detector.informed:
+        top = torch.addcmul(look.heights, relief, level[..., None], value=rules.on_grid).amax(1)
+    nothing = constant(0.0, level.dtype, level.device).expand_as(profile)
+    best = look.updated(nothing, (top / level).clamp_min_(1e-20))
+    if looks_outside(grid):
+        best = _without_aliases(best, window, detector)
+    best, here = best.topk(min(3 * rules.per_round // 2, grid.cells), 1)
+    peaks = _local_maxima(look.heights, look.live, here, grid).div_(level[..., None])
+    if looks_outside(grid):
+        peaks *= best[:, None] > 0
+    if not grid.kind.regular:
+        peaks *= peaks >= grid.each(lobe_limit)[:, None, None] * peaks.amax(2, keepdim=True)
+    if grid.aperture is not None:
+        means = profile.gather(1, here) / level
+        peaks = side_lobes.best_of_each_cell(peaks, means, relief, detector)
+
+    delays, peaks = look.delays[here], peaks.flatten(1)
+    thresholds = detector.threshold((relief + detector.delay_relief(delays)[:, None]).flatten(1))
+    least = rules.depth * peaks.amax(1, keepdim=True)
+    if not rules.fixed:
+        least = least.maximum(torch.lerp(detector.margins.offset, thresholds, rules.on_grid))
+    peaks, order = peaks.mul_(peaks >= least).topk(min(rules.per_round, peaks.shape[1]), 1)
+    places = look.beams.places[order // here.shape[1]]
+    places[..., 2] = delays.gather(1, order % here.shape[1])
+    return Candidates(places, peaks, thresholds.gather(1, order))
+
+
+def _near_field(look: _Look, detector: Detector) -> Candidates:
+    """The best focused beam in each of the cells with the most power."""
+    means, delays = look.means, look.delays.expand(len(look.means), -1)
+    if look.live is not None and look.seen is not None:
+        means, delays = means * look.live.gather(1, look.seen), delays.gather(1, look.seen)
+    means, some = means.topk(min(_FOCUSED_CELLS, means.shape[1]), 1)
+    bins = look.bins.gather(4, per_sample(some, 5).expand(*look.bins.shape[:4], -1))
+    tops = look.tops.gather(1, some).masked_fill(means == 0, math.inf)
+    return side_lobes.focused(bins, tops, delays.gather(1, some), detector)
+
+
 def candidates(
     residual: Tensor, detector: Detector, window: Tensor, cells: Cells, splits: Terms, turn: int
 ) -> tuple[Candidates, Cells]:
@@ -174,75 +252,17 @@ def candidates(
 
     On an aperture they compete with the `splits` of its terms.
     """
-    observation, rules, level = detector.observation, detector.rules, detector.level[:, None]
-    grid, shift = observation.grid, SHIFTS[turn % len(SHIFTS)]
-    beams = grid.panel.beams(shift[:2]) if grid.aperture is None else grid.codebook
-    half = bool(shift[2]) and grid.kind.resolves
-    live, seen = _cells_to_see(detector, window, cells, turn), None
-    if live is not None:
-        seen = live.argsort(dim=1, descending=True, stable=True)[
-            :, : max(int(live.sum(1).max()), 1)
-        ]
-
-    def updated(old: Tensor, new: Tensor) -> Tensor:
-        """`old[B, cells]` with `new[B, L]` on the live cells."""
-        return (
-            new
-            if live is None or seen is None
-            else torch.where(live, old.scatter(1, seen, new), old)
-        )
-
-    bins = _bins(residual, grid, half, seen)
-    heights = observation.heights(beams.form(bins), beams.responses)
-    means, highest = _mean_heights(bins, heights, observation), heights.amax(1)
-    profile, top = updated(cells.profile, means), highest
-    cells = (
-        Cells(profile, cells.even, updated(cells.odd, top))
-        if turn % 2
-        else Cells(profile, updated(cells.even, top), cells.odd)
-    )
-
-    # The best cells are those with a beam that comes closest to its threshold.
-    relief = detector.direction_relief(beams.angles)[..., None]
-    if detector.informed:
-        top = torch.addcmul(heights, relief, level[..., None], value=rules.on_grid).amax(1)
-    best = updated(
-        constant(0.0, level.dtype, level.device).expand_as(profile), (top / level).clamp_min_(1e-20)
-    )
-    if looks_outside(grid):
-        best = _without_aliases(best, window, detector)
-    best, here = best.topk(min(3 * rules.per_round // 2, grid.cells), 1)
-    peaks = _local_maxima(heights, live, here, grid).div_(level[..., None])
-    if looks_outside(grid):
-        peaks *= best[:, None] > 0
-    if not grid.kind.regular:
-        peaks *= peaks >= grid.each(lobe_limit)[:, None, None] * peaks.amax(2, keepdim=True)
-
-    if grid.aperture is not None:
-        means_here = profile.gather(1, here) / level
-        peaks = side_lobes.best_of_each_cell(peaks, means_here, relief, detector)
-
-    delays = _cell_delays(grid, half)[here]
-    peaks = peaks.flatten(1)
-    thresholds = detector.threshold((relief + detector.delay_relief(delays)[:, None]).flatten(1))
-    least = rules.depth * peaks.amax(1, keepdim=True)
-    if not rules.fixed:
-        least = least.maximum(torch.lerp(detector.margins.offset, thresholds, rules.on_grid))
-    peaks, order = peaks.mul_(peaks >= least).topk(min(rules.per_round, peaks.shape[1]), 1)
-    beam, slot = order // here.shape[1], order % here.shape[1]
-    places = beams.places[beam]
-    places[..., 2] = delays.gather(1, slot)
-    new = Candidates(places, peaks, thresholds.gather(1, order))
+    observation, grid = detector.observation, detector.observation.grid
+    look = _look(residual, observation, _cells_to_see(detector, window, cells, turn), turn)
+    profile = look.updated(cells.profile, look.means)
+    if turn % 2:
+        cells = Cells(profile, cells.even, look.updated(cells.odd, look.tops))
+    else:
+        cells = Cells(profile, look.updated(cells.even, look.tops), cells.odd)
+    new = _far_field(look, detector, window, profile)
     if grid.aperture is None:
         return _refined(new, residual, detector), cells
-
     if grid.codebook.focused is not None:
-        delays = _cell_delays(grid, half).expand(len(level), -1)
-        if live is not None and seen is not None:
-            means, delays = means * live.gather(1, seen), delays.gather(1, seen)
-        means, some = means.topk(min(_FOCUSED_CELLS, means.shape[1]), 1)
-        bins = bins.gather(4, per_sample(some, 5).expand(*bins.shape[:4], -1))
-        tops = highest.gather(1, some).masked_fill(means == 0, math.inf)
-        new = new.joined(side_lobes.focused(bins, tops, delays.gather(1, some), detector))
-    new = _refined(new.highest(rules.per_round), residual, detector)
+        new = new.joined(_near_field(look, detector))
+    new = _refined(new.highest(detector.rules.per_round), residual, detector)
     return side_lobes.one_per_delay(new, splits, detector), cells

@@ -1,8 +1,8 @@
 """The choice of new terms on an aperture, whose side lobes may be high, or behind a combiner.
 
 There, a side lobe can fit nearly as well as the path, and enough wrong paths at one delay fit
-anything. So a round adds only one term at each delay, and only if it stands out from what is left
-there. A cluster grows by splitting a term, since a peak beside a term is hidden by that term.
+anything. So a round adds only one term at each delay. A cluster grows by splitting a term, since a
+peak beside a term is hidden by that term.
 """
 
 from __future__ import annotations
@@ -37,8 +37,8 @@ _DEPTH = 0.05
 def best_of_each_cell(peaks: Tensor, means: Tensor, relief: Tensor, detector: Detector) -> Tensor:
     """The `peaks[B, beams, n]`, zero but for the likeliest in each cell, if that is likely enough.
 
-    With the energy E of the cell on its n rows, a peak h has the log-likelihood ratio
-    `-n log(1 - h / E)`. `means[B, n]` is E per antenna or chain, and both are in noise variances.
+    With the energy E of the cell on its r rows, a peak h has the log-likelihood ratio
+    `-r log(1 - h / E)`. `means[B, n]` is E per antenna or chain, and both are in noise variances.
     """
     observation = detector.observation
     total = means[:, None] * (observation.measured_rows // observation.ports)
@@ -52,9 +52,9 @@ def best_of_each_cell(peaks: Tensor, means: Tensor, relief: Tensor, detector: De
 def splits(atoms: Atoms, steps: Tensor, errors: Tensor, curvature: Tensor, turns: int) -> Terms:
     """Beside each term, a second one along the direction whose derivative would gain the most.
 
-    After the `steps[B, modes, R]`, the derivatives have the inner products `errors[B, G, modes R,
-    n]` with the residual, and the Gram matrix `curvature` outside the terms. The first `turns`
-    modes are directions.
+    After the `steps[B, modes, R]`, the derivatives have the inner products
+    `errors[B, G, modes R, n]` with the residual, and the Gram matrix `curvature` outside the terms.
+    The first `turns` modes are directions.
     """
     sizes = curvature.diagonal(dim1=2, dim2=3).real
     sizes = sizes + _RIDGE * sizes.amax(2, keepdim=True) + 1e-20

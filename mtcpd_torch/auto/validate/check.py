@@ -24,6 +24,7 @@ from mtcpd_torch.auto.validate.bends import can_bend, unseen, with_bends
 from mtcpd_torch.auto.validate.gaps import faded, interpolated, least_norm, wrapped
 from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
 from mtcpd_torch.auto.validate.held_out import FEWEST_PILOTS, in_place_of_model, with_interpolation
+from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.rows import marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -122,6 +123,15 @@ def _hidden(observation: Observation, level: Tensor) -> Tensor:
     return (norms.reciprocal().mean(1) - 1).clamp_min(0) * base * level / observation.entries
 
 
+def _in_blind_spots(x: Filtered, observation: Observation) -> Tensor:
+    """The power `[B]` from directions that a combiner hardly sees, if they are like the others."""
+    grid = observation.grid
+    beams = grid.panel.beams() if grid.aperture is None else grid.codebook
+    blind = observation.norms(beams.responses).amax(1) <= observation.least_norm[:, None]
+    share = blind.to(observation.level).mean(1)
+    return share / (1 - share).clamp_min(0.1) * power(x.channel.detach()).flatten(1).mean(1)
+
+
 def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     """Whether `[B]` the estimate is empty beside strong interference, which may be the channel."""
     observation, noise, interfered = observed.observation, observed.noise, observed.evidence.plateau
@@ -178,7 +188,9 @@ def validate(
     error, cause = _contradictions(*given, x.error, observation, blind)
     if observed.doubt is not None:
         error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * unseen(grid)
-    if observation.precision is not None and observation.chains is None:
+    if observation.chains is not None:
+        error = error + _in_blind_spots(x, observation).view(-1, 1, 1, 1)
+    elif observation.precision is not None:
         error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
     worth_a_test = _doubtful(x, observed)
