@@ -10,12 +10,13 @@ import argparse
 import numpy as np
 import torch
 from scenes import db, gaussian
+from shapes import LIGHT
 from sionna.phy import config
 from sionna.phy.channel import tr38901
 
 import mtcpd_torch as mt
 
-CARRIER, LIGHT, SPACING, SYMBOLS, SYMBOL_RATE = 3.5e9, 299_792_458.0, 30e3, 14, 28e3
+CARRIER, SPACING, SYMBOLS, SYMBOL_RATE = 3.5e9, 30e3, 14, 28e3
 SUBCARRIERS, PILOT_SYMBOLS = np.arange(612), [2, 11]
 PUBLISHED = {0: (-12.5, -12.4), 10: (-19.9, -18.9), 20: (-24.9, -23.3)}  # CE-ViT and HELENA
 

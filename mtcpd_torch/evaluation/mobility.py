@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import cache, lru_cache
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
+from mtcpd_torch.arrays import LIGHT
 from mtcpd_torch.evaluation import impairments
 from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.config import Config
@@ -18,8 +19,6 @@ from mtcpd_torch.evaluation.sources import add_noise
 from mtcpd_torch.evaluation.store import Record
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.result import Estimate
-
-_LIGHT = 299_792_458.0
 
 
 def stored_names(config: Config) -> dict[str, tuple[str, float | None]]:
@@ -59,8 +58,8 @@ class _Soundings:
         faults = (others, bench.config.impairment, bench.config.seed, shard.indices)
         y = impairments.on_received(y.view(h.shape), h, self.variance, *faults)
         self.y, self.pilots = bench.received(y), shard.observed[:, :-1]
-        self._together = cache(self._joint)
 
+    @cached_property
     def _joint(self) -> tuple[Estimate, Tensor]:
         times, at = list(range(self.count)), [self.count - 1, self.count]
 
@@ -98,14 +97,14 @@ class _Soundings:
         if name in ("perfect", "stale"):
             estimate = h[:, -1 if name == "perfect" else -2]
         elif name in ("joint", "predict"):
-            result, seconds = self._together()
+            result, seconds = self._joint
             estimate, ranks = result.channel[:, int(name == "predict")], result.rank
         elif name == "single":
             result, seconds = self._each(name, slice(-1, None))
             estimate, ranks = result.channel[:, 0], result.rank[:, 0]
         elif name == "wiener":
             result, seconds = self._each(name, slice(None))
-            wavelength = _LIGHT / getattr(config.dataset, "carrier_frequency", math.nan)
+            wavelength = LIGHT / getattr(config.dataset, "carrier_frequency", math.nan)
             doppler = (self.speed_kmh or 0) / 3.6 / wavelength * config.mobility.interval
             estimate, ranks = jakes_prediction(result, doppler), result.rank[:, -1]
         else:

@@ -93,14 +93,14 @@ def _results(store: Store, sweep: Sweep) -> Iterator[tuple[str, dict[str, Any], 
     """For each SNR and estimator: its name in the store, its `_values`, and their summary."""
     revisions = store.manifest().get("revisions", {})
     for snr_db in sweep.snr_db:
+        each = {name: _values(store, sweep, snr_db, name) for name in sweep.estimators}
         references = {
-            name.partition("@")[2]: _values(store, sweep, snr_db, name)["error"] ** 2
-            for name in sweep.estimators
+            name.partition("@")[2]: values["error"] ** 2
+            for name, values in each.items()
             if name.partition("@")[0] in _REFERENCES
         }
-        for name in sweep.estimators:
+        for name, values in each.items():
             estimator, _, speed = name.partition("@")
-            values = _values(store, sweep, snr_db, name)
             row = {"estimator": estimator, "snr_db": snr_db}
             row |= {"speed_kmh": float(speed)} if speed else {}
             row |= _summarise(values) | {"label": sweep.label, "revision": revisions.get(name, 1)}

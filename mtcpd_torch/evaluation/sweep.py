@@ -79,6 +79,15 @@ def _write_config(config: Config, folder: Path, device: torch.device) -> None:
         partial.write_text(OmegaConf.to_yaml(resolved), encoding="utf-8")
 
 
+def _try_out(bench: Bench, sweep: Sweep, names: list[str]) -> None:
+    """Run these estimators on two links, and keep nothing."""
+    with tempfile.TemporaryDirectory() as scratch:
+        trial = copy.copy(bench)
+        trial.store = Store(Path(scratch))
+        complete = mobility.complete if bench.config.moving else batches.complete
+        list(complete(trial, [range(min(2, sweep.realizations))], {sweep.snr_db[0]: names}))
+
+
 def _claim(bench: Bench, sweep: Sweep) -> list[str]:
     """Make the folder this sweep's, and return notes for the user.
 
@@ -92,12 +101,8 @@ def _claim(bench: Bench, sweep: Sweep) -> list[str]:
     owners = {name: bench.customs.get(name.partition("@")[0]) for name in sweep.estimators}
     prints = {name: owner.fingerprint for name, owner in owners.items() if owner}
     new = {name.partition("@")[0]: name for name in prints if not store.holds(name, prints[name])}
-    with tempfile.TemporaryDirectory() as scratch:
-        trial = copy.copy(bench)
-        trial.store = Store(Path(scratch))
-        complete = mobility.complete if config.moving else batches.complete
-        links = range(min(2, sweep.realizations))
-        list(complete(trial, [links], {sweep.snr_db[0]: list(new.values())}))
+    if new:
+        _try_out(bench, sweep, list(new.values()))
     notes = store.claim(identity, asdict(sweep), prints)
     _write_config(config, store.folder, bench.device)
     if source.blocked:
