@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import torch
-from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import clock, inputs
@@ -100,7 +100,7 @@ class Batch:
             first, last = inputs.delay_window(delay_range)
             layout = replace(layout, start=first, width=last - first)
         layouts = tuple(replace(layout, times=own, at=wanted) for own, wanted in clocks)
-        samples = rearrange(sequences, "... t m n k -> (...) t m n k")
+        samples = sequences.reshape(shape.numel(), *sequences.shape[-4:])
         masks = masks.reshape(len(samples), *masks.shape[-2:])
         each = layouts if len(set(layouts)) > 1 else None
         return cls(samples, masks, layouts[0], noise, shape, times is not None, each)
@@ -162,18 +162,14 @@ def _summary(_: Any, error: Numbers, energies: Numbers, cause: Numbers) -> tuple
     return error[:, 0].mean(2), cause == 0, *(energies / (energies.sum(1)[:, None] + 1e-36)).T
 
 
-def _recipe(options: Options, batch: Batch, recipe: Recipe | None) -> Recipe:
-    recipe = replace(
-        recipe or RECIPES[options.method],
-        max_rank=options.terms(MAX_RANK * len(batch.layout.shifts)),
-        fixed=options.rule != "noise",
-        backend=options.backend,
-    )
-    combiner = batch.noise.combiner
-    if combiner is None:
+@lru_cache(maxsize=32)
+def _recipe(base: Recipe, max_rank: int, fixed: bool, backend: str, combiners: int) -> Recipe:
+    """`base` for these options, and for so many `combiners` in a sample."""
+    recipe = replace(base, max_rank=max_rank, fixed=fixed, backend=backend)
+    if not combiners:
         return recipe
     # Only paths tell what the chains do not see, and changing combiners would pass for factors.
-    factors = recipe.factors and combiner.shape[1] == 1
+    factors = recipe.factors and combiners == 1
     return replace(recipe, gains=False, free=False, smooth=False, factors=factors, combined=True)
 
 
@@ -199,7 +195,14 @@ def pursue_chunk(
         noise = replace(noise, combiner=noise.combiner / norms.view(-1, 1, 1, 1))
         gain = (scale / norms).to(scale)
     layouts = [batch.layout] * len(y) if batch.layouts is None else batch.layouts[rows]
-    x = denoise(y, pilots, layouts, noise, _recipe(options, batch, recipe))
+    recipe = _recipe(
+        recipe or RECIPES[options.method],
+        options.terms(MAX_RANK * len(batch.layout.shifts)),
+        options.rule != "noise",
+        options.backend,
+        0 if noise.combiner is None else noise.combiner.shape[1],
+    )
+    x = denoise(y, pilots, layouts, noise, recipe)
     x = front_end.from_model(x, noise.combiner is not None)
     excess = x.excess
     noise_var, error, gains = _rescaled(scale, gain, x.noise_var, x.error, x.paths.gains)

@@ -89,7 +89,8 @@ class Weights(NamedTuple):
 class Spectra(NamedTuple):
     """The weighted data, over D taps."""
 
-    data: Array  # [B, T N M, D], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
+    even: Array  # [B, T N M, D / 2], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
+    odd: Array  # the same at the odd taps
     centring: Array  # [b, D], complex: makes that the inner product with a unit tone
     norms: Array  # [b, 4, G, M]: the weighted energy of a unit tone on each beam
     interpolator: Array  # [order, J]: from J taps to Taylor's coefficients at the middle one

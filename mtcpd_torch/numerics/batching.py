@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -95,6 +95,11 @@ def with_gradient_of(value: Tensor, other: Tensor) -> Tensor:
     return value + (other - other.detach())
 
 
+def _without_autograd(work: Callable[[slice], T], rows: slice) -> T:
+    with torch.inference_mode():
+        return work(rows)
+
+
 def in_light_chunks(
     work: Callable[[slice], T], batch: Tensor, sample_bytes: int
 ) -> Iterator[tuple[slice, T]]:
@@ -107,7 +112,7 @@ def in_light_chunks(
     budget = _WORKING_COPIES * memory_budget(batch.device, _CPU_WORKING_BYTES // _WORKING_COPIES)
     total, workers = len(batch) * sample_bytes, 1
     if not is_tracked(batch):
-        work = torch.inference_mode()(work)
+        work = partial(_without_autograd, work)
         workers = (
             min(worker_count(), len(batch), total // (4 * _PIECE_BYTES)) if batch.is_cpu else 1
         )

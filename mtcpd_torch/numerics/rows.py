@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -28,17 +29,17 @@ def map_tensors(function: Callable[..., Any], first: T, *others: T) -> T:
     kind: Any = type(first)
     if kind is Tensor or hasattr(kind, "select"):
         return function(first, *others)
-    if first is None:
-        return first
+    apply: Any = partial(map_tensors, function)
     items: list[Any] = [first, *others]
     if isinstance(first, tuple):
-        parts = [map_tensors(function, *part) for part in zip(*items, strict=True)]
+        parts = [apply(*part) for part in zip(*items, strict=True)]
         return kind._make(parts) if hasattr(kind, "_make") else kind(parts)
-    if not isinstance(first, dict):
-        if not hasattr(kind, "__dataclass_fields__"):
-            return first
-        items = list(map(vars, items))
-    return kind(**{key: map_tensors(function, *[item[key] for item in items]) for key in items[0]})
+    if kind is not dict and not hasattr(kind, "__dataclass_fields__"):
+        return first
+    fields: list[Any] = items if kind is dict else list(map(vars, items))
+    if not others:
+        return kind(**{key: apply(value) for key, value in fields[0].items()})
+    return kind(**{key: apply(*[own[key] for own in fields]) for key in fields[0]})
 
 
 def padded_cat(*chunks: Tensor) -> Tensor:
@@ -110,8 +111,9 @@ class Rows:
 
 def marked(*masks: Tensor) -> list[Rows]:
     """The samples where each of `masks[B]` holds, for one wait on the device."""
-    host = [masks[0].cpu()] if len(masks) == 1 else torch.stack(masks).cpu()
-    return [Rows(mask.numpy(), masks[0].device) for mask in host]
+    device = masks[0].device
+    host = masks if masks[0].is_cpu else torch.stack(masks).cpu()
+    return [Rows(mask.numpy(), device) for mask in host]
 
 
 def grouped(labels: Sequence[Any], device: torch.device) -> Iterator[tuple[Any, Rows]]:

@@ -23,6 +23,8 @@ def bookkeeping(function: Callable[..., Any]) -> Callable[..., Any]:
     alike. It is called without `xp`, and returns a tuple of tensors, the real ones like `first`.
     """
 
+    on_host = np.errstate(all="ignore")(function)
+
     @wraps(function)
     def run(first: Tensor, *others: Any) -> tuple[Tensor, ...]:
         if not first.is_cpu:
@@ -31,9 +33,10 @@ def bookkeeping(function: Callable[..., Any]) -> Callable[..., Any]:
                 x.to(first.dtype.to_real()) if x.is_floating_point() else x for x in results
             )
         arrays = [x.numpy() if isinstance(x, Tensor) else x for x in (first, *others)]
-        with np.errstate(all="ignore"):
-            results, real = function(np, *arrays), arrays[0].real.dtype
-            results = [x.astype(real, copy=False) if x.dtype.kind == "f" else x for x in results]
+        results, real = on_host(np, *arrays), arrays[0].real.dtype
+        results = [
+            x.astype(real) if x.dtype.kind == "f" and x.dtype != real else x for x in results
+        ]
         return tuple(map(torch.from_numpy, results))
 
     return run

@@ -26,13 +26,12 @@ def _blank_spectra(grid: Grid) -> pursuit.Spectra:
     counts = grid.figures(lambda pattern: [pattern.count])[: len(phases)]
     centring = plain(torch.from_numpy(phases * counts**-0.5).to(grid.dtype), None)
     return pursuit.Spectra(
-        centring[:0], centring, norms, tables.interpolator(grid.dtype), grid.folds
+        centring[:0], centring[:0], centring, norms, tables.interpolator(grid.dtype), grid.folds
     )
 
 
 def _spectra(observation: Observation) -> pursuit.Spectra:
-    grid, x = observation.grid, observation.weighed.flatten(1, 3)
-    result = _blank_spectra(grid)._replace(data=grid.on_slots(x, grid.kind.slots).numpy(force=True))
+    grid, result = observation.grid, _blank_spectra(observation.grid)
     if observation.weights is None:
         return result
     each = [observation.norms(grid.panel.beams(shift).responses) for shift in tables.GRIDS]
@@ -104,7 +103,8 @@ def solve(
         x.terms[:, :3, :given] = (start.places.numpy() * in_taps).swapaxes(1, 2)
         x.terms[:, 3, :given] = start.energy.numpy()
     weights, beams = tables.weight_tables(observation), tables.beam_factors(grid.panel)
-    core.pursue(_spectra(observation), weights, beams, limits, rules, x)
+    data = grid.on_slots(observation.weighed.flatten(1, 3), grid.kind.slots)
+    core.pursue(data, _spectra(observation), weights, beams, limits, rules, x)
 
     rank, real = max(int(np.count_nonzero(x.terms[:, 3], 1).max()), 1), weights.ramps.dtype
     places, energy = (

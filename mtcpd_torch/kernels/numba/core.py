@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def prepare(dtype: torch.dtype) -> None:
         return np.zeros((0,) * axes, kind)
 
     x, table, counts = none(1), none(2), none(1, np.int64)
-    spectra = Spectra(none(3, exact), none(2, exact), none(4), table, 1)
+    spectra = Spectra(none(3, exact), none(3, exact), none(2, exact), none(4), table, 1)
     weights = Weights(none(6), x, table, none(5, real), none(3, real), (1, 1), 1)
     beams = Beams(none(4, real), none(4, real), counts)
     limits = Limits(x, x, x, x, x, counts, x, x, x, table, none(2, bool))
@@ -89,22 +89,28 @@ def _parts(x: Array) -> Array:
     return x.view(x.real.dtype).reshape(*x.shape, 1 + (x.dtype.kind == "c"))
 
 
-def pursue(spectra: Spectra, *arguments: Any) -> None:
-    """Search each sample. The arguments are those of `rounds.pursue`, but for `spectra.data`.
+@lru_cache(maxsize=32)
+def _one_tap_later(slots: int, taps: int, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.from_numpy(np.exp(2j * np.pi / taps * np.arange(slots))).to(dtype)
 
-    That is still over the slots. A few samples at a time are transformed, and stay in the cache.
+
+def pursue(x: Tensor, spectra: Spectra, *arguments: Any) -> None:
+    """Search each sample of the weighted data `x[B, T N M, slots]`; see `rounds.pursue`.
+
+    Its `spectra` are filled in here, for a few samples at a time, which stay in the cache.
     """
-    (count, rows, slots), size = spectra.data.shape, spectra.centring.shape[1]
-    step = max(_CACHE_BYTES // (rows * size * spectra.data.itemsize), 1)
+    (count, rows, slots), taps = x.shape, spectra.centring.shape[1]
+    step = max(_CACHE_BYTES // (rows * taps * x.element_size()), 1)
+    turns, size = _one_tap_later(slots, taps, x.dtype), None if 2 * slots == taps else taps // 2
 
     def work(first: int, end: int) -> None:
-        padded = np.empty((min(step, end - first), rows, size), spectra.data.dtype)
-        padded[..., slots:] = 0
         for start in range(first, end, step):
-            some = padded[: end - start]
-            some[..., :slots] = spectra.data[start : start + len(some)]
-            data = torch.fft.ifft(torch.from_numpy(some), norm="forward").contiguous().numpy()
-            rounds.pursue(start, spectra._replace(data=data), *arguments)
+            some = x[start : min(start + step, end)]
+            even, odd = (
+                _dense(torch.fft.ifft(z, size, norm="forward")) for z in (some, some * turns)
+            )
+            rounds.pursue(start, spectra._replace(even=even, odd=odd), *arguments)
 
     _in_pieces(work, count)
 

@@ -20,6 +20,7 @@ from mtcpd_torch.kernels.numba.matrices import (
     at,
     block,
     helper,
+    put,
     rows_of,
     transposed,
     zeros,
@@ -41,21 +42,24 @@ _COLUMNS = 96
 
 
 @helper
-def _gather(out: Array, data: Array, turns: Array, first: int, end: int, start: int) -> None:
-    """Fill the columns i from `first` to `end` with the tap `start + 2 i`, times `turns[2, i]`.
-
-    `data[rows, 2 D]` has real and imaginary parts in turn.
-    """
-    cosines, sines = turns[0, first:end], turns[1, first:end]
+def _gather(out: Array, sample: Sample, taps: Array) -> None:
+    """Fill n columns of `out[2, rows, :]` with the spectrum at `taps[n]`, all even or all odd."""
+    data, indices = sample.odd if taps[0] % 2 else sample.even, np.empty(len(taps), np.uint64)
+    turns = zeros(out, 2, 1, out.shape[2])
+    for i in range(len(taps)):
+        indices[i], factor = centred_tap(sample, int(taps[i]))
+        put(turns, 0, i, factor)
     for row in range(len(data)):
-        source, real, imaginary = (
-            data[row, 2 * start + 4 * first :],
-            out[0, row, first:],
-            out[1, row, first:],
-        )
-        for i in range(end - first):
-            x, y = source[np.uint64(4 * i)], source[np.uint64(4 * i + 1)]
-            real[i], imaginary[i] = x * cosines[i] - y * sines[i], x * sines[i] + y * cosines[i]
+        for i in range(len(taps)):
+            value = data[row, indices[i]]
+            out[0, row, i], out[1, row, i] = value.real, value.imag
+    zero = filled(out, 0.0)
+    for j in range(0, out.shape[2], 2 * width(out)):
+        c, s = load_row(turns, 0, 0, j), load_row(turns, 1, 0, j)
+        for row in range(len(data)):
+            x, y = load_row(out, 0, row, j), load_row(out, 1, row, j)
+            store_row(out, 0, row, j, multiply_subtract(multiply_add(zero, x, c), y, s))
+            store_row(out, 1, row, j, multiply_add(multiply_add(zero, x, s), y, c))
 
 
 @helper
@@ -65,20 +69,10 @@ def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
     Whole registers are stored much sooner than parts of one.
     """
     classes, groups, parts = sample.waves.spread.shape[:3]
-    data, n, count = sample.data, len(taps), model.tones * len(model.delays)
-    planes, rows = np.empty((2, len(data), _COLUMNS), sample.by_tap.dtype), len(data) // groups
-    turns, parts_of, first = np.empty((2, n), planes.dtype), data.view(planes.dtype), 0
-    for end in range(1, n + 1):
-        index, factor = centred_tap(sample, int(taps[end - 1]))
-        turns[0, end - 1], turns[1, end - 1] = factor.real, factor.imag
-        # A run of cells ends at a gap, and where the spectrum starts over.
-        if end == n or taps[end] != taps[end - 1] + 2 or index + 2 >= data.shape[1]:
-            _gather(planes, parts_of, turns, first, end, index - 2 * (end - 1))
-            first = end
-    out = planes[:, :, : min(-(-n // (2 * width(planes))) * 2 * width(planes), _COLUMNS)]
-    for row in range(len(data)):
-        for i in range(n, out.shape[2]):
-            out[0, row, i] = out[1, row, i] = 0
+    n, count = len(taps), model.tones * len(model.delays)
+    rows, lanes = len(sample.even) // groups, 2 * width(sample.by_tap)
+    out = zeros(sample.by_tap, 2, len(sample.even), -(-n // lanes) * lanes)
+    _gather(out, sample, taps)
     band = zeros(out, parts, count, out.shape[2])
     for c in range(classes * (count > 0)):
         for g in range(groups):
@@ -192,25 +186,24 @@ def local_maxima(
     `index[cells]` is each cell's column in `heights`, or -1.
     """
     beams, cells = len(heights), len(index)
-    peaks, highest = np.zeros(len(here) * beams), np.zeros(beams)
+    peaks, highest, column = np.empty(len(here) * beams), np.zeros(beams), np.empty(beams)
+    beside = np.empty((4, beams), np.uint64)
+    for m in range(beams):
+        x, y = divmod(m, size_y)
+        beside[0, m], beside[1, m] = (m - size_y) % beams, (m + size_y) % beams
+        beside[2, m], beside[3, m] = x * size_y + (y - 1) % size_y, x * size_y + (y + 1) % size_y
     for i in range(len(here)):
         own, before, after = index[here[i]], index[here[i] - 1], index[(here[i] + 1) % cells]
-        column = heights[:, own]
-        y = -1
+        before, after = before if before >= 0 else own, after if after >= 0 else own
         for m in range(beams):
-            y = y + 1 if y + 1 < size_y else 0
-            if column[m] < least:
-                continue
-            beside = max(
-                column[m - size_y],
-                column[m + size_y - beams],
-                column[m - 1 if y else m + size_y - 1],
-                column[m + 1 if y + 1 < size_y else m - y],
-                heights[m, before if before >= 0 else own],
-                heights[m, after if after >= 0 else own],
-            )
-            if column[m] >= beside:
-                peaks[i * beams + m], highest[m] = column[m], max(highest[m], column[m])
+            column[m] = heights[m, own]
+            peaks[i * beams + m] = max(heights[m, before], heights[m, after], least)
+        for m in range(beams):
+            limit = peaks[i * beams + m]
+            for side in range(4):
+                limit = max(limit, column[beside[side, m]])
+            peaks[i * beams + m] = column[m] * (column[m] >= limit)
+            highest[m] = max(highest[m], peaks[i * beams + m])
     for i in range(len(here)):
         for m in range(beams):
             if peaks[i * beams + m] < side_lobe * highest[m]:

@@ -36,7 +36,7 @@ from mtcpd_torch.kernels.numba.matrices import (
 from mtcpd_torch.kernels.pursuit import Weights
 
 RUN = 8
-"""The taps that are transposed together: one cache line of each row."""
+"""The taps that are transposed together: half a cache line of each row of both spectra."""
 
 
 class Waves(NamedTuple):
@@ -56,7 +56,8 @@ class Sample(NamedTuple):
     """One sample of `Spectra`."""
 
     waves: Waves
-    data: Array
+    even: Array
+    odd: Array
     centring: Array
     interpolator: Array
     by_tap: Array  # [2, D + J, rows]: the centred data, transposed as far as it was needed
@@ -94,9 +95,9 @@ def _wrapped(tap: int, size: int, wrap: float) -> tuple[int, float]:
 
 @helper
 def centred_tap(sample: Sample, tap: int) -> tuple[int, complex]:
-    """Where `tap` lies in `sample.data`, and the factor that goes with it."""
+    """The column of `sample.even` or `sample.odd` for `tap`, and the factor that goes with it."""
     index, sign = _wrapped(tap, len(sample.centring), sample.waves.wrap)
-    return index, sign * sample.centring[index]
+    return index // 2, sign * sample.centring[index]
 
 
 @helper
@@ -127,16 +128,16 @@ def tone_products(out: Array, waves: Waves, c: int, g: int, left: Array, right: 
 @helper
 def read(sample: Sample, delays: Array, tones: int) -> Array:
     """The inner products `[2, tones * n, rows]` of the tones at `delays[n]` with the data."""
-    by_tap, table, data = sample.by_tap, sample.interpolator, sample.data
+    by_tap, table, even, odd = sample.by_tap, sample.interpolator, sample.even, sample.odd
     n, taps = len(delays), table.shape[1]
-    out, weights = zeros(by_tap, 2, tones * n, len(data)), zeros(by_tap, 1, 2, taps)
-    indices, factors = np.empty(RUN, np.uint64), np.empty(RUN, data.dtype)
+    out, weights = zeros(by_tap, 2, tones * n, len(even)), zeros(by_tap, 1, 2, taps)
+    indices, factors = np.empty(RUN, np.uint64), np.empty(RUN, even.dtype)
     values, slopes = np.empty(taps), np.empty(taps)
     for i in range(n):
         tap = math.floor(delays[i] + 0.5)
         x, (first, sign) = (
             delays[i] - tap,
-            _wrapped(tap - taps // 2, data.shape[1], sample.waves.wrap),
+            _wrapped(tap - taps // 2, len(sample.centring), sample.waves.wrap),
         )
         for run in range(first // RUN, (first + taps - 1) // RUN + 1):
             if not sample.ready[run]:
@@ -144,9 +145,11 @@ def read(sample: Sample, delays: Array, tones: int) -> Array:
                 for d in range(RUN):
                     indices[d], factors[d] = centred_tap(sample, run * RUN + d)
                 tile = rows_of(by_tap, run * RUN, RUN, 1)
-                for row in range(len(data)):
+                for row in range(len(even)):
                     for d in range(RUN):
-                        value = data[row, indices[d]] * factors[d]
+                        value = (
+                            odd[row, indices[d]] if d % 2 else even[row, indices[d]]
+                        ) * factors[d]
                         tile[0, d, row], tile[1, d, row] = value.real, value.imag
         values[:], slopes[:] = 0, 0
         for m in range(len(table)):  # Horner's rule, highest power first

@@ -255,7 +255,7 @@ def pursue(
     solution: Solution,
 ) -> None:
     """Search the samples from `first` on whose data `spectra` has, and fill in the `solution`."""
-    rows, size = spectra.data.shape[1:]
+    rows, size = spectra.even.shape[1], spectra.centring.shape[1]
     runs, ports = (
         (size + spectra.interpolator.shape[1]) // RUN + 1,
         rows // max(len(beams.order), 1),
@@ -264,12 +264,11 @@ def pursue(
         np.empty((2, runs * RUN + 1, rows + 16), beams.outer.dtype)[:, :, :rows],
         max(ports - 2, 0),
     )
-    for b in range(first, first + len(spectra.data)):
+    for b in range(first, first + len(spectra.even)):
         waves, ready = waves_of(weights, b, by_tap), np.zeros(runs, np.bool_)
         centring = spectra.centring[min(b, len(spectra.centring) - 1)]
-        sample = Sample(
-            waves, spectra.data[b - first], centring, spectra.interpolator, by_tap, ready, ports
-        )
+        even, odd = spectra.even[b - first], spectra.odd[b - first]
+        sample = Sample(waves, even, odd, centring, spectra.interpolator, by_tap, ready, ports)
         strides = weights.strides[min(b, len(weights.strides) - 1)]
         window, norms = limits.window[b], spectra.norms[min(b, len(spectra.norms) - 1)]
         heights = np.zeros((2, len(window)))
