@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scenes import ARRAYS, gaussian, unit, waves
 
+FAR = 100
+"""The steps from the last snapshot to a time that is far from the data."""
+
 
 @dataclass
 class Sequence:
@@ -48,7 +51,7 @@ def draw(seed):
     steps = random.uniform(0.7, 1.3, count) if random.random() < 0.3 else np.ones(count)
     times, comb = np.cumsum(steps), random.choice([1, 2])
     wanted = random.choice(["seen", "seen", "between", "next", "far"])
-    at = {"between": times[:-1] + 0.5, "next": times[-1] + [1, 2], "far": times[-1:] + 100}
+    at = {"between": times[:-1] + 0.5, "next": times[-1] + [1, 2], "far": times[-1:] + FAR}
     at = at.get(wanted, times)
     both, index = np.unique(np.r_[times, at], return_inverse=True)
     doppler, snr_db = random.choice([0, 0.003, 0.03, 0.15]), random.uniform(-10, 40)

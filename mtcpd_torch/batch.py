@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mtcpd_torch import clock, inputs
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.denoise import WINDOW, denoise
+from mtcpd_torch.auto.denoise import denoise
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.auto.model.codebook import beam_count
-from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.frontend import FrontEnd, layout_of

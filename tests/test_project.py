@@ -26,7 +26,7 @@ LAYERS = [
     ["auto.validate"],
     ["auto.stages"],
     ["auto.factors"],
-    ["auto.hybrid"],
+    ["auto.hybrid", "auto.in_time"],
     ["auto.denoise"],
     ["frontend"],
     ["batch"],

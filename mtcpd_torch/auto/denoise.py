@@ -15,19 +15,17 @@ from mtcpd_torch.auto.factors.offsets import with_offsets
 from mtcpd_torch.auto.factors.samples import Samples, preview_of
 from mtcpd_torch.auto.factors.subbands import with_subbands
 from mtcpd_torch.auto.hybrid import with_held_out_chains
+from mtcpd_torch.auto.in_time import with_unseen_times
 from mtcpd_torch.auto.model.grid import Grid
-from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.model.layout import NEAR, WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.observe.usable import informative
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.stages import Outcome, run_stages
 from mtcpd_torch.numerics.rows import grouped, in_order
 
-WINDOW, _HOP = 16, 10
-"""A long sequence is estimated in windows of this many snapshots, this far apart."""
-
-_NEAR = 0.25
-"""A wanted time within this many steps of a snapshot has about that snapshot's error."""
+_HOP = 10
+"""The snapshots from the start of one window to the next."""
 
 
 def _check_width(layout: Layout, pattern: Pattern) -> None:
@@ -62,7 +60,7 @@ def _on_grids(samples: Samples) -> Outcome:
 def _anchored(samples: Samples) -> Outcome:
     """As `_on_grids`. The filters are judged at the snapshots, so one is always estimated too."""
     layout = samples.layout
-    if layout.at is None or len(layout.times) == 1 or layout.distances.min() < _NEAR * layout.step:
+    if layout.at is None or len(layout.times) == 1 or layout.distances.min() < NEAR * layout.step:
         return _on_grids(samples)
     middle = layout.times[len(layout.times) // 2]
     x = _on_grids(replace(samples, layout=replace(layout, at=(*layout.at, middle))))
@@ -117,10 +115,10 @@ def denoise(
     Those are on the host. Each sample has its own layout. Snapshots without pilots are left out.
     """
     preview, parts = preview_of(y), []
+    estimate = partial(with_hops, _sequence) if recipe.seeks_factors else _sequence
     masks = informative(y.detach(), preview, pilots.numpy())
     labels = [(mask.any(1).tobytes(), x) for mask, x in zip(masks, layouts, strict=True)]
     for (_, layout), rows in grouped(labels, y.device):
         samples = Samples(y, masks, preview, layout, given, recipe).select(rows).measured()
-        outcome = with_hops(_sequence, samples) if recipe.seeks_factors else _sequence(samples)
-        parts.append((rows, outcome))
+        parts.append((rows, with_unseen_times(estimate, samples)))
     return in_order(parts)

@@ -28,6 +28,8 @@ class Shrinkage(NamedTuple):
     """The observations that a derivative's own evidence needs to outweigh the sample's."""
     pooled_prior: float = 0.3
     """The sample's update if it has no evidence."""
+    plain: float = 300.0
+    """One more path is counted as missed, unless those found have so many thresholds of energy."""
     missed: float = 0.6
     """The energy of paths too weak to find, relative to that of the paths near the threshold."""
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 import scenes
+import sequences
 import torch
 from scenes import db, gaussian
 from small_allocations import gaps
@@ -206,3 +207,31 @@ def test_small_allocations_are_near_the_ensembles_lmmse(antennas):
 def test_bad_times(options, message):
     with pytest.raises(ValueError, match=message):
         mt.estimate(moving(range(3), count=3), ARRAY, **options)
+
+
+def rays(times, doppler, seed):
+    """A rich channel `[T, 4, 1, K]`, whose rays the array and the band cannot resolve."""
+    return sequences.moving(
+        np.random.default_rng(seed), (4, 1), 1, K, np.array(times), doppler, 0.1
+    )
+
+
+def test_two_snapshots_do_not_vouch_for_a_bend():
+    h = np.stack([rays([0, 1, 2, 3], 0.05, seed) for seed in range(8)])
+    e = mt.estimate(noisy(h[:, :2], 40), (4, 1), times=[0, 1], at=[2, 3])
+    assert abs(db(e.error_var.mean(0)) - error(e.channel, h[:, 2:], (0, 2, 3, 4))).max() < 3
+
+
+def test_a_prediction_that_fails_on_the_last_snapshot_says_so():
+    h = np.stack([rays(range(8), 0.002, seed) for seed in range(4)])
+    # Steady at first, the channel then turns into another, faster and faster.
+    other, share = np.roll(h, 1, 0), (2.0 ** np.arange(-7, 1))[:, None, None, None] ** 2
+    h = h + share * (other - h)
+    e = mt.estimate(noisy(h[:, :7], 50), (4, 1), times=range(7), at=[7])
+    assert db(e.error_var.mean()) > error(e.channel, h[:, 7:]) - 5
+
+
+def test_two_snapshots_of_a_static_channel_are_held():
+    h = np.stack([rays([0], 0, seed) for seed in range(16)])
+    e = mt.estimate(noisy(h.repeat(2, 1), 35), (4, 1), times=[0, 1], at=[5])
+    assert (error(e.channel, h, (1, 2, 3, 4)) < -30).all()

@@ -6,6 +6,9 @@ measured over the whole band. With D for R without the blocks that join the two 
     v^H R^-1 v - v^H D^-1 v
 
 has the mean zero. It is large where each side is ordinary, but does not continue the other.
+
+That test fails on random masks, and where so many vectors cross a border that they spoil R. Evenly
+spaced borders are then found by the plain difference of the two pilots around each.
 """
 
 from __future__ import annotations
@@ -37,6 +40,14 @@ _COHERENT, _RIDGE = 0.2, 1e-5
 
 _BLOCK, _WIDTHS = 12, (16, 24, 32, 36, 48, 64, 72, 96)
 """Sub-bands of these widths are also tested as a whole, starting at any resource block."""
+
+_GROSS = 10.0
+"""Antennas with this many times the median power are noisy, and are turned down. Pilots with as
+many times that of the strongest sixteenth may be garbage, and do not show what is usual."""
+
+_STEEP, _SURE = 3.0, 4.0
+"""Those differences must have this many times the usual power at most borders, and together lie so
+many standard deviations above the others."""
 
 
 class _Borders(NamedTuple):
@@ -101,22 +112,28 @@ def _triangle(side: int) -> tuple[NDArray[Any], ...]:
 def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
     """The excess `[B, pilots]` per row of `x[B, rows, K]`, at the border before each pilot."""
     columns, lags, tested = _tables(pattern)
-    if not tested:
-        return None
     x = np.ascontiguousarray(x[..., pattern.first : columns[-1] + 1 : pattern.kind.stride])
+    energies = (x.real**2 + x.imag**2).sum(2, keepdims=True)
+    usual = np.sort(energies, 1)[:, x.shape[1] // 2, None]
+    if (noisy := (energies > _GROSS * usual) & (usual > 0)).any():
+        x = x * np.where(noisy, usual / energies.clip(1e-30), 1) ** 0.5
     products, other = np.zeros((len(x), len(lags), x.shape[2]), x.dtype), x.conj()
     for index, lag in enumerate(lags):
         end = x.shape[2] - lag
         (x[..., :end] * other[..., lag:]).sum(1, out=products[:, index, :end])
-    sums = abs(products.sum(2))
+    powers = products[:, :1].real
+    ordinary = powers <= _GROSS * np.sort(powers)[..., -max(len(columns) // 16, 2), None]
+    sums = abs((products * ordinary).sum(2))
     live = np.flatnonzero(sums[:, 1:].max(1) > _COHERENT * sums[:, 0])
     if not len(live):
         return None
+    ordinary = ordinary[live, 0]
     products, result = products[live].reshape(len(live), -1), np.zeros((len(x), len(columns)))
     square, masks, listed, occurrences = _triangle(_side(pattern))
     for places, own, vectors in tested:
         scatter = products.take(vectors, 1)
-        mean = scatter.mean(2) + 1e-30
+        usual = ordinary.take(vectors[occurrences == 1], 1).all(1)[..., None]
+        mean = host_matmul(scatter, usual)[..., 0] / usual.sum(1, dtype="f").clip(1) + 1e-30
         inverses = np.linalg.inv(np.concatenate([mean, mean.conj()], 1)[:, None, square] * masks)
         weights = inverses.reshape(len(live), 2, -1)[..., listed] * occurrences
         joint, apart = host_matmul(weights.astype(x.dtype), scatter[..., own]).real.swapaxes(0, 1)
@@ -141,6 +158,37 @@ def _lattices(pattern: Pattern) -> tuple[list[tuple[int, ...]], NDArray[Any]]:
     for index, borders in enumerate(lattices):
         members[columns.searchsorted(borders), index] = 1
     return lattices, members
+
+
+def _steep_lattices(x: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
+    """The even borders at which each sample of `x[B, rows, K]` changes most, if that is unusual."""
+    columns, result = np.flatnonzero(pattern.mask[0]), list[tuple[int, ...]]([()] * len(x))
+    if len(columns) < 2 * _FEWEST_WITH_GAPS:
+        return result
+    x, gaps = x[..., columns], np.diff(columns)
+    products, powers = (x[..., 1:] * x[..., :-1].conj()).sum(1), (x.real**2 + x.imag**2).sum(1)
+    rate = np.angle(np.sign(products[:, gaps == gaps.min()]).sum(1, keepdims=True)) / gaps.min()
+    rises = powers[:, 1:] + powers[:, :-1] - 2 * (products * np.exp(-1j * rate * gaps)).real
+    logs, widths = np.log(rises.clip(_RIDGE * powers.mean(1, keepdims=True) + 1e-30)), np.log(gaps)
+    if (widths := widths - widths.mean()).any():  # the difference grows with the gap
+        logs = (
+            logs - ((logs * widths).sum(1, keepdims=True) / (widths**2).sum()).clip(0, 4) * widths
+        )
+    places = [len(gaps) * share // 10 for share in (2, 5, 7)]
+    low, middle, high = np.sort(logs)[:, places].T[..., None]
+    steep = logs > middle + math.log(_STEEP)
+    scores = ((logs - middle) / ((high - low) / 1.37).clip(0.15)).clip(None, _SURE)
+    if not (rows := np.flatnonzero((steep & (scores > _SURE / 2)).sum(1) > 1)).size:
+        return result
+    lattices, members = _lattices(pattern)
+    counts = members.sum(0)
+    most = (host_matmul(steep[rows], members[1:]) >= 0.75 * counts) & (counts > 1)
+    for row, own in zip(
+        rows, host_matmul(scores[rows], members[1:]) * most / counts**0.5, strict=True
+    ):
+        if own.max(initial=0) > _SURE:
+            result[row] = lattices[own.argmax()]
+    return result
 
 
 def roundness(border: int) -> int:
@@ -179,9 +227,11 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]
     if len(pattern.mask) > 1:
         preview = preview[:, (pattern.mask == pattern.mask[0]).all(1)]
     x = preview.reshape(len(preview), -1, preview.shape[-1])
-    result: list[tuple[int, ...]] = [()] * len(x)
+    if not _tables(pattern)[2]:
+        return _steep_lattices(x, pattern)
     if (excess := _excess(x, pattern)) is None:
-        return result
+        return [()] * len(x)
+    result = _steep_lattices(x, pattern)
     terms, columns = 2 * x.shape[1], _tables(pattern)[0]
     limit = 2 * noise_quantile(terms, 1 - _FALSE_ALARMS / len(columns))
     lattices, members = _lattices(pattern)
@@ -189,7 +239,7 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]
     chance = 2 * noise_quantile(terms * counts, 1 - _FALSE_ALARMS / (1 + len(counts))) - 2
     margins = (host_matmul(excess, members) / counts - chance - 1.5 / counts**0.5) * counts**0.5
     for b in np.flatnonzero((excess.max(1) > limit) | (margins > 0).any(1)):
-        even: tuple[int, ...] = ()
+        even = result[b]
         if (margins[b] > 0).any():
             best = margins[b].argmax()
             own = excess[b, members[:, best] > 0]

@@ -7,7 +7,6 @@ hops' subcarriers then fade out by as much.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -15,17 +14,29 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.factors.breaks import roundest
-from mtcpd_torch.auto.factors.samples import Estimator, Samples, better_of
+from mtcpd_torch.auto.factors.samples import Estimator, Samples, better
 from mtcpd_torch.auto.factors.subbands import BREAK_COST, Breaks, in_subbands
+from mtcpd_torch.auto.model.grid import per_sample
+from mtcpd_torch.auto.model.layout import NEAR
 from mtcpd_torch.auto.stages import Outcome
-from mtcpd_torch.auto.validate.gaps import weakened, within_horizon
-from mtcpd_torch.numerics.algebra import energy
-from mtcpd_torch.numerics.rows import Rows, grouped, in_order, send
+from mtcpd_torch.auto.validate.gaps import weakened
+from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.rows import grouped, in_order, send
 
 _FEWEST_PILOTS = 3
 """Of a hop."""
 
-_STEADY, _ONLY_PHASE = 0.9, 4.0
+_STEADY = 0.95
+"""Steady phases keep this share of their mean over the cycles."""
+
+_ONLY_PHASE = 4.0
+"""Only the phase jumps if taking it out divides the jumps by this."""
+
+_BELIEVED = 1 / 3
+"""The share, in decibels, of the direct estimate's claimed lead that counts."""
+
+_TEMPER = 4.0
+"""Scores that differ by this much stand for odds of e to 1."""
 
 
 def _hops(mask: NDArray[np.bool_]) -> tuple[Breaks, NDArray[np.int64]] | None:
@@ -68,6 +79,18 @@ def _jumps(channel: Tensor, breaks: Breaks) -> tuple[Tensor, Tensor, Tensor]:
     return whole, rest, products.sgn()
 
 
+def _motion(channel: Tensor, hop: Tensor, turned: Tensor) -> Tensor:
+    """The squared change `[B, A]` between the last two times of `channel[B, 1, :, N, M, K]`.
+
+    Where `turned[B, A, 1]`, it is without a phase for each `hop[K]`. It is a share of the power.
+    """
+    a, b = (channel.detach()[:, 0, i].flatten(1, 2) for i in (-2, -1))
+    products = (a.conj() * b).sum(1)
+    sums = products.new_zeros(len(a), hop.shape[0]).index_add_(1, hop, products)
+    alike = torch.where(turned[..., 0], sums.abs().sum(1)[:, None], sums.real.sum(1)[:, None])
+    return 2 - 4 * alike / (energy(a, 2) + energy(b, 2)).clamp_min(1e-30)[:, None]
+
+
 def _pasted(
     estimate: Estimator, samples: Samples, breaks: Breaks, cycles: NDArray[np.int64]
 ) -> Outcome:
@@ -82,25 +105,38 @@ def _pasted(
     pasted = samples.with_data(
         torch.stack([kept[:, own].sum(1) for own in members], 1),
         masks=np.stack([samples.masks[:, own].any(1) for own in members], 1),
-        layout=replace(layout, times=tuple(middles), at=tuple(at.tolist())),
+        layout=replace(layout, times=tuple(middles), at=(*at.tolist(), *middles[-2:])),
+        scored=True,
     )
-    x = better_of(pasted, estimate, partial(in_subbands, estimate, breaks), BREAK_COST)
+    joined, apart = estimate(pasted), in_subbands(estimate, breaks, pasted)
+    assert joined.score is not None
+    assert apart.score is not None
+    x, count = better(joined, apart, BREAK_COST), len(at)
+    # A joined estimate smooths the jumps over, so the other's count as far as that is likely.
+    likely = torch.sigmoid((joined.score - apart.score) / _TEMPER).nan_to_num(1).to(x.error)
+    (whole, rest, steps), other = (_jumps(z.channel[:, :, :count], breaks) for z in (x, apart))
+    whole, rest = whole.maximum(likely * other[0]), rest.maximum(likely * other[1])
 
     # A subcarrier is measured at the times of its hop. At others, it is as good as the jumps allow.
-    hop = np.searchsorted(breaks, np.arange(y.shape[-1]), "right")
-    measured = (abs(wanted[:, None, None] - times[cycles]) < 1e-9 * layout.step) & (cycles >= 0)
-    seen = send(measured.any(1)[:, hop], y.device)
-    whole, rest, steps = _jumps(x.channel, breaks)
+    hop = send(np.searchsorted(breaks, np.arange(y.shape[-1]), "right"), y.device)
+    lags = np.where(cycles < 0, np.inf, abs(wanted[:, None, None] - times[cycles])).min(1)
+    measured = send(lags < 1e-9 * layout.step, y.device)
     # If only the phase jumps, a snapshot's own hop gives the phase for all.
     phases = torch.nn.functional.pad(steps.conj().cumprod(2), (1, 0), value=1)
-    own = (phases * send(measured.any(1), y.device)).sum(2, keepdim=True)
+    own = (phases * measured).sum(2, keepdim=True)
     turned = (_ONLY_PHASE * rest < whole)[:, None, None] & (own != 0)
-    turns = torch.where(turned, phases * own.conj(), 1)[:, None, :, None, None, send(hop, y.device)]
+    turns = torch.where(turned, phases * own.conj(), 1)[:, None, :, None, None, hop]
     share = (1 - torch.where(turned, rest[:, None, None], whole[:, None, None])).clamp(0, 1)
-    if len(cycles) == 1:  # one snapshot would be held for ever
-        share = share * send(within_horizon(layout.in_steps())[:, None], y.device).to(share)
-    channel, error = weakened(x.channel * turns, x.error, torch.where(seen, 1, share[:, None]))
-    return replace(x, channel=channel, error=error)
+    share = torch.where(measured, 1, share)
+    if len(cycles) > 1:  # the change from cycle to cycle shows how a hop ages
+        visits = np.where(cycles[-1] < 0, middles[-1], times[cycles[-1]])
+        ages = np.minimum(lags, abs(wanted.clip(None, times[-1])[:, None] - visits))
+        ages = send(ages / (middles[-1] - middles[-2]), y.device).to(share)
+        aged = 1 - _motion(x.channel, hop, turned)[..., None] * ages.square() / 2
+        share = share.minimum(aged.clamp_min(0))
+    channel, error = x.channel[:, :, :count] * turns, x.error[:, :, :count]
+    channel, error = weakened(channel, error, share[:, None, :, hop])
+    return replace(x, channel=channel, error=error, score=None)
 
 
 def _steady(samples: Samples, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
@@ -116,20 +152,30 @@ def _steady(samples: Samples, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
     return (len(cycles) > 1) & (abs(products.sum(0)).sum(0) > _STEADY * abs(products).sum((0, 1)))
 
 
-def _combined(first: Outcome, second: Outcome) -> Outcome:
-    """The two estimates, each weighted by the inverse square of its error."""
-    errors = [torch.where(x.cause.view(-1, 1, 1, 1) > 0, 1e3, x.error) for x in (first, second)]
-    share = (1 / (1 + (errors[1] / errors[0].clamp_min(1e-30)).square()))[:, :, :, None, None]
+def _combined(pasted: Outcome, direct: Outcome, steady: Tensor, seen: Tensor) -> Outcome:
+    """The two estimates, each weighted by the inverse square of its error.
+
+    No residual shows where the direct one is wrong off its hops. So it has at least the error that
+    its distance from the other implies. Unless the motion is `steady[B]`, its claim to beat the
+    other counts only in part, and only at the times `seen[A]` by a snapshot.
+    """
+    distance = power((direct.channel - pasted.channel).detach()).mean((3, 4))
+    error, steady = direct.error.maximum(distance - 2 * pasted.error), per_sample(steady, 4)
+    doubted = error.maximum(error**_BELIEVED * pasted.error ** (1 - _BELIEVED))
+    error = torch.where(steady, error, doubted)
+    share = 1 / (1 + (error / pasted.error.clamp_min(1e-30)).square())
+    share = torch.where(per_sample(pasted.cause, 4) > 0, 1, share * (steady | seen[:, None]))
+    share = share * (per_sample(direct.cause, 4) == 0)
     return replace(
-        second,
-        channel=first.channel + share * (second.channel - first.channel),
-        error=torch.lerp(first.error, second.error, share[:, :, :, 0, 0]),
-        cause=first.cause.minimum(second.cause),
+        direct,
+        channel=pasted.channel + share[:, :, :, None, None] * (direct.channel - pasted.channel),
+        error=torch.lerp(pasted.error, error, share),
+        cause=pasted.cause.minimum(direct.cause),
     )
 
 
 def with_hops(estimate: Estimator, samples: Samples) -> Outcome:
-    """`estimate`, on pasted cycles where the pilots hop. In steady motion, both are combined."""
+    """`estimate`. Where the pilots hop, it is combined with that of the pasted cycles."""
     if len(samples.layout.times) == 1 or len(samples.layout.shifts) > 1:
         return estimate(samples)
     found = {p: _hops(p.mask) if len(p.mask) > 1 else None for p in set(samples.patterns)}
@@ -137,14 +183,10 @@ def with_hops(estimate: Estimator, samples: Samples) -> Outcome:
     for pattern, rows in grouped([found[p] and p for p in samples.patterns], samples.y.device):
         own, hops = samples.select(rows), found.get(pattern)
         cycles = None if hops is None else _cycles(hops[1])
-        if hops is None or cycles is None:
-            parts.append((rows, estimate(own)))
-        else:
-            x, steady = (
-                _pasted(estimate, own, hops[0], cycles),
-                Rows(_steady(own, cycles), own.y.device),
-            )
-            if steady:
-                x = steady.put(x, _combined(estimate(own.select(steady)), steady.take(x)))
-            parts.append((rows, x))
+        x = estimate(own)
+        if hops is not None and cycles is not None:
+            trust = (_steady(own, cycles), own.layout.distances < NEAR * own.layout.step)
+            pasted = _pasted(estimate, own, hops[0], cycles)
+            x = _combined(pasted, x, *(send(flags, own.y.device) for flags in trust))
+        parts.append((rows, x))
     return in_order(parts)

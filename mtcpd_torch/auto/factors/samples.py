@@ -86,9 +86,14 @@ Estimator = Callable[[Samples], Outcome]
 def better_of(samples: Samples, plain: Estimator, other: Estimator, cost: float) -> Outcome:
     """Each sample's estimate with the lower score. The `other` one has a further `cost`."""
     first, second = (estimate(replace(samples, scored=True)) for estimate in (plain, other))
+    best = better(first, second, cost)
+    return best if samples.scored else replace(best, score=None)
+
+
+def better(first: Outcome, second: Outcome, cost: float) -> Outcome:
+    """As `better_of`, for two estimates with scores."""
     assert first.score is not None
     assert second.score is not None
     second = replace(second, score=(score := second.score + cost))
     (rows,) = marked(score < first.score)
-    best = rows.put(first, rows.take(second)) if rows else first
-    return best if samples.scored else replace(best, score=None)
+    return rows.put(first, rows.take(second)) if rows else first

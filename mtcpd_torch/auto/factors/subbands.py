@@ -21,7 +21,7 @@ from mtcpd_torch.auto.factors.breaks import find_breaks, roundness
 from mtcpd_torch.auto.factors.samples import Estimator, Samples, better_of
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.numerics.algebra import phasors, power
-from mtcpd_torch.numerics.rows import grouped, in_order
+from mtcpd_torch.numerics.rows import grouped, in_order, send
 
 Breaks = tuple[int, ...]
 
@@ -30,6 +30,10 @@ BREAK_COST = 10.0
 
 _ROUND = 8
 """A border between two pilots is taken as exact if it has this `roundness`."""
+
+_NEAR, _WIDE = 4, 12
+"""A border may lie unseen more than the first number of subcarriers from a pilot. Over the second
+number more, one is likely."""
 
 
 def _alike(samples: Samples, breaks: Breaks) -> list[list[slice]]:
@@ -60,16 +64,44 @@ def _as_ports(estimate: Estimator, samples: Samples, bands: list[slice]) -> Outc
     )
 
 
+def _in_doubt(border: int, before: int, after: int, breaks: Breaks) -> tuple[int, int]:
+    """The last subcarrier that is surely ahead of a border, and the first that is surely behind it.
+
+    The border lies between the pilots `before` and `after`.
+    """
+    if roundness(border) < _ROUND:
+        return before, after
+    widths = np.diff(breaks if len(breaks) > 2 else (0, *breaks))
+    if len(widths) > 1 and (widths == widths[0]).all():
+        return border - 1, border
+    rivals = [k for k in range(before + 1, after + 1) if roundness(k) >= _ROUND]
+    return rivals[0] - 1, rivals[-1]
+
+
 def _across_borders(x: Outcome, columns: NDArray[np.int64], breaks: Breaks) -> Outcome:
-    """`x` with a straight line between the two pilots around each border that could be anywhere."""
-    for border in (k for k in breaks if roundness(k) < _ROUND):
-        before, after = columns[columns.searchsorted(border) + np.arange(-1, 1)].tolist()
-        gap, left = slice(before + 1, after), x.channel[..., before, None].clone()
-        jump = x.channel[..., after, None] - left
+    """`x` with a straight line over the subcarriers that may lie on either side of a border."""
+    for border in breaks:
+        pilots = columns[columns.searchsorted(border) + np.arange(-1, 1)].tolist()
+        before, after = _in_doubt(border, pilots[0], pilots[1], breaks)
+        if after == before + 1:
+            continue
+        gap, ends = slice(before + 1, after), x.channel[..., [before, after]]
+        jump = ends.diff()
         shares = torch.linspace(0, 1, after - before + 1, device=jump.device)[1:-1].to(x.error)
-        x.channel[..., gap] = left + shares * jump
-        x.error[..., gap] += power(jump.detach()).mean((3, 4)) * shares * (1 - shares)
+        x.channel[..., gap] = ends[..., :1] + shares * jump
+        at_ends = x.error[..., [before, after]].mean(3, keepdim=True)
+        x.error[..., gap] = at_ends + power(jump.detach()).mean((3, 4)) * shares * (1 - shares)
     return x
+
+
+def _with_hidden_borders(x: Outcome, columns: NDArray[np.int64]) -> Outcome:
+    """`x` with the error of further borders, which may lie unseen far from any pilot."""
+    distances = abs(np.arange(x.error.shape[-1])[:, None] - columns).min(1)
+    chances = ((distances - _NEAR) / _WIDE).clip(0, 1)
+    if not chances.any():
+        return x
+    powers = power(x.channel.detach()[..., columns]).mean((3, 4, 5))[..., None]
+    return replace(x, error=x.error.maximum(powers * send(chances, powers.device).to(powers)))
 
 
 def in_subbands(estimate: Estimator, breaks: Breaks, samples: Samples) -> Outcome:
@@ -90,7 +122,8 @@ def in_subbands(estimate: Estimator, breaks: Breaks, samples: Samples) -> Outcom
         shares=torch.stack([x.shares for x in parts]).sum(0),
         score=torch.stack(scores).sum(0) if scores else None,
     )
-    return _across_borders(whole, np.flatnonzero(samples.masks[0].any(0)), breaks)
+    pilots = np.flatnonzero(samples.masks[0].any(0))
+    return _with_hidden_borders(_across_borders(whole, pilots, breaks), pilots)
 
 
 def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:

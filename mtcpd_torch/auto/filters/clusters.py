@@ -75,7 +75,8 @@ def _prior(
 
     marginal = (thresholds - offset) ** 2 / (xp.maximum(strength, thresholds) - offset)
     marginal = xp.where(present, marginal, 0)
-    missed = rules.missed * (marginal / norms).sum(1) + margin[:, 0]
+    anywhere = margin[:, 0] / (1 + strength.sum(1) / (rules.plain * margin[:, 0]))
+    missed = rules.missed * (marginal / norms).sum(1) + anywhere
     return variance.reshape(len(level), -1), present.sum(1), missed * level
 
 

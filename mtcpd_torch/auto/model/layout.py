@@ -12,6 +12,12 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.aperture import Aperture
 
+WINDOW = 16
+"""A long sequence is estimated in windows of this many snapshots."""
+
+NEAR = 0.25
+"""A wanted time within this many steps of a snapshot has about that snapshot's error."""
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -14,7 +14,9 @@ from mtcpd_torch.auto.observe.residual import Noise, residual_noise
 from mtcpd_torch.auto.observe.whiteness import white_floor
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.chance import median
+from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.noise_floor import blind_noise
+from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import grouped, in_order, marked
 
 _CLOSE = 1.3
@@ -22,6 +24,9 @@ _CLOSE = 1.3
 
 EDGE = 1 / 16
 """The share of the band at either end that counts as its edge."""
+
+_SPARE_ROWS = 4
+"""With so many more rows than pilots, their least singular value shows the noise."""
 
 _PLATEAU = 3.0
 """Noise is coloured in delay if its plateau is this many times its floor."""
@@ -66,9 +71,27 @@ def _from_beams(y: Tensor, grid: Grid) -> Tensor:
     return in_order(parts) / grid.count
 
 
+def _from_rows(y: Tensor, grid: Grid) -> Tensor:
+    """A bound `[B]` on the level, from the combinations of the pilots that hold the least channel.
+
+    Of the P eigenvalues of the pilots' scatter over n rows, the lowest j may be noise. They then
+    have m = n - P + j rows to themselves, and spread as by Marchenko and Pastur.
+    """
+    rows = y.flatten(1, 3).to(torch.complex128)
+    padding = grid.size - grid.each(lambda pattern: [len(pattern.columns)], torch.int64)
+    values = eigh(matmul(rows.mH, rows))[0].clamp_min(0)
+    j = (torch.arange(1, grid.size + 1, device=y.device) - padding).clamp_min(0).double()
+    m = rows.shape[1] - grid.size + padding + j
+    spread = ((m.sqrt() + j.sqrt()) / (m.sqrt() - j.sqrt())).square()
+    alike = values <= spread * values.gather(1, padding.expand(len(y), 1))
+    return (values.cumsum(1) / (j * m)).gather(1, (alike * j).argmax(1, keepdim=True))[:, 0]
+
+
 def _from_few(y: Tensor, grid: Grid) -> Tensor:
-    """`_from_beams`, or the lower level that the difference of two snapshots allows."""
+    """`_from_beams`, or the lower level that many rows or two snapshots allow."""
     level = _from_beams(y, grid)
+    if grid.kind.groups == 1 and y.shape[1:4].numel() >= grid.size + _SPARE_ROWS:
+        level = level.minimum(_CLOSE * _from_rows(y, grid))
     if grid.snapshots == 1 or grid.kind.groups > 1:
         return level
     flat, entries = y.flatten(2), y.shape[2] * y.shape[3] * grid.count

@@ -26,7 +26,7 @@ _MARGIN = 1.3
 _NEIGHBOURS, _SPIKE = 9, 10.0
 """The pilots tested together, and how far beyond chance one is left out of that."""
 
-_SMOOTH = 0.2
+SMOOTH = 0.2
 """Noise leaves more than this share of its energy after it is continued from its neighbours."""
 
 _GROSS = 4.0
@@ -121,7 +121,7 @@ def gross_outliers(y: Tensor, grid: Grid) -> Tensor:
     ratio = powers / masked_level(powers, grid.pilots, rows)[..., None].clamp_min(1e-30)
     high = ratio > _GROSS * chance_limit(rows, grid.kind.slots)
     if high.any():
-        smooth = (roughness(y.flatten(2, 3)) < _SMOOTH * powers).to(powers)
+        smooth = (roughness(y.flatten(2, 3)) < SMOOTH * powers).to(powers)
         runs = -torch.nn.functional.max_pool1d(-smooth, 3, 1, 1)
         high &= torch.nn.functional.max_pool1d(runs, 3, 1, 1) == 0
     return torch.where(high, ratio, 1)

@@ -14,7 +14,6 @@ from mtcpd_torch.auto.filters.filtered import Filtered, overwritten
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.auto.observe.colour import FEWEST_ANTENNAS
 from mtcpd_torch.auto.observe.noise import EDGE
 from mtcpd_torch.auto.observe.observe import FAINTEST, Observed
 from mtcpd_torch.auto.observe.outliers import exceeds_chance
@@ -23,7 +22,12 @@ from mtcpd_torch.auto.search.thresholds import base_threshold
 from mtcpd_torch.auto.validate.bends import can_bend, unseen, with_bends
 from mtcpd_torch.auto.validate.gaps import faded, interpolated, least_norm, wrapped
 from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
-from mtcpd_torch.auto.validate.held_out import FEWEST_PILOTS, in_place_of_model, with_interpolation
+from mtcpd_torch.auto.validate.held_out import (
+    FEWEST_PILOTS,
+    in_place_of_model,
+    with_interpolation,
+    with_roughness,
+)
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.rows import marked
@@ -32,7 +36,7 @@ from mtcpd_torch.numerics.small import Numbers, bookkeeping
 CAUSES = (
     "",
     "too few entries are free of the channel to show the noise; give noise_var",
-    "the noise is coloured in delay or absent, and too few antennas tell it from the channel; "
+    "the noise is coloured in delay or absent, and cannot be told from the channel; "
     "give the measured subcarriers as pilots, or noise_var",
     "the residual is no noise, so the model does not fit; check the array and delay_range, "
     "or use method 'auto'",
@@ -41,7 +45,7 @@ CAUSES = (
 )
 """Why a sample is unreliable, with the option that helps. The first stands for a reliable one."""
 
-_TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS = range(1, 6)
+TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS = range(1, 6)
 
 FEWEST_CHAINS = 4
 
@@ -52,8 +56,13 @@ _NOISELESS, _DENSE, _DENSE_IF_NOISELESS = 2000 * FAINTEST, 0.4, 0.2
 """Under this share of the power, a level is no noise. Without a floor, a fit that takes the other
 shares of the entries may be fitting coloured noise."""
 
-_DOMINANT = 15.0
-"""If nothing is left beside interference this far above the noise, it may be the channel."""
+_UNDETECTED, _DETECTED = 8.0, 80.0
+"""A channel with the first energy, in noise variances, may be missed as a whole. That is unlikely
+once the fit has the second."""
+
+_DOMINANT, _RUN = 15.0, 3
+"""If nothing is left beside interference this far above the noise, it may be the channel. So may a
+run of so many outliers whose amplitude is that far above it."""
 
 
 def count_causes(cause: Tensor) -> Counter[str]:
@@ -89,27 +98,29 @@ def _contradictions(
     misfit: Numbers,
     freedom: Numbers,
     total: Numbers,
+    shares: Numbers,
     floorless: Numbers,
-    plateau: Numbers,
     figures: Numbers,
     error: Numbers,
-    x: Observation,
     blind: bool,
 ) -> tuple[Numbers, Numbers]:
-    """The `error` with the `misfit[B, T, P]` beyond the noise, and an index `[B]` into `CAUSES`."""
+    """The `error` with what the estimate lacks, and an index `[B]` into `CAUSES`.
+
+    It lacks the `misfit[B, T, P]` beyond the noise. A dense fit also hides some of its own noise.
+    """
     entries, chance, least, fittable = figures.T
     excess = (misfit.sum((1, 2)) / level - chance).clip(0)
     # The estimate's error is about excess + freedom, and that of the input is entries.
     cause = _MISFIT * (excess > xp.maximum(entries - freedom, least))
     if blind:
         share, noiseless = freedom / entries, level * entries < _NOISELESS * total
-        other = _TOO_FEW * ((share > _MOST_FITTED) & ~noiseless | (fittable == 0))
+        other = TOO_FEW * ((share > _MOST_FITTED) & ~noiseless | (fittable == 0))
         dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
-        # More antennas show coloured noise as a plateau. Under a dense fit, that was only leakage.
-        dense = dense & (plateau | (x.grid.antennas < FEWEST_ANTENNAS))
         other = xp.where(other > 0, other, _COLOURED * dense)
         cause = xp.where(cause > 0, cause, other)
-    return error + (excess * level / entries).reshape(-1, 1, 1, 1), cause * (total > 0)
+    lacking = excess + _UNDETECTED / (1 + (shares.sum(1) / (_DETECTED * level)) ** 2)
+    error = error * (1 + (freedom / entries).clip(0, 1) / 3).reshape(-1, 1, 1, 1)
+    return error + (lacking * level / entries).reshape(-1, 1, 1, 1), cause * (total > 0)
 
 
 def _hidden(observation: Observation, level: Tensor) -> Tensor:
@@ -137,6 +148,8 @@ def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     observation, noise, interfered = observed.observation, observed.noise, observed.evidence.plateau
     if noise is not None:
         interfered = interfered | noise.coloured & (median(noise.variances, 1)[:, 0] > _DOMINANT)
+        runs = noise.scales.unfold(2, min(_RUN, observation.grid.size), 1).amin(3)
+        interfered = interfered | (runs.amax((1, 2)) > _DOMINANT**2)
     grid, kept = observation.grid, observation.powers(x.fitted).sum((1, 2)) / level
     base = grid.each(lambda pattern: base_threshold(grid, observation.ports, pattern))
     return interfered & (kept < 2 * (x.freedom + base))
@@ -161,13 +174,16 @@ def overlooked(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
 
 
 def _doubtful(x: Filtered, observed: Observed) -> Tensor:
-    """The samples `[B]` whose gaps are worth a test: they have outliers, or a dense fit."""
+    """The samples `[B]` that are worth a test on held-out pilots: those with outliers, and those
+    with gaps and a dense fit."""
     observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
-    if grid.complete and grid.streams == 1:
-        return observed.evidence.floorless.new_zeros(len(x.freedom))
-    dense = x.freedom > _DENSE_IF_NOISELESS * observation.entries
+    doubtful = observed.evidence.floorless.new_zeros(len(x.freedom))
+    if grid.complete and grid.streams == 1 and noise is None:
+        return doubtful
+    if not grid.complete or grid.streams > 1:
+        doubtful = x.freedom > _DENSE_IF_NOISELESS * observation.entries
     enough = grid.each(lambda pattern: pattern.mask.sum(1).min() >= FEWEST_PILOTS, torch.bool)
-    return enough & (dense if noise is None else dense | noise.outliers.any((1, 2)))
+    return enough & (doubtful if noise is None else doubtful | noise.outliers.any((1, 2)))
 
 
 def validate(
@@ -181,11 +197,11 @@ def validate(
         x.misfit,
         x.freedom,
         observed.energy,
+        x.shares,
         observed.evidence.floorless,
-        observed.evidence.plateau,
         _figures(grid, observation.measured_rows),
     )
-    error, cause = _contradictions(*given, x.error, observation, blind)
+    error, cause = _contradictions(*given, x.error, blind)
     if observed.doubt is not None:
         error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * unseen(grid)
     if observation.chains is not None:
@@ -193,11 +209,11 @@ def validate(
     elif observation.precision is not None:
         error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
+    if not grid.complete or grid.layout.at is not None:
+        x = faded(x, observation)
     worth_a_test = _doubtful(x, observed)
     if can_bend(grid) and (strained := marked(worth_a_test)[0]):
         x = overwritten(x, strained, with_bends(*strained.take((x, grid))))
-    if not grid.complete or grid.layout.at is not None:
-        x = faded(x, observation)
     if recipe.fixed:  # the caller asked for just these terms
         return x, torch.zeros_like(x.rank)
 
@@ -217,8 +233,11 @@ def validate(
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
     if doubtful:
-        x = doubtful.put(x, with_interpolation(*doubtful.take((x, observation))))
-    if rows and doubtful and recipe.diffuse and grid.layout.width is None:
+        outlying = 0 * noise_var if noise is None else noise_var * noise.outliers.any((1, 2))
+        some, own, outlying = doubtful.take((x, observation, outlying))
+        some = some if grid.complete else with_interpolation(some, own)
+        x = overwritten(x, doubtful, with_roughness(some, own, outlying))
+    if rows and doubtful and not grid.complete and recipe.diffuse and grid.layout.width is None:
         local, good = in_place_of_model(*doubtful.take((x, observation)))
         if rescued := marked(good & (doubtful.take(cause) > 0))[0]:
             x, cause = doubtful.among(rescued).put(

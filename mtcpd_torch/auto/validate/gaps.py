@@ -4,26 +4,18 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered
-from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
 from mtcpd_torch.numerics.noise_floor import taper
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.numerics.rows import send
 
 _PARTS = 8
 """The decay is measured between the last two of this many parts of the delay window."""
-
-_HORIZON = 16
-"""A prediction fades out from this many steps beyond the data on, or from twice its duration. The
-grid of Doppler centres would repeat it after three times as many."""
 
 _CEILING = 1.2
 """A faded estimate's error is at most this multiple of the channel's power."""
@@ -84,23 +76,20 @@ def weakened(channel: Tensor, error: Tensor, share: Tensor) -> tuple[Tensor, Ten
     return channel * share[:, :, :, None, None], error + (1 - share.square()) * powers
 
 
-def within_horizon(layout: Layout) -> NDArray[np.float64]:
-    """The share `[A]` of a prediction that is kept at each wanted time. Times are in steps."""
-    distances = layout.distances / max(_HORIZON, 2 * layout.times[-1])
-    return np.exp(-((distances - 1).clip(0, 9) ** 2))
-
-
 def faded(x: Filtered, observation: Observation) -> Filtered:
-    """Fade the estimate out where its error nears the channel's power, as far from any pilot."""
+    """Fade the estimate out where its error nears the channel's power, as far from any pilot.
+
+    The posterior variance takes the delay profile as known. The denser the fit, the less is known
+    of it, and the faster the error grows away from the pilots.
+    """
     powers = observation.kept(x.fitted) / (observation.entries * observation.grid.streams)
-    powers, grid = powers.view(-1, 1, 1, 1), observation.grid
-    if grid.snapshots > 1 and (kept := within_horizon(grid.layout)).min() < 1:
-        share = send(kept, grid.device).to(powers).view(1, 1, -1, 1)
-        error = share.square() * x.error + (1 - share.square()) * powers
-        x = x._replace(channel=x.channel * share[:, :, :, None, None], error=error)
+    powers = powers.view(-1, 1, 1, 1)
     least = x.error.amin((2, 3), keepdim=True)
     excess = ((x.error - least) / (powers + least).clamp_min(1e-30) - 1).clamp_min(0)
-    x = x._replace(error=x.error.minimum(_CEILING * (powers + least)))
+    usual = (x.error * observation.grid.pilot_shares[:, None, None]).sum(3, keepdim=True)
+    density = (x.freedom / observation.entries).clamp_max(1).view(-1, 1, 1, 1)
+    growth = (x.error / usual.clamp_min(1e-30)).clamp_min(1) ** (density.sqrt() / 2)
+    x = x._replace(error=(x.error * growth).minimum(_CEILING * (powers + least)))
     if not excess.any():
         return x
     return x._replace(channel=x.channel / (1 + excess).square()[:, :, :, None, None])

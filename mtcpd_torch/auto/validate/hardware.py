@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.observe.observe import Observed
-from mtcpd_torch.auto.observe.outliers import roughness
+from mtcpd_torch.auto.observe.outliers import SMOOTH, roughness
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import masked_level
 from mtcpd_torch.numerics.interpolation import linear_fill
@@ -44,12 +44,17 @@ def _misfits(y: Tensor, fitted: Tensor, outliers: Tensor, loose: Tensor, pilots:
         coherent = mild.sum((1, 2)) > _COHERENT * outliers.sum((1, 2))
     else:
         across = left - power((fitted.conj() * (y - fitted)).sum(2)) / signal.clamp_min(1e-30)
-        across = across.minimum(roughness(y, turned=True) / (1 - 1 / rows))
+        # The fit may be bent there, so the neighbours judge too, unless an interferer is stronger.
+        by_neighbours = across.minimum(roughness(y, turned=True) / (1 - 1 / rows))
+        across = torch.where(power(y).sum(2) < _APART / 2 * usual, by_neighbours, across)
         coherent = (across * mild).sum((1, 2)) < (1 - _COHERENT) * (left * mild).sum((1, 2))
     steps = mild & coherent[:, None, None] & (mild.sum(2, keepdim=True) <= _FEW_TONES)
     steps = torch.nn.functional.max_pool1d(steps.to(left), 5, 1, 2) > 0  # the fit bends beside them
     nulls = outliers & (_APART * power(y).sum(2) < signal)
-    return ((steps & (mild | ~outliers)) | (mild & loose) | nulls) & (y != 0).any(2)
+    # Outliers that continue each other are a channel that fills only a part of the band.
+    smooth = (outliers & (roughness(y) < SMOOTH * left)).sum((1, 2), keepdim=True)
+    narrow = outliers & (smooth > _COHERENT * outliers.sum((1, 2), keepdim=True).clamp_min(3))
+    return ((steps & (mild | ~outliers)) | (mild & loose) | nulls | narrow) & (y != 0).any(2)
 
 
 def may_misfit(x: Filtered, observed: Observed) -> Tensor:

@@ -3,6 +3,9 @@
 Each pilot is held out in turn and interpolated from its neighbours, which measures the error e of
 such an interpolation. If the model is a squared distance d from it, and d exceeds e, then the model
 is the one that is wrong. The estimate moves to the interpolation by the share `1 - e / d`.
+
+The estimate itself should follow from its neighbours equally well all over the band. Where it does
+not, it has taken in interference or smoothed over a jump, and that counts as error.
 """
 
 from __future__ import annotations
@@ -20,8 +23,9 @@ from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.numerics.algebra import phasors, power
+from mtcpd_torch.numerics.algebra import energy, phasors, power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
+from mtcpd_torch.numerics.interpolation import linear_fill
 
 _ORDERS = (2, 4)
 """The neighbours of a straight line and of a cubic. Each subcarrier takes the better one."""
@@ -29,6 +33,12 @@ _ORDERS = (2, 4)
 FEWEST_PILOTS = 2 * _ORDERS[-1]
 
 _FAR_BETTER = 5.0
+
+_UNUSUAL = 4.0
+"""Roughness counts above this multiple of its median, and above more if few rows scatter it."""
+
+_MOST_ROUGHNESS = 30.0
+"""In noise variances. A rougher estimate follows the channel, as noise would be an outlier."""
 
 _SURE = 0.99
 """The probability with which a distance on one subcarrier must exceed chance."""
@@ -53,8 +63,8 @@ def _lagrange(pattern: Pattern, order: int) -> tuple[NDArray[Any], ...]:
     return near, remainder[..., None] / lags / apart.prod(-1), remainder**2
 
 
-def _interpolation(y: Tensor, delay: Tensor, grid: Grid, order: int) -> tuple[Tensor, Tensor]:
-    """`y[B, T, rows, K]` from the neighbours of each subcarrier, and its error `[B, T, K]`.
+def _polynomial(y: Tensor, delay: Tensor, grid: Grid, order: int) -> tuple[Tensor, ...]:
+    """`y[B, T, rows, K]` from the neighbours of each subcarrier, and the `_lagrange` tables.
 
     The polynomial runs through the data with the mean `delay[B]` taken out.
     """
@@ -64,11 +74,26 @@ def _interpolation(y: Tensor, delay: Tensor, grid: Grid, order: int) -> tuple[Te
     )
     lags = torch.arange(y.shape[3], device=y.device)[:, None] - near
     weights = weights * phasors(-2 * math.pi * delay.view(-1, 1, 1, 1) * lags, y.dtype)
-    result = sum(
-        y.gather(3, near[:, :, None, :, i].expand_as(y)) * weights[:, :, None, :, i]
-        for i in range(order)
-    )
-    assert isinstance(result, Tensor)
+    terms = [_at(y, near[..., i]) * weights[:, :, None, :, i] for i in range(order)]
+    return sum(terms[1:], terms[0]), near, weights, remainder
+
+
+def _at(y: Tensor, index: Tensor) -> Tensor:
+    """`y[B, T, rows, K]` at the subcarriers `index[b, G, K]`."""
+    return y.gather(3, index[:, :, None].expand_as(y))
+
+
+def _mean_delay(x: Filtered) -> Tensor:
+    model = x.channel.detach()
+    steps = (model[..., 1:] * model[..., :-1].conj()).flatten(1).sum(1)
+    return steps.angle().double() / (-2 * math.pi)
+
+
+def _interpolation(
+    y: Tensor, left: Tensor, delay: Tensor, grid: Grid, order: int
+) -> tuple[Tensor, Tensor]:
+    """The `_polynomial` and its error `[B, T, K]`. `left` is the power of the model's residual."""
+    result, near, weights, remainder = _polynomial(y, delay, grid, order)
     misses = power((y - result).detach()).mean(2)
     least = remainder.masked_fill(~grid.mask, math.inf).amin(2, keepdim=True)
     # The pilots with the closest neighbours show the usual error, unless they are rare.
@@ -83,18 +108,53 @@ def _interpolation(y: Tensor, delay: Tensor, grid: Grid, order: int) -> tuple[Te
     # The error grows with the gaps, and a neighbour's noise passes on by its weight.
     nearby, middle = around(misses), slice(order // 2 - 1, order // 2 + 1)
     bent = nearby[..., middle].sum(3) * remainder / around(remainder)[..., middle].sum(3)
-    return result, bent.maximum((nearby * power(weights)).sum(3)).maximum(usual)
+    # In a jammed band, a pilot that its neighbours happen to predict is noisy all the same.
+    noise = around(around(around(misses).amax(3)).amax(3).minimum(left)).maximum(nearby)
+    return result, bent.maximum((noise * power(weights)).sum(3)).maximum(usual)
 
 
 def _both(x: Filtered, observation: Observation) -> tuple[Tensor, Tensor, Tensor]:
     """The better interpolation `[B, T, rows, K]`, its error `[B, T, K]`, and that of the line."""
-    grid, model = observation.grid, x.channel.detach()
+    grid, delay = observation.grid, _mean_delay(x)
     y = grid.spread_out(observation.y).flatten(2, 3)
-    steps = (model[..., 1:] * model[..., :-1].conj()).flatten(1).sum(1)
-    delay = steps.angle().double() / (-2 * math.pi)
-    (line, line_error), (cubic, error) = (_interpolation(y, delay, grid, n) for n in _ORDERS)
+    left = grid.spread_out(power((observation.y - x.fitted).detach()).mean((2, 3)) * grid.pilots)
+    (line, line_error), (cubic, error) = (_interpolation(y, left, delay, grid, n) for n in _ORDERS)
     local = torch.where((line_error < error)[:, :, None], line, cubic)
     return torch.where(grid.mask[:, :, None], y, local), error.minimum(line_error), line_error
+
+
+def with_roughness(x: Filtered, observation: Observation, outlying: Tensor) -> Filtered:
+    """`x` with a larger error where it is unusually rough.
+
+    `outlying[B]` is the noise variance of the samples that have outliers, and zero for the others.
+    """
+    grid, delay = observation.grid, _mean_delay(x)
+    closest = (grid.times[:, None] - grid.wanted).abs().argmin(1)
+    h = x.channel.detach()[:, 0, closest].flatten(2, 3)
+
+    def excess(powers: Tensor) -> Tensor:
+        usual = masked_level(powers, grid.mask, math.inf)[..., None]
+        return (powers - _UNUSUAL * (1 + _UNUSUAL / h.shape[2]) * usual).clamp_min(0)
+
+    # A pilot that a cubic through its neighbours misses may hold interference, unless the miss is
+    # a mere factor on the channel.
+    cubic, _, weights, _ = _polynomial(h, delay, grid, _ORDERS[1])
+    along = power(torch.linalg.vecdot(h, h - cubic, dim=2)) / power(h).sum(2).clamp_min(1e-30)
+    across = (power(h - cubic).sum(2) - along) / max(h.shape[2] - 1, 1)
+    misses = excess(across.clamp_min(0) / (1 + energy(weights))) * grid.mask
+    error = misses.minimum(_MOST_ROUGHNESS * outlying.view(-1, 1, 1))
+    if not grid.complete:
+        # A steep rise between two pilots may be a jump, anywhere between them.
+        before, after = grid.each(lambda p: _lagrange(p, 2)[0], torch.int64).unbind(3)
+        k = torch.arange(h.shape[3], device=h.device)
+        level = h * phasors(2 * math.pi * delay.view(-1, 1, 1, 1) * k, h.dtype)
+        rises, squares = (
+            power(_at(level, after) - _at(level, before)).mean(2),
+            (after - before) ** 2,
+        )
+        between = (before < k) & (k < after) & ~grid.mask
+        error = linear_fill(error, grid.mask) + excess(rises / squares) * squares * between / 2
+    return x._replace(error=x.error + error[:, None, grid.nearest[0]])
 
 
 def in_place_of_model(x: Filtered, observation: Observation) -> tuple[Filtered, Tensor]:
@@ -123,7 +183,10 @@ def with_interpolation(x: Filtered, observation: Observation) -> Filtered:
     usual = masked_level(ratios, gaps, rows)[..., None].nan_to_num(posinf=0)
     # Chance matters on one subcarrier, but not if the model is behind on most of them.
     chance = torch.where(usual > 1, 1, noise_quantile(rows, _SURE))
-    share = (1 - chance / ratios.clamp_min(1e-30)).clamp_min(0) * gaps
+    # A fit that takes most of the entries passes on nearly as much noise as the interpolation.
+    dense = (2 * x.freedom / observation.entries - 1).clamp(0, 0.5).view(-1, 1, 1)
+    dense = dense * (error < _UNUSUAL * x.error[:, 0].maximum(observation.level.view(-1, 1, 1)))
+    share = (1 - chance / ratios.clamp_min(1e-30)).maximum(dense) * gaps
     channel = model + share[:, :, None] * (local - model)
     own = x.error[:, 0]
     return x._replace(

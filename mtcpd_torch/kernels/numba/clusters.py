@@ -27,7 +27,7 @@ def _prior(x: Clusters, b: int, n: int, kinds: int, rules: Shrinkage) -> tuple[A
     """The ridge of each atom, which is one over its variance, and the energy of missed paths."""
     ports, eps = x.products.shape[3], np.finfo(x.y.dtype).eps
     ridge, offset = np.empty(kinds * n), max(ports - 2, 0)
-    missed = x.base - offset
+    missed, margin, found = 0.0, x.base - offset, 0.0
     for i in range(n):
         strength, threshold = x.energy[b, i] / x.level[b], x.thresholds[b, i]
         removed = ports / (ports + rules.unshrunk * strength)
@@ -42,7 +42,8 @@ def _prior(x: Clusters, b: int, n: int, kinds: int, rules: Shrinkage) -> tuple[A
             inverse = derivative if kind else (removed + eps) / (1 - removed)
             ridge[kind * n + i] = min(inverse, 1 / rules.least)
         missed += rules.missed * (threshold - offset) ** 2 / (max(strength, threshold) - offset)
-    return ridge, missed
+        found += strength
+    return ridge, missed + margin / (1 + found / (rules.plain * margin))
 
 
 @helper

@@ -73,3 +73,21 @@ def test_a_batch_equals_a_loop_and_gradients_follow_the_subbands():
     value = (torch.tensor(scenes.gaussian(plain.random, *y.shape)).conj() * out).real.sum()
     (gradient,) = torch.autograd.grad(value, y)
     torch.testing.assert_close((gradient.conj() * y).real.sum(), value)
+
+
+def test_bundles_are_found_on_a_random_mask():
+    s = scene((-1j) ** np.arange(3), (48, 96), np.random.default_rng(1).random(len(K)) < 0.5, 30)
+    assert set(found(s)) == {(48, 96)}
+
+
+@pytest.mark.parametrize("fault", [scenes.garbage, scenes.noisy_antenna])
+def test_another_fault_does_not_hide_a_border(fault):
+    s = scene([1, -1], (96,), MASKS["all"])
+    fault(s)
+    assert all(96 in own for own in found(s))
+
+
+def test_a_border_with_a_rival_in_its_gap_is_part_of_the_error():
+    s = scene([1, -1], (104,), MASKS["pairs"], 40)  # 108 is the edge of a resource block
+    e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    assert abs(db(e.error_var.mean() / s.errors(e.channel).mean())) < 4

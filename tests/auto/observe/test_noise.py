@@ -6,6 +6,7 @@ import pytest
 import scenes
 import torch
 
+import mtcpd_torch as mt
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.observe.observe import observe
 
@@ -48,3 +49,14 @@ def test_only_the_strong_sample_goes_to_double_precision():
     s.noise[1] *= 1e-3
     kinds = {tuple(rows.host): x.observation.y.dtype for rows, x in observed(s)}
     assert kinds == {(0, 2): torch.complex64, (1,): torch.complex128}
+
+
+@pytest.mark.parametrize("snr_db", [0, 20, 40])
+@pytest.mark.parametrize("pilots", [np.arange(12) % 2 == 0, np.arange(24) % 6 < 2])
+def test_many_rows_show_the_noise_on_a_few_pilots(snr_db, pilots):
+    random, k = np.random.default_rng(0), np.arange(len(pilots))
+    s = scenes.Scene(
+        random, scenes.uma(random, 16, (4, 4), 2, k, longest=0.1), (4, 4), snr_db, pilots
+    )
+    found = mt.estimate(s.y, s.array, pilots=pilots).noise_var
+    assert abs(np.median(scenes.db(found)) + snr_db) < 2

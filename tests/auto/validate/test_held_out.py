@@ -36,3 +36,20 @@ def test_garbage_on_a_pilot_does_not_reach_its_neighbours():
     s = Scene(random, scenes.waves(random, 8, (3, 2), 1, K), (3, 2), 40, K % 4 == 0)
     s.noise[..., [0, 64]] += 30 * scenes.gaussian(random, 8, 6, 1, 2)
     assert db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).mean()) < -35
+
+
+def test_a_jammed_band_does_not_reach_the_subcarriers_between_its_pilots():
+    random = np.random.default_rng(0)
+    s = Scene(random, scenes.waves(random, 32, (4, 4), 1, K), (4, 4), 10, K % 2 == 0)
+    scenes.partial_interference(s)
+    errors = abs(mt.estimate(s.y, s.array, pilots=s.pilots).channel - s.h) ** 2
+    assert np.median(db(errors.mean((1, 2, 3)))) < -19  # the input has 0 dB
+
+
+def test_a_jump_that_no_test_finds_is_part_of_the_error():
+    random = np.random.default_rng(0)
+    mask = (random.random(len(K)) < 0.5) & (abs(K - 61) > 2)
+    h = scenes.uma(random, 8, (2, 1), 1, K, longest=0.05) * np.where(K < 62, 1, -1)
+    s = Scene(random, h, (2, 1), 30, mask)
+    e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    assert (db(e.error_var / s.errors(e.channel)) > -4).all()

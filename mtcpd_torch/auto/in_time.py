@@ -1,0 +1,141 @@
+"""The estimate at times without a snapshot: a test on a held-out snapshot, and the far horizon.
+
+Let the channel have the power P, and let it change by `s^2 P` over a unit of time, apart from a
+frequency offset. A straight line through the snapshots at t1 and t2 then misses about
+
+    P s^4 (t - t1)^2 (t - t2)^2 / 2.
+
+Two snapshots cannot show that an estimate does better. More can: where the estimate claims far less
+error, it is repeated without one snapshot and compared with that. The error that it misjudges there
+is taken to be misjudged by the same factor at the wanted times.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.auto.factors.samples import Estimator, Samples
+from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout
+from mtcpd_torch.auto.stages import Outcome
+from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.rows import marked, send
+
+_HORIZON = 16
+"""A prediction fades out from this many steps beyond the data on, or from twice its duration. The
+grid of Doppler centres would repeat it after three times as many."""
+
+_WORTH_A_TEST = 2.0
+"""An estimate is tested if it claims to beat the straight line by this factor."""
+
+
+def _powers(channel: Tensor) -> Tensor:
+    """The mean power `[B, S, ...]` of `channel[B, S, ..., N, M, K]`."""
+    return energy(channel.detach(), 3) / channel.shape[-3:].numel()
+
+
+def _on_device(values: NDArray[Any], x: Outcome) -> Tensor:
+    return send(values, x.error.device).to(x.error)
+
+
+def _line_error(x: Outcome, layout: Layout, first: int, second: int) -> Tensor:
+    """What the line misses `[B, S, A]`, from the estimates at two wanted times."""
+    a, b = (x.channel.detach()[:, :, i].flatten(2) for i in (first, second))
+    powers = ((energy(a) + energy(b)) / 2).clamp_min(1e-30)
+    change = 2 * (1 - torch.linalg.vecdot(a, b).abs() / powers)
+    times = np.array(layout.wanted)
+    lags = np.sort(abs(times[:, None] - layout.times))[:, :2].prod(1)
+    growth = _on_device((lags / (times[second] - times[first]) ** 2) ** 2 / 2, x)
+    return (change.square()[..., None] * growth).clamp_max(1) * (powers / a.shape[2])[..., None]
+
+
+def _restrained(x: Outcome, layout: Layout, first: int, second: int) -> Outcome:
+    """`x`, no further from its estimate at one wanted time than the change to another implies."""
+    a, times = x.channel[:, :, first, None], np.array(layout.wanted)
+    error = x.error[:, :, first, None].mean(3)
+    change = (_powers(x.channel[:, :, second, None] - a) - error / 2).clamp_min(0)
+    spans = _on_device((times - times[first]) / (times[second] - times[first]), x)
+    share = 2 * (error + change * spans.square()) / _powers(x.channel - a).clamp_min(1e-30)
+    if not (share < 1).any():
+        return x
+    return replace(x, channel=a + share.clamp_max(1)[..., None, None, None] * (x.channel - a))
+
+
+def _misjudged(estimate: Estimator, samples: Samples, x: Outcome, held: int, own: int) -> Tensor:
+    """The factor `[B, S]` by which the estimate without snapshot `held` underrates its error there.
+
+    It is judged against `x`, which has seen that snapshot, and has it as its wanted time `own`.
+    """
+    times = samples.layout.times
+    others = [t for t in range(len(times)) if t != held]
+    layout = replace(samples.layout, times=tuple(times[t] for t in others), at=(times[held],))
+    other = estimate(samples.snapshots(others, layout))
+    missed = _powers(other.channel[:, :, 0] - x.channel[:, :, own])
+    claimed = (other.error[:, :, 0] + x.error[:, :, own]).mean(2)
+    return torch.where(other.cause[:, None] > 0, 1, missed / claimed.clamp_min(1e-30)).clamp_min(1)
+
+
+def _with_error(x: Outcome, error: Tensor, powers: Tensor) -> Outcome:
+    """`x`, shrunk to what holds of it if it has this larger `error[B, S, A, K]`.
+
+    An estimate of power Q with the error e, of a channel with the `powers[B, S]` P, has the least
+    error after a factor of `(P + Q - e) / 2Q`.
+    """
+    own, mean, powers = _powers(x.channel).clamp_min(1e-30), error.mean(3), powers[..., None]
+    share = ((powers + own - mean) / (2 * own)).clamp(0, 1)
+    share = share.maximum(1 - (mean - x.error.mean(3)) / own).clamp_max(1)
+    left = (powers - share.square() * own).maximum(x.error.mean(3)) / mean.clamp_min(1e-30)
+    error = error * torch.where(share < 1, left.clamp_max(1), 1)[..., None]
+    return replace(x, channel=x.channel * share[..., None, None, None], error=error)
+
+
+def _faded(x: Outcome, horizons: NDArray[np.float64], powers: Tensor) -> Outcome:
+    """`x`, faded out so many `horizons[A]` from the data. The channel has the `powers[B, S]`."""
+    kept = _on_device(np.exp(-((horizons - 1).clip(0, 9) ** 2)), x)
+    kept = torch.where(x.cause[:, None, None] > 0, 1, kept)[..., None]
+    error = torch.lerp(powers[..., None, None].expand_as(x.error), x.error, kept.square())
+    return replace(x, channel=x.channel * kept[..., None, None], error=error)
+
+
+def with_unseen_times(estimate: Estimator, samples: Samples) -> Outcome:
+    """`estimate`, corrected at the wanted times that are away from the snapshots."""
+    layout, times = samples.layout, samples.layout.times
+    if layout.at is None or len(times) == 1 or layout.distances.max() < NEAR * layout.step:
+        return estimate(samples)
+    duration = min(times[-1] - times[0], WINDOW * layout.step)
+    horizons = layout.distances / max(_HORIZON * layout.step, 2 * duration)
+    # The snapshot to hold out is the one nearest to the wanted time that is hardest to reach.
+    hardest = layout.wanted[layout.distances.argmax()]
+    held = int(abs(np.subtract(times, hardest)).argmin())
+    if times[0] < hardest < times[-1]:
+        held = min(max(held, 1), len(times) - 2)
+    needed = [times[held], times[held - 1 if held else 1]]
+    needed += [times[0], times[len(times) // 2]] * bool(horizons.max() > 1)  # for the power
+    at = (*layout.at, *(t for t in dict.fromkeys(needed) if t not in layout.at))
+    own, beside, *_ = known = list(map(at.index, needed))
+
+    count, layout = len(layout.at), replace(layout, at=at)
+    samples, horizons = replace(samples, layout=layout), np.pad(horizons, (0, len(at) - count))
+    x = estimate(samples)
+    line = _line_error(x, layout, own, beside) * _on_device(horizons < 2, x)
+    excess = (line - x.error.mean(3)).clamp_min(0)
+    powers = (_powers(x.channel[:, :, known]) + x.error[:, :, known].mean(3)).mean(2)
+    doubtful = (line > _WORTH_A_TEST * x.error.mean(3)).flatten(1).any(1) & (x.cause == 0)
+    if len(times) == 2:
+        x = replace(x, error=x.error + excess[..., None])
+        if layout.distances.max() > layout.step:
+            x = _restrained(x, layout, own, beside)
+    elif not samples.recipe.fixed and (rows := marked(doubtful)[0]):
+        some = rows.take(x)
+        factor = _misjudged(estimate, samples.select(rows), some, held, own)
+        reach = _on_device((2 * layout.distances / layout.step).clip(0, 1) ** 2, x)
+        error = some.error * (1 + (factor[..., None] - 1) * reach)[..., None]
+        x = rows.put(x, _with_error(some, error, rows.take(powers)))
+    if horizons.max() > 1:
+        x = _faded(x, horizons, powers)
+    return replace(x, channel=x.channel[:, :, :count], error=x.error[:, :, :count])
