@@ -16,6 +16,20 @@ SHIFTS = ((0, 0, 0), (1, 1, 1), (0, 1, 0), (1, 0, 1), (0, 0, 1), (1, 1, 0), (0, 
 """The DFT grid of each round along X, Y and the delay, in half bins. Together they oversample."""
 
 
+DELAY, ENERGY, THRESHOLD, CURVATURE, GROUP = 2, 3, 4, 6, 7
+DIRECTION = (0, 1, 5)
+"""The rows of a table of terms. That of a panel ends with the threshold."""
+
+FLAT = 1e-3
+"""A wave that bends by less, in radians, is plane."""
+
+CURVED = 5.0
+"""A path gets a distance if that gains this many noise variances, which chance does 1 in 1000."""
+
+PINNED = 1e9
+"""A ridge that keeps an unknown out of a fit."""
+
+
 class Rules(NamedTuple):
     """The search's numbers, set with benchmarks/accuracy.py. Energies are in noise variances."""
 
@@ -63,6 +77,68 @@ class Rules(NamedTuple):
     """Whether the thresholds are ignored, for a fixed number of terms."""
 
 
+class Lobes(NamedTuple):
+    """The numbers for the choice of new terms on an aperture."""
+
+    stands_out: float = 0.55
+    """Behind a combiner, a peak needs this share of the base threshold against its cell."""
+    split: float = 0.75
+    """A split must gain this share of the base threshold."""
+    offset: float = 0.5
+    """How far from its term a split starts, in radians at one standard deviation."""
+    ridge: float = 0.02
+    """A derivative has at least this share of its energy outside the other terms."""
+    focused_cells: int = 8
+    """The near field is searched in so many cells of a round, those with the most power."""
+    worth_focusing: float = 2.0
+    """From the third round on, that must be so many standard deviations above the noise."""
+    focus_gain: float = 1.3
+    """A focused beam must exceed the others by this factor, which they may lose off their grid,"""
+    focus_cost: float = 3.0
+    """and by so many noise variances."""
+    depth: float = 0.05
+    """Candidates under this share of the highest wait for a later round."""
+
+
+LOBES = Lobes()
+
+
+class Geometry(NamedTuple):
+    """An `Aperture`. With squint, the data repeats for each of F finer nodes; see `squint`."""
+
+    positions: Array  # [4, elements]: the coordinates, and the sum of their squares
+    ratios: Array  # [Q]: the frequencies of the nodes, over the carrier's
+    finer: Array  # [F, Q]: from those to the finer nodes
+    floors: Array  # [modes]: the least change of phase along each
+    groups: int
+    turns: int
+    on_sphere: bool
+    most_curvature: float
+
+
+class Codebook(NamedTuple):
+    """Beams on an aperture, with their weights in blocks of w beams."""
+
+    probes: Array  # [2, blocks Q M, w]
+    places: Array  # a table of terms
+    scales: Array  # [b, 1, G, beams]: one over the weighted energy of a unit tone on each
+
+
+class Codebooks(NamedTuple):
+    """What an aperture has in place of `Beams`."""
+
+    far: Codebook
+    near: Codebook
+    nodes: Array  # [Q, F]: from the finer nodes to those of the probes
+    weights: Array  # [b, G, M]: of the antennas in the mean height of a cell
+    xs: Array  # the distinct first coordinates of the far beams,
+    ys: Array  # the second ones,
+    lattice: Array  # [2, beams]: and which of them each beam has
+    rows: int  # those measured
+    guessing: bool  # whether a peak must stand out
+    apart: float  # the taps between two new terms
+
+
 class Beams(NamedTuple):
     """Four DFT grids of `a * c` beams.
 
@@ -77,19 +153,20 @@ class Beams(NamedTuple):
 class Weights(NamedTuple):
     """What sets the inner product of two waves. There are C classes of pilots and G groups."""
 
-    spread: Array  # [b, C, G, 1 or 2, D, order]: the point-spread function's Taylor coefficients
+    spread: Array  # [b, C, F G, 1 or 2, D, order]: the point-spread function's Taylor coefficients
     wrap: Array  # [b]: the sign that a spectrum takes after D taps
     strides: Array  # [b, 3]: the change of place for a step of one radian; 0 without an extent
     precision: Array  # [b, C, 2, M, M]: the transposed inverse covariances; C = 0 for the identity
     ramps: Array  # [2, kinds, M]: from phasors to the unit response and its derivatives
     sizes: tuple[int, int]  # of the panel
     parts: int  # 1 if the inner products are real, and otherwise 2
+    geometry: Geometry | None = None  # then only the shape of `ramps` counts
 
 
 class Spectra(NamedTuple):
     """The weighted data, over D taps."""
 
-    even: Array  # [B, T N M, D / 2], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
+    even: Array  # [B, F T N M, D / 2], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
     odd: Array  # the same at the odd taps
     centring: Array  # [b, D], complex: makes that the inner product with a unit tone
     norms: Array  # [b, 4, G, M]: the weighted energy of a unit tone on each beam
@@ -116,10 +193,10 @@ class Limits(NamedTuple):
 class Solution(NamedTuple):
     """Each sample's terms, strongest first and padded with zeros. On entry, the first guess."""
 
-    terms: Array  # [B, 5, R]: the place along X, Y and the delay, the energy and the threshold
+    terms: Array  # [B, rows, R]: a table for each
     level: Array  # [B]
     misfit: Array  # [B]: the weighted energy of the residual
     profile: Array  # [B, cells]: the mean over the beams of its spectrum, as last seen
-    match: Array  # [B, T N M], complex: its weighted inner product with the fit, row by row
-    fitted: Array  # [B, T N M]: the energy of the fit in each row, under the pilots' weights
+    match: Array  # [B, F T N M], complex: its weighted inner product with the fit, row by row
+    fitted: Array  # [B, F T N M]: the energy of the fit in each row, under the pilots' weights
     products: Array  # [B, R, kinds, T N], complex: each atom's inner product with the data

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 import scenes
+import shapes
 import torch
 from helpers import CPU_BACKENDS, needs_cuda, nmse_db
 
@@ -43,6 +44,44 @@ def test_the_back_ends_agree(seed, dtype, limit):
     assert nmse_db(fused.channel, plain.channel) < limit
     assert fused.rank.equal(plain.rank)
     torch.testing.assert_close(fused.error_var, plain.error_var, rtol=0.01, atol=0)
+
+
+def on_an_aperture(seed):
+    """Two samples on a line, a plane or a cylinder, near or far, and the options for them."""
+    random, carrier = np.random.default_rng(seed), 28e9
+    positions = (
+        shapes.grid(23, 1, carrier, 0.9),
+        shapes.grid(5, 3, carrier) + random.normal(0, 1e-3, (15, 3)) * [0, 1, 1],
+        shapes.cylinder(7, 3, carrier),
+    )[seed % 3]
+    spacing, k = (None, 4e6)[seed % 2], np.arange(random.integers(50, 100))
+    frequencies, distances = shapes.band(carrier, spacing, len(k)), (0.3, (1, 1e3)[seed % 4 // 2])
+    h = shapes.links(random, 2, positions, frequencies, 2, distances, 2, times=[0, 1])
+    pilots = (k >= 0, k % 3 == 1, k % 6 < 2, random.random((2, 2, len(k))) < 0.7)[seed // 3 % 4]
+    options = {"array": mt.AntennaArray(positions, carrier, spacing), "pilots": pilots}
+    if seed % 5 == 1:
+        options["combiner"] = scenes.gaussian(random, 12, len(positions)) / len(positions) ** 0.5
+        h = np.einsum("lm,btmnk->btlnk", options["combiner"], h)
+    elif seed % 5 == 2:
+        options |= {"method": "steering", "rank": 5}
+    y = h + 0.4 * scenes.gaussian(random, *h.shape)
+    if seed % 5 == 3:
+        y += scenes.gaussian(random, len(positions), 1, 1) * scenes.gaussian(
+            random, 2, 2, 1, 2, len(k)
+        )
+    return torch.from_numpy(y), options | {"times": [0, 1]}
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("seed", range(24))
+def test_the_back_ends_agree_on_an_aperture(seed, dtype):
+    y, options = on_an_aperture(seed)
+    plain, fused = (mt.estimate(y.to(dtype), **options, backend=name) for name in CPU_BACKENDS)
+    assert nmse_db(fused.channel, plain.channel) < -60
+    assert fused.rank.equal(plain.rank)
+    if dtype == torch.complex128:  # the gains come from an iteration, but the places do not
+        torch.testing.assert_close(fused.paths.delay, plain.paths.delay, rtol=0, atol=1e-9)
+        torch.testing.assert_close(fused.paths.direction, plain.paths.direction, rtol=0, atol=1e-6)
 
 
 @needs_cuda

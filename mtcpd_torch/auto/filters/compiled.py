@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch import kernels
 from mtcpd_torch.auto.filters.clusters import paths_of
 from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, has_flat_error, no_paths
 from mtcpd_torch.auto.model import tables, waves
+from mtcpd_torch.auto.model.responses import panel_core
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
 from mtcpd_torch.auto.search.thresholds import base_threshold
@@ -25,7 +25,7 @@ def core_for(found: Found) -> ModuleType | None:
     suits = found.products is not None and has_flat_error(observation) and grid.layout.at is None
     if not suits or is_tracked(observation.y):
         return None
-    return kernels.compiled_core(observation.backend, grid.device, grid.dtype)
+    return panel_core(observation)
 
 
 def filter_clusters(

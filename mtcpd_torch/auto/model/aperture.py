@@ -20,6 +20,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from mtcpd_torch.kernels.pursuit import FLAT
 from mtcpd_torch.numerics.algebra import constant, kron, phasors
 from mtcpd_torch.numerics.linear import solve_lower
 
@@ -34,9 +35,6 @@ _SHOWS_DISTANCE = 0.3
 _LEAST_TURN, _LEAST_BEND = 0.3, 0.05
 """Where a coordinate hardly changes the response, as at endfire, it counts as changing it this
 much: in radians per unit of direction, and as a share of the curvature's usual effect."""
-
-_FLAT = 1e-3
-"""A wave that bends by less, in radians, is plane."""
 
 
 def path_differences(directions: Tensor, curvature: Tensor, points: Tensor) -> tuple[Tensor, ...]:
@@ -133,6 +131,11 @@ class Aperture:
         return self.turns + bool(self.bend)
 
     @property
+    def floors(self) -> tuple[float, ...]:
+        """The least change of the phase along each of the J modes."""
+        return (_LEAST_TURN,) * self.turns + (_LEAST_BEND * self.bend,) * bool(self.bend)
+
+    @property
     def most_curvature(self) -> float:
         """That of a source just outside the array."""
         return 1.5 / self.diameter
@@ -146,14 +149,13 @@ class Aperture:
         directions, curvature = 2 * places[..., DIRECTION], places[..., CURVATURE, None]
         lengths, rho, along = path_differences(directions, curvature, positions)
         tangents = self._tangents(directions)
-        slopes, least = tangents @ positions.T, [_LEAST_TURN] * self.turns
+        slopes = tangents @ positions.T
         if self.bend:
             # dl/dd = -p / rho, and dl/dc = (|p|^2 - (d.p)^2) / (rho (rho + 1 - c d.p)).
             bends = (along.square() - positions.square().sum(1)) / (rho + 1 - curvature * along)
             slopes = torch.cat([slopes, bends[:, :, None]], 2) / rho[:, :, None]
-            least.append(_LEAST_BEND * self.bend)
         slopes = math.pi * (slopes - slopes.mean(3, keepdim=True))
-        floor = torch.diag(constant(tuple(least), places.dtype, places.device).square())
+        floor = torch.diag(constant(self.floors, places.dtype, places.device).square())
         lower = torch.linalg.cholesky_ex(slopes @ slopes.mT / len(positions) + floor)[0]
         return Wavefronts(lengths, solve_lower(lower, slopes), tangents, lower)
 
@@ -180,7 +182,7 @@ class Aperture:
             curvature = (places[..., CURVATURE] + change[:, :, -1, 0]).clamp_max(
                 self.most_curvature
             )
-            places[..., CURVATURE] = curvature * (curvature * fronts.lower[..., -1, -1] > _FLAT)
+            places[..., CURVATURE] = curvature * (curvature * fronts.lower[..., -1, -1] > FLAT)
         return places
 
     def from_origin(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -19,7 +19,7 @@ _SQUINT_ERROR = {torch.complex64: 3e-3, torch.complex128: 1e-6}
 """What the interpolation may leave. A strong sample is worked on in complex128."""
 
 
-class _Band(NamedTuple):
+class Band(NamedTuple):
     """See `squint`. A product of two responses is a polynomial that needs 2Q - 1 nodes."""
 
     ratios: Tensor  # [Q]
@@ -39,15 +39,13 @@ def positions_of(grid: Grid) -> Tensor:
 
 
 @per_grid
-def _band(grid: Grid) -> _Band:
+def band_of(grid: Grid) -> Band:
     aperture, size, real = aperture_of(grid), grid.subcarriers, grid.dtype.to_real()
     count = squint.needed(aperture, size, _SQUINT_ERROR[grid.dtype])
     ratios, basis = (send(x, grid.device) for x in squint.over_band(count, aperture, size))
     finer = send(squint.lagrange(count, squint.nodes_of(2 * count - 1)).T.copy(), grid.device)
     finer_basis = send(squint.over_band(2 * count - 1, aperture, size).basis, grid.device)
-    return _Band(
-        ratios, basis.to(real), finer.to(grid.dtype), grid.pick(finer_basis[None].to(real))
-    )
+    return Band(ratios, basis.to(real), finer.to(grid.dtype), grid.pick(finer_basis[None].to(real)))
 
 
 class ApertureAtoms(Atoms):
@@ -64,7 +62,7 @@ class ApertureAtoms(Atoms):
     def _responses(self) -> Tensor:
         """`[B, Q, R, M]`."""
         grid = self._grid
-        given = (self.places, self._fronts.lengths, _band(grid).ratios, grid.dtype)
+        given = (self.places, self._fronts.lengths, band_of(grid).ratios, grid.dtype)
         responses = aperture_of(grid).responses(*given).transpose(1, 2)
         return responses * self.present[:, None, :, None]
 
@@ -96,15 +94,15 @@ class ApertureAtoms(Atoms):
 
     @cached
     def synthesis_probes(self) -> Tensor:
-        return self._at_nodes(self.probes, self._grid.pick(_band(self._grid).basis[None]))
+        return self._at_nodes(self.probes, self._grid.pick(band_of(self._grid).basis[None]))
 
     @cached
     def synthesis_tones(self) -> Tensor:
-        return self._at_nodes(self.tones, _band(self._grid).basis[None])
+        return self._at_nodes(self.tones, band_of(self._grid).basis[None])
 
     def gram(self) -> Tensor:
         """The sum over the finer nodes of `Atoms.gram`, each weighted by its basis function."""
-        band, weights = _band(self._grid), self._observation.weights
+        band, weights = band_of(self._grid), self._observation.weights
         responses = matmul(band.finer, self._responses.flatten(2)).unflatten(2, (self.rank, -1))
         if len(band.finer) == 1:
             return self._gram(self.arrays, weights, real=False)

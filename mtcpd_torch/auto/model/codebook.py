@@ -91,6 +91,7 @@ class Codebook:
         places: float64 `[n, 6]`, with no delay.
         angles: `[2, n]`, their first two coordinates in radians.
         responses: `[n, M]`, their unit responses in the middle of the band.
+        probes: `[n, Q M]`, their conjugates at each node.
         basis: `[Q, K]`, see `squint`.
     """
 
@@ -113,12 +114,12 @@ class Codebook:
                 for some in self.places[None].split(_PIECE, 1)
             ]
         )
-        self._probes, self.basis = responses.flatten(1).conj_physical_(), basis.to(dtype)
-        self.responses = self._probes.view_as(responses)[:, count // 2].conj()
+        self.probes, self.basis = responses.flatten(1).conj_physical_(), basis.to(dtype)
+        self.responses = self.probes.view_as(responses)[:, count // 2].conj()
 
     def form(self, x: Tensor) -> Tensor:
         """The beams' inner products `[..., n, D]` with `x[..., Q M, D]`, the data at each node."""
-        return matmul(x.mT, self._probes.T).mT
+        return matmul(x.mT, self.probes.T).mT
 
     @cached
     def focused(self) -> Codebook | None:
@@ -135,9 +136,7 @@ class Codebook:
         first = (rings.cumsum(0) - rings).repeat_interleave(rings)
         numbers = torch.arange(1, len(places) + 1, device="cpu") - first
         places[:, CURVATURE] = numbers * _NEAR_STEP / bends.repeat_interleave(rings)
-        farthest = places[:, CURVATURE].argsort(stable=True)[
-            : MOST_WEIGHTS // self._probes.shape[1]
-        ]
+        farthest = places[:, CURVATURE].argsort(stable=True)[: MOST_WEIGHTS // self.probes.shape[1]]
         return Codebook(aperture, places[farthest], *self._given) if len(places) else None
 
 

@@ -28,7 +28,7 @@ def plain(x: Any, dtype: Any = float) -> Array:
     return np.ascontiguousarray(x.numpy(force=True) if isinstance(x, Tensor) else x, dtype)
 
 
-def _planes(x: Array, axis: int) -> Array:
+def in_planes(x: Array, axis: int) -> Array:
     return np.ascontiguousarray(np.stack([x.real, x.imag], axis))
 
 
@@ -59,7 +59,7 @@ def beam_factors(panel: Panel) -> pursuit.Beams:
     beams = [panel.beams(grid).responses.numpy() for grid in GRIDS]
     outer = np.stack([x[order[::fast], ::fast].conj() for x in beams]) * math.sqrt(antennas)
     inner = np.stack([x[order, :fast].conj() for x in beams])
-    return pursuit.Beams(_planes(outer, 1), _planes(inner, 1), order)
+    return pursuit.Beams(in_planes(outer, 1), in_planes(inner, 1), order)
 
 
 @per_grid
@@ -89,7 +89,7 @@ def band(grid: Grid) -> Array:
     return figures
 
 
-def _point_spread(weights: Tensor, grid: Grid, parts: int) -> Array:
+def point_spread(weights: Tensor, grid: Grid, parts: int) -> Array:
     """`Weights.spread` for `weights[b, C, G, P]`."""
     (phases, extents), order = centring(grid), _ACCURACY[grid.dtype][0]
     size, own = phases.shape[1], slice(len(extents))
@@ -97,15 +97,17 @@ def _point_spread(weights: Tensor, grid: Grid, parts: int) -> Array:
     series = _taylor(rates, order) / np.array([[[p.count]] for p in grid.patterns[own]])
     moments = torch.from_numpy(weights.numpy()[:, :, :, None] * series[:, None, None])
     table = torch.fft.ifft(grid.on_slots(moments, size), size, norm="forward").numpy()
-    return plain(_planes((table * phases[:, None, None, None]).swapaxes(3, 4), 3)[:, :, :, :parts])
+    return plain(
+        in_planes((table * phases[:, None, None, None]).swapaxes(3, 4), 3)[:, :, :, :parts]
+    )
 
 
 @per_grid
 def _unweighted(grid: Grid) -> pursuit.Weights:
     """The tables for white noise on the pilots, which all samples share."""
-    ramps = _planes(grid.panel.ramps.numpy(), 0)
+    ramps = in_planes(grid.panel.ramps.numpy(), 0)
     return pursuit.Weights(
-        spread=_point_spread(grid.pilots[:, None], grid, 2 - grid.kind.regular),
+        spread=point_spread(grid.pilots[:, None], grid, 2 - grid.kind.regular),
         wrap=1.0 - 2 * (centring(grid)[1] % 2),
         strides=grid.strides.numpy() * in_taps(grid),
         precision=np.zeros((1, 0, 2, 1, 1), ramps.dtype),
@@ -130,13 +132,13 @@ def weight_tables(observation: Observation) -> pursuit.Weights:
     if precision is None:
         weights = weights.sum(1, keepdim=True)
     else:
-        result = result._replace(precision=_planes(precision.mT.numpy(force=True), 2))
+        result = result._replace(precision=in_planes(precision.mT.numpy(force=True), 2))
     pilots = grid.pilots.numpy()[:1, None]
     shared = (len(grid.patterns) == 1 or grid.kind.regular) and weights.shape[1:3] == pilots.shape[
         1:3
     ]
     if not shared or (weights.numpy() != pilots).any():
-        return result._replace(spread=_point_spread(weights, grid, 2), parts=2)
+        return result._replace(spread=point_spread(weights, grid, 2), parts=2)
     matrices = result.precision
     mirrored = matrices[..., ::-1, ::-1] * np.array([1, -1], matrices.dtype)[:, None, None]
     return result if np.array_equal(matrices, mirrored) else result._replace(parts=2)

@@ -7,7 +7,7 @@ from types import ModuleType
 import numpy as np
 import torch
 
-from mtcpd_torch.auto.model import tables
+from mtcpd_torch.auto.model import aperture_tables, tables
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
@@ -16,7 +16,7 @@ from mtcpd_torch.auto.search.peaks import lobe_limit, looks_outside, window_cell
 from mtcpd_torch.auto.search.rounds import Solution
 from mtcpd_torch.auto.search.thresholds import Terms, base_threshold, bump_widths
 from mtcpd_torch.kernels import pursuit
-from mtcpd_torch.kernels.pursuit import Array, Rules
+from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, THRESHOLD, Array, Rules
 
 
 @per_grid
@@ -32,7 +32,7 @@ def _blank_spectra(grid: Grid) -> pursuit.Spectra:
 
 def _spectra(observation: Observation) -> pursuit.Spectra:
     grid, result = observation.grid, _blank_spectra(observation.grid)
-    if observation.weights is None:
+    if observation.weights is None or grid.aperture is not None:
         return result
     each = [observation.norms(grid.panel.beams(shift).responses) for shift in tables.GRIDS]
     return result._replace(
@@ -84,39 +84,45 @@ def solve(
 ) -> Solution:
     """As `rounds.solve`."""
     grid, (batch, *rows, _) = observation.grid, observation.y.shape
-    limits, given, in_taps = (
-        _limits(observation, room),
-        0 if start is None else start.energy.shape[1],
-        tables.in_taps(grid),
-    )
+    limits, given = _limits(observation, room), 0 if start is None else start.energy.shape[1]
+    data = observation.weighed.flatten(1, 3)
+    beams = books = None
+    if grid.aperture is None:
+        weights, beams = tables.weight_tables(observation), tables.beam_factors(grid.panel)
+    else:
+        weights, data = (
+            aperture_tables.weight_tables(observation),
+            aperture_tables.at_nodes(data, grid),
+        )
+        books = aperture_tables.codebooks(observation, rules.fixed)
+    place_rows, in_taps = aperture_tables.ROWS[: grid.coordinates], tables.in_taps(grid)
     width = max(int(limits.room.max()), given)
     x = pursuit.Solution(
-        terms=np.zeros((batch, 5, width)),
+        terms=np.zeros((batch, grid.coordinates + 2, width)),
         level=np.zeros(batch),
         misfit=np.zeros(batch),
         profile=np.zeros((batch, grid.cells)),
-        match=np.zeros((batch, observation.rows), complex),
-        fitted=np.zeros((batch, observation.rows)),
+        match=np.zeros(data.shape[:2], complex),
+        fitted=np.zeros(data.shape[:2]),
         products=np.zeros((batch, width, 1 + len(grid.modes), observation.ports), complex),
     )
     if start is not None:
-        x.terms[:, :3, :given] = (start.places.numpy() * in_taps).swapaxes(1, 2)
-        x.terms[:, 3, :given] = start.energy.numpy()
-    weights, beams = tables.weight_tables(observation), tables.beam_factors(grid.panel)
-    data = grid.on_slots(observation.weighed.flatten(1, 3), grid.kind.slots)
-    core.pursue(data, _spectra(observation), weights, beams, limits, rules, x)
+        x.terms[:, place_rows, :given] = start.places.numpy().swapaxes(1, 2)
+        x.terms[:, DELAY] *= in_taps[DELAY]
+        x.terms[:, ENERGY, :given] = start.energy.numpy()
+    data = grid.on_slots(data, grid.kind.slots)
+    core.pursue(data, _spectra(observation), weights, beams, books, limits, rules, x)
 
-    rank, real = max(int(np.count_nonzero(x.terms[:, 3], 1).max()), 1), weights.ramps.dtype
-    places, energy = (
-        x.terms[:, :3, :rank].swapaxes(1, 2) / in_taps,
-        x.terms[:, 3, :rank].astype(real),
-    )
-    thresholds = np.where(energy > 0, x.terms[:, 4, :rank], limits.base[:, None])
+    rank, real = max(int(np.count_nonzero(x.terms[:, ENERGY], 1).max()), 1), weights.ramps.dtype
+    x.terms[:, DELAY] /= in_taps[DELAY]
+    places = x.terms[:, place_rows, :rank].swapaxes(1, 2)
+    energy = x.terms[:, ENERGY, :rank].astype(real)
+    thresholds = np.where(energy > 0, x.terms[:, THRESHOLD, :rank], limits.base[:, None])
     reals = [a.astype(real) for a in (thresholds, x.level, x.misfit, x.profile)]
     exact = np.promote_types(real, np.complex64)
     by_row = (
-        x.match.reshape(batch, *rows).astype(exact),
-        x.fitted.reshape(batch, *rows).astype(real),
+        x.match.reshape(batch, -1, *rows).sum(1, exact),
+        x.fitted.reshape(batch, -1, *rows).sum(1, real),
     )
     rest = map(torch.from_numpy, (*reals, *by_row, x.products[:, :rank].astype(exact)))
     return Solution(Terms(torch.from_numpy(places), torch.from_numpy(energy)), *rest)

@@ -12,16 +12,10 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import torch_atoms
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Terms
-from mtcpd_torch.kernels.pursuit import Rules
+from mtcpd_torch.kernels.pursuit import CURVED, PINNED, Rules
 from mtcpd_torch.numerics.algebra import constant, energy, from_planes, planes
 from mtcpd_torch.numerics.linear import factorise, solve_adjoint, solve_lower
 from mtcpd_torch.numerics.precision import matmul
-
-_PINNED = 1e9
-"""A ridge that keeps a dropped term out of the fit."""
-
-_CURVED = 5.0
-"""A path gets a distance if that gains this many noise variances, which chance does 1 in 1000."""
 
 
 class Model(NamedTuple):
@@ -53,8 +47,8 @@ def _held_plane(
     (mode, present), stiffness = curvature, matrix.diagonal(dim1=1, dim2=2).reshape(slope.shape)
     stiffness = stiffness[:, mode] + damping[:, mode]
     best = (present + slope[:, mode] / stiffness).clamp_min(0)
-    plane = stiffness * best.square() < _CURVED * level
-    slope, damping, pinned = slope.clone(), damping.clone(), _PINNED * stiffness
+    plane = stiffness * best.square() < CURVED * level
+    slope, damping, pinned = slope.clone(), damping.clone(), PINNED * stiffness
     slope[:, mode] = torch.where(plane, -present * pinned, slope[:, mode])
     damping[:, mode] = torch.where(plane, pinned, damping[:, mode])
     return slope, damping
@@ -102,7 +96,7 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
     added = solve_lower(factorise(waves, ridge), rhs[:, :, :rank])
     earned = energy(added.transpose(1, 2), 2).div_(level)
     alive = earned > floor
-    lower = factorise(waves, torch.where(alive[:, None], ridge, _PINNED))
+    lower = factorise(waves, torch.where(alive[:, None], ridge, PINNED))
     # With 0 for the waves and d for their derivatives, G_00^-1 [G_0d, rhs_0] = [mixing, gains],
     columns, split = torch.cat([gram[..., rank:], rhs], 3), [gram.shape[3] - rank, rhs.shape[3]]
     white = solve_lower(lower, columns[:, :, :rank])
@@ -122,7 +116,7 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
         aperture = observation.grid.aperture
         if aperture is not None and aperture.turns:
             errors = errors - matmul(curvature, slopes)
-            splits = side_lobes.splits(atoms, step, errors, curvature, aperture.turns)
+            splits = side_lobes.splits(atoms, alive, step, errors, curvature, aperture.turns)
         gains = torch.cat([gains - matmul(mixing, slopes), slopes], 2)
     # The misfit is |y|^2 + Re g^H (G g - 2 rhs).
     change = (gains.conj() * matmul(gram, gains).sub_(rhs, alpha=2)).real.sum((1, 2, 3))

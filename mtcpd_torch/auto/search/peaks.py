@@ -20,11 +20,8 @@ from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import torch_atoms
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
-from mtcpd_torch.kernels.pursuit import SHIFTS
+from mtcpd_torch.kernels.pursuit import LOBES, SHIFTS
 from mtcpd_torch.numerics.algebra import circular_maximum, constant, phasors
-
-_FOCUSED_CELLS = 8
-"""The near field is searched in so many cells of a round, those with the most power."""
 
 
 class Cells(NamedTuple):
@@ -234,14 +231,17 @@ def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor)
     return Candidates(places, peaks, thresholds.gather(1, order))
 
 
-def _near_field(look: _Look, detector: Detector) -> Candidates:
+def _near_field(look: _Look, detector: Detector, turn: int) -> Candidates:
     """The best focused beam in each of the cells with the most power."""
     means, delays = look.means, look.delays.expand(len(look.means), -1)
     if look.live is not None and look.seen is not None:
         means, delays = means * look.live.gather(1, look.seen), delays.gather(1, look.seen)
-    means, some = means.topk(min(_FOCUSED_CELLS, means.shape[1]), 1)
+    means, some = means.topk(min(LOBES.focused_cells, means.shape[1]), 1)
     bins = look.bins.gather(4, per_sample(some, 5).expand(*look.bins.shape[:4], -1))
-    tops = look.tops.gather(1, some).masked_fill(means == 0, math.inf)
+    observation = detector.observation
+    least = observation.ports * (1 + LOBES.worth_focusing / observation.measured_rows**0.5)
+    least *= turn >= 2
+    tops = look.tops.gather(1, some).masked_fill(means <= least * detector.level[:, None], math.inf)
     return side_lobes.focused(bins, tops, delays.gather(1, some), detector)
 
 
@@ -263,6 +263,6 @@ def candidates(
     if grid.aperture is None:
         return _refined(new, residual, detector), cells
     if grid.codebook.focused is not None:
-        new = new.joined(_near_field(look, detector))
+        new = new.joined(_near_field(look, detector, turn))
     new = _refined(new.highest(detector.rules.per_round), residual, detector)
     return side_lobes.one_per_delay(new, splits, detector), cells

@@ -103,7 +103,7 @@ def filter_clusters(
         spatial, freedom = right, n * modes / 2  # the frequencies take in noise too
         if n:
             arrays, gram = (
-                responses(waves, places, kinds + 1 - tones),
+                responses(waves, None, places, kinds + 1 - tones),
                 zeros(like, 1, kinds * n, kinds * n),
             )
             add_gram(gram, waves, places[2], arrays, tones, n)
@@ -117,7 +117,7 @@ def filter_clusters(
             for i in range(n):
                 for port in range(ports):
                     out.gains[b, i, port] = at(gains, i, port)
-            spatial = synthesise(gains, arrays, n, tones)
+            spatial = synthesise(gains, arrays, n, tones, 1)
         fill_band(out.channel[b], spatial, places[2], x.band[0])
         known, entries = out.figures[1, b], x.y[b].size / 2
         out.figures[0, b] = (

@@ -20,6 +20,9 @@ _CACHE_BYTES = 2**20
 
 _PREPARING = threading.Lock()
 
+_READY_FOR_APERTURES: set[torch.dtype] = set()
+"""Their search is compiled when it is first needed."""
+
 
 @cache
 def prepare(dtype: torch.dtype) -> None:
@@ -37,7 +40,7 @@ def prepare(dtype: torch.dtype) -> None:
     limits = Limits(x, x, x, x, x, counts, x, x, x, table, none(2, bool))
     solution = Solution(none(3), x, x, table, none(2, complex), table, none(4, complex))
     with _PREPARING, announced_if_slow(lambda: False, "'auto'", 35):
-        rounds.pursue(0, spectra, weights, beams, limits, Rules(), solution)
+        rounds.pursue(0, spectra, weights, beams, None, limits, Rules(), solution)
         products.grams(0, 0, weights, none(3), counts, none(4, real))
         synthesis.channels(0, 0, weights, none(3), counts, none(3, exact), table, none(3, real))
         given = Clusters(
@@ -95,8 +98,8 @@ def _one_tap_later(slots: int, taps: int, dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(np.exp(2j * np.pi / taps * np.arange(slots))).to(dtype)
 
 
-def pursue(x: Tensor, spectra: Spectra, *arguments: Any) -> None:
-    """Search each sample of the weighted data `x[B, T N M, slots]`; see `rounds.pursue`.
+def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
+    """Search each sample of the weighted data `x[B, F T N M, slots]`; see `rounds.pursue`.
 
     Its `spectra` are filled in here, for a few samples at a time, which stay in the cache.
     """
@@ -110,8 +113,14 @@ def pursue(x: Tensor, spectra: Spectra, *arguments: Any) -> None:
             even, odd = (
                 _dense(torch.fft.ifft(z, size, norm="forward")) for z in (some, some * turns)
             )
-            rounds.pursue(start, spectra._replace(even=even, odd=odd), *arguments)
+            rounds.pursue(start, spectra._replace(even=even, odd=odd), weights, *others)
 
+    if weights.geometry is not None and x.dtype not in _READY_FOR_APERTURES:
+        with _PREPARING, announced_if_slow(lambda: False, "'auto' for arrays of any shape", 20):
+            rounds.pursue(
+                0, spectra._replace(even=_dense(x[:0]), odd=_dense(x[:0])), weights, *others
+            )
+        _READY_FOR_APERTURES.add(x.dtype)
     _in_pieces(work, count)
 
 

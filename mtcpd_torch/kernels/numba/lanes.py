@@ -268,6 +268,28 @@ def multiply_subtract(_: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def larger(_: Any, a: Any, b: Any) -> Any:
+    """The maximum of real numbers, lane by lane."""
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        pairs = zip(a, b, strict=True)
+        return [builder.select(builder.fcmp_ordered(">", x, y), x, y) for x, y in pairs]
+
+    return a(a, b), _on_parts(emit)
+
+
+@intrinsic
+def greatest(_: Any, lanes: Any) -> Any:
+    """The largest number in both registers."""
+
+    def emit(builder: Any, parts: Any) -> Any:
+        both = builder.select(builder.fcmp_ordered(">", *parts), *parts)
+        return _reduce(builder, "fmax", both)
+
+    return lanes.real(lanes), _on_parts(emit)
+
+
+@intrinsic
 def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c` for single float64 numbers, in one instruction where the CPU has it."""
 

@@ -20,6 +20,8 @@ from numpy.typing import NDArray
 
 from mtcpd_torch.kernels.numba.lanes import (
     filled,
+    greatest,
+    larger,
     load_row,
     multiply_add,
     multiply_subtract,
@@ -209,6 +211,25 @@ def row_product(a: Array, i: int, b: Array, k: int) -> complex:
         ahead, behind = multiply_add(ahead, u, y), multiply_add(behind, v, x)
     re, im = summed(real), summed(multiply_add(ahead, filled(a, -1.0), behind))
     return complex(re.real + re.imag, im.real + im.imag)
+
+
+@helper
+def row_sum(a: Array, i: int, k: int) -> float:
+    """The inner product of two rows of the real `a`."""
+    total = filled(a, 0.0)
+    for j in range(0, a.shape[2], 2 * width(a)):
+        total = multiply_add(total, load_row(a, 0, i, j), load_row(a, 0, k, j))
+    both = summed(total)
+    return float(both.real + both.imag)
+
+
+@helper
+def row_maximum(a: Array, i: int, b: Array, k: int) -> float:
+    """The largest entry of row i of the real `a` plus row k of `b`, or zero."""
+    top, one = filled(a, 0.0), filled(a, 1.0)
+    for j in range(0, a.shape[2], 2 * width(a)):
+        top = larger(top, multiply_add(load_row(a, 0, i, j), one, load_row(b, 0, k, j)))
+    return float(greatest(top))
 
 
 @helper

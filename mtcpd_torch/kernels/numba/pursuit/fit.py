@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,26 @@ from mtcpd_torch.kernels.numba.matrices import (
     transposed,
     zeros,
 )
-from mtcpd_torch.kernels.numba.pursuit.products import Sample, add_gram, beamform, read, responses
+from mtcpd_torch.kernels.numba.pursuit.products import (
+    Sample,
+    add_gram,
+    beamform,
+    bends,
+    read,
+    responses,
+)
+from mtcpd_torch.kernels.pursuit import CURVED, LOBES, PINNED
+
+
+class Fit(NamedTuple):
+    """R waves, whose derivatives stand in for their step."""
+
+    gains: Array  # [2, kinds * R, ports]
+    steps: Array  # [kinds - 1, R]
+    energy: Array  # [R]
+    progress: float  # the energy that the step promises
+    taken: float  # the energy that the fit takes from the data
+    unexplained: Array  # [turns, R]: what each direction's derivative would take from the residual
 
 
 @helper
@@ -29,8 +49,10 @@ def _normal_equations(sample: Sample, places: Array, arrays: Array, tones: int) 
 
     Where the Gram matrix G is real, the two parts of the correlations b are columns of their own.
     """
-    groups, parts, r = sample.waves.spread.shape[1], sample.waves.parts, places.shape[1]
-    products, ports = beamform(read(sample, places[2], tones), arrays, r), sample.ports // groups
+    waves, r = sample.waves, places.shape[1]
+    groups, parts = waves.spread.shape[1] // waves.nodes, waves.parts
+    products = beamform(read(sample, places[2], tones), arrays, r, waves.nodes)
+    ports = sample.ports // groups
     n = products.shape[1]
     out = zeros(arrays, parts, groups * n, n + ports * (3 - parts))
     add_gram(out, sample.waves, places[2], arrays, tones, r)
@@ -58,7 +80,9 @@ def _eliminate_waves(system: Array, shares: Array) -> tuple[Array, Array]:
 def earnings(sample: Sample, places: Array, shares: Array) -> Array:
     """The energy that each wave adds to those before it: the rows of `L^-1 b`."""
     r = places.shape[1]
-    systems = _normal_equations(sample, places, responses(sample.waves, places, 1), 1)
+    systems = _normal_equations(
+        sample, places, responses(sample.waves, sample.waves.geometry, places, 1), 1
+    )
     earned = np.zeros(r)
     for first in range(0, systems.shape[1], r):
         _eliminate_waves(rows_of(systems, first, r, 1), shares)
@@ -95,23 +119,60 @@ def _add_step_equations(equations: Array, system: Array, gains: Array) -> None:
 
 
 @helper
-def _step(equations: Array, damping: Array, longest: float) -> tuple[Array, float, float]:
-    """The step, the energy that it would gain at its full length, and what it does gain."""
+def _hold_plane(equations: Array, damping: Array, first: int, present: Array, level: float) -> None:
+    """Make each wave plane unless it needs a distance. Their curvatures start at row `first`."""
+    for i in range(len(present)):
+        row, last = first + i, len(damping)
+        stiffness = equations[0, row, row] + damping[row]
+        if (
+            stiffness * max(present[i] + equations[0, row, last] / stiffness, 0) ** 2
+            < CURVED * level
+        ):
+            damping[row] = PINNED * stiffness
+            equations[0, row, last] = -present[i] * damping[row]
+
+
+@helper
+def _step(
+    equations: Array, held: Array, damping: Array, longest: float
+) -> tuple[Array, float, float]:
+    """The step, the energy that it would gain at its full length, and what it does gain.
+
+    It solves `held`, which is a copy of the `equations` with some unknowns pinned.
+    """
     n = len(damping)
-    eliminate(equations, damping, 0)
-    white, step = block(equations, 0, n, n, 1), zeros(equations, 1, n, 1)
-    copy(step, white)
-    back_substitute(equations, step)
+    eliminate(held, damping, 0)
+    step, progress, gained = zeros(held, 1, n, 1), 0.0, 0.0
+    copy(step, block(held, 0, n, n, 1))
+    back_substitute(held, step)
+    x = np.empty(n)
     for i in range(n):
-        step[0, i, 0] = min(max(step[0, i, 0], -longest), longest)
-    progress = shortfall = 0.0
-    for i in range(n):
-        miss = np.float64(white[0, i, 0])
-        progress += miss**2
-        for j in range(i, n):
-            miss -= equations[0, i, j] * step[0, j, 0]
-        shortfall += miss**2 - damping[i] * step[0, i, 0] ** 2
-    return step, progress, progress - shortfall
+        progress += step[0, i, 0] * equations[0, i, n]
+        x[i] = min(max(step[0, i, 0], -longest), longest)
+    for i in range(n):  # 2 x^T slope - x^T matrix x, from the upper triangle
+        rest = equations[0, i, n] - equations[0, i, i] * x[i] / 2
+        for j in range(i + 1, n):
+            rest -= equations[0, i, j] * x[j]
+        gained += 2 * x[i] * rest
+    return x, progress, gained
+
+
+@helper
+def _add_unexplained(out: Array, system: Array, slopes: Array) -> None:
+    """Add to `Fit.unexplained`, from one group's `[curvature, errors]` and derivatives' gains."""
+    (turns, r), free, columns, largest = out.shape, slopes.shape[1], slopes.shape[2], 0.0
+    for i in range(free):
+        largest = max(largest, system[0, r + i, r + i])
+    for i in range(0, turns * r, r):
+        errors = block(system, r + i, r, r + free, columns)
+        for j in range(0, free, r):  # only the upper blocks are there
+            part = block(system, r + min(i, j), r, r + max(i, j), r)
+            add_matmul(
+                errors, part if j >= i else transposed(part), rows_of(slopes, j, r, 1), -1.0, j < i
+            )
+        for term in range(r):
+            size = system[0, r + i + term, r + i + term] + LOBES.ridge * largest + 1e-20
+            out[i // r, term] += row_energy(errors, term) / size
 
 
 @helper
@@ -123,14 +184,11 @@ def joint_fit(
     shares: Array,
     level: float,
     longest: float,
-) -> tuple[Array, Array, Array, float, float]:
-    """Fit the waves at `places[3, R]`, whose derivatives stand in for their step.
-
-    Returns the gains `[2, kinds * R, ports]`, the step `[1, (kinds - 1) R, 1]`, the waves'
-    energies, the energy that the step promises, and the energy that the fit takes from the data.
-    """
+    turns: int,
+) -> Fit:
+    """Fit a table of terms. So many `turns` of their derivatives are tested on the residual."""
     systems, r = _normal_equations(sample, places, arrays, tones), places.shape[1]
-    groups, parts = sample.waves.spread.shape[1], len(systems)
+    groups, parts = sample.waves.spread.shape[1] // sample.waves.nodes, len(systems)
     n, ports = systems.shape[1] // groups, sample.ports // groups
     columns, free = systems.shape[2] - n, n - r
     equations, gains = zeros(arrays, 1, free, free + 1), zeros(arrays, parts, groups * n, columns)
@@ -149,15 +207,21 @@ def joint_fit(
     damping = np.empty(free)
     for i in range(free):
         damping[i] = level + math.sqrt(energy[i % r] * level)
-    step, progress, gained = _step(equations, damping, longest)
+    held, curved = zeros(arrays, 1, free, free + 1), sample.waves.turns * r
+    copy(held, equations)
+    if curved + r < arrays.shape[1]:
+        _hold_plane(held, damping, curved, bends(sample.waves.geometry, places), level)
+    step, progress, gained = _step(equations, held, damping, longest)
 
-    out = zeros(arrays, 2, n, sample.ports)
+    out, unexplained = zeros(arrays, 2, n, sample.ports), np.zeros((turns, r))
     for g in range(groups):
         system, own = rows_of(systems, g * n, r, 1), rows_of(gains, g * n, n, 1)
         for i in range(free):
             for p in range(parts):
                 for k in range(columns):
-                    own[p, r + i, k] = step[0, i, 0] * own[p, i % r, k]
+                    own[p, r + i, k] = step[i] * own[p, i % r, k]
+        if turns:
+            _add_unexplained(unexplained, rows_of(systems, g * n, n, 1), rows_of(own, r, free, 1))
         waves = rows_of(own, 0, r, 1)
         copy(waves, block(system, 0, r, n, columns))
         add_matmul(waves, block(system, 0, r, r, free), rows_of(own, r, free, 1), -1.0, False)
@@ -169,4 +233,4 @@ def joint_fit(
             for i in range(n):
                 for port in range(ports):
                     out[p, i, g * ports + port] = own[part, i, first + port]
-    return out, step, energy, progress, taken + gained
+    return Fit(out, step.reshape(free // r, r), energy, progress, taken + gained, unexplained)

@@ -30,12 +30,13 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
     Sample,
     beamform,
     centred_tap,
+    move,
     read,
     responses,
     subtract,
     tone_products,
 )
-from mtcpd_torch.kernels.pursuit import Rules
+from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, ENERGY, THRESHOLD, Rules
 
 _COLUMNS = 96
 """The delays that are worked on together, in the cache."""
@@ -85,7 +86,7 @@ def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
 
 
 @helper
-def _form_beams(out: Array, weights: Array, x: Array) -> None:
+def form_beams(out: Array, weights: Array, x: Array) -> None:
     """`out = weights x` for complex matrices with a short inner axis, two rows at a time.
 
     If `out` is real, the power of that product is added to it instead.
@@ -133,10 +134,10 @@ def beam_heights(
             for port in range(g * ports, (g + 1) * ports):
                 own = rows_of(rest, port * antennas, antennas, 1)
                 for y in range(fast):
-                    _form_beams(rows_of(half, y, slow, fast), outer, rows_of(own, y, slow, fast))
+                    form_beams(rows_of(half, y, slow, fast), outer, rows_of(own, y, slow, fast))
                 for i in range(0, antennas, fast):
                     weights, source = rows_of(inner, i, fast, 1), rows_of(half, i, fast, 1)
-                    _form_beams(rows_of(powers, i, fast, 1), weights, source)
+                    form_beams(rows_of(powers, i, fast, 1), weights, source)
             for m in range(antennas):
                 beam, scale = order[m], heights.dtype.type(1 / norms[g, order[m]])
                 row, own_powers = heights[beam, first:], powers[0, m]
@@ -212,26 +213,27 @@ def local_maxima(
 
 
 @helper
-def refine(sample: Sample, model: Model, places: Array, strides: Array, rules: Rules) -> Array:
-    """Move each of `places[3, n]` to the top of its lobe. Returns the factor on its height."""
-    n, tones = places.shape[1], 2 if sample.waves.stride else 1
-    products = read(sample, places[2], tones)
-    subtract(products, sample.waves, model, places[2])
-    products, growth = (
-        beamform(products, responses(sample.waves, places, sample.waves.ramps.shape[1]), n),
-        np.ones(n),
-    )
+def refine(sample: Sample, model: Model, new: Array, rules: Rules) -> None:
+    """Move each peak of the table `new` to the top of its lobe. A low one loses its height."""
+    waves, n, tones = sample.waves, new.shape[1], 2 if sample.waves.stride else 1
+    products = read(sample, new[DELAY], tones)
+    subtract(products, waves, model, new[DELAY])
+    arrays = responses(waves, waves.geometry, new, waves.ramps.shape[1])
+    products = beamform(products, arrays, n, waves.nodes)
+    steps = np.zeros((waves.ramps.shape[1] + tones - 2, n))
     for i in range(n):
-        atom = i
-        for mode in range(3):
-            if strides[mode]:
-                atom, size, slope = atom + n, 0.0, 0.0
-                for port in range(sample.ports):
-                    own = at(products, i, port).conjugate()
-                    size += (own * at(products, i, port)).real
-                    slope += (own * at(products, atom, port)).real
-                ratio = slope / max(size, 1e-30)
+        growth = 1.0
+        for mode in range(len(steps)):
+            size = slope = 0.0
+            for port in range(sample.ports):
+                own = at(products, i, port).conjugate()
+                size += (own * at(products, i, port)).real
+                slope += (own * at(products, (mode + 1) * n + i, port)).real
+            ratio = slope / max(size, 1e-30)
+            # The joint fit decides whether a wave stays plane.
+            if not (waves.turns <= mode < waves.ramps.shape[1] - 1 and new[CURVATURE, i] == 0):
                 step = min(max(ratio / (1 + ratio**2 / 5), -rules.max_step), rules.max_step)
-                places[mode, i] += step * strides[mode]
-                growth[i] *= math.exp(step**2)
-    return growth
+                steps[mode, i], growth = step, growth * math.exp(step**2)
+        if not rules.fixed:
+            new[ENERGY, i] *= growth * (new[ENERGY, i] * growth > rules.nearly * new[THRESHOLD, i])
+    move(waves, new, steps)

@@ -6,6 +6,8 @@ Taylor series about the nearest tap gives them, and their derivatives, to roundi
 
 R terms have `kinds * R` atoms: the waves, their derivatives over the array, and last those in
 delay. They have `tones * R` tones: the plain ones, and then their derivatives.
+
+On a panel an argument `geometry` is None, and Numba then leaves out the branch for apertures.
 """
 
 from __future__ import annotations
@@ -22,6 +24,7 @@ from mtcpd_torch.kernels.numba.matrices import (
     add_entrywise,
     add_matmul,
     add_rows,
+    at,
     block,
     copy,
     entry,
@@ -33,7 +36,12 @@ from mtcpd_torch.kernels.numba.matrices import (
     transposed,
     zeros,
 )
-from mtcpd_torch.kernels.pursuit import Weights
+from mtcpd_torch.kernels.numba.pursuit.aperture import (
+    aperture_bends,
+    aperture_responses,
+    move_on_aperture,
+)
+from mtcpd_torch.kernels.pursuit import DELAY, Geometry, Weights
 
 RUN = 8
 """The taps that are transposed together: half a cache line of each row of both spectra."""
@@ -50,6 +58,10 @@ class Waves(NamedTuple):
     stride: float  # the taps in a step of one radian, or 0
     sizes: tuple[int, int]
     parts: int
+    strides: Array
+    geometry: Geometry | None
+    nodes: int  # F
+    turns: int  # on an aperture, the modes that are directions. Any further one is the curvature.
 
 
 class Sample(NamedTuple):
@@ -74,16 +86,23 @@ class Model(NamedTuple):
 
 
 @helper
+def _counts(geometry: Geometry | None, modes: int) -> tuple[int, int]:
+    if geometry is None:
+        return 1, modes
+    return len(geometry.finer), geometry.turns
+
+
+@helper
 def waves_of(weights: Weights, b: int, like: Array) -> Waves:
-    spread, wrap, strides, precision = weights[:4]
-    own, matrices = (
-        spread[min(b, len(spread) - 1)],
-        precision[min(b, len(precision) - 1)][:, :, :, 0:],
-    )
-    sign, stride = wrap[min(b, len(wrap) - 1)], strides[min(b, len(strides) - 1), 2]
+    spread = weights.spread[min(b, len(weights.spread) - 1)]
+    precision = weights.precision[min(b, len(weights.precision) - 1)][:, :, :, 0:]
+    wrap = weights.wrap[min(b, len(weights.wrap) - 1)]
+    strides, ramps = weights.strides[min(b, len(weights.strides) - 1)], weights.ramps[:, :, 0:]
+    nodes, turns = _counts(weights.geometry, ramps.shape[1] - 1)
     return Waves(
-        own, matrices, weights.ramps[:, :, 0:], like, sign, stride, weights.sizes, weights.parts
-    )
+        spread, precision, ramps, like, wrap, strides[2], weights.sizes, weights.parts,
+        strides, weights.geometry, nodes, turns,
+    )  # fmt: skip
 
 
 @helper
@@ -179,8 +198,7 @@ def subtract(products: Array, waves: Waves, model: Model, delays: Array) -> None
 
 
 @helper
-def responses(waves: Waves, places: Array, kinds: int) -> Array:
-    """The array's unit responses at `places[3, n]` and their derivatives, `[2, kinds * n, M]`."""
+def _panel_responses(waves: Waves, places: Array, kinds: int) -> Array:
     (size_x, size_y), n, ramps = waves.sizes, places.shape[1], waves.ramps
     out, phasors = (
         zeros(waves.like, 2, kinds * n, size_x * size_y),
@@ -206,48 +224,99 @@ def responses(waves: Waves, places: Array, kinds: int) -> Array:
 
 
 @helper
+def responses(waves: Waves, geometry: Geometry | None, places: Array, kinds: int) -> Array:
+    """The unit responses for a table of n terms and their derivatives, `[2, kinds * n, F M]`."""
+    if geometry is None:
+        return _panel_responses(waves, places, kinds)
+    return aperture_responses(geometry, waves.like, places, kinds)
+
+
+@helper
+def bends(geometry: Geometry | None, places: Array) -> Array:
+    """The curvature of each wave, in radians at one standard deviation."""
+    if geometry is None:
+        return np.zeros(places.shape[1])
+    return aperture_bends(geometry, places)
+
+
+@helper
+def _move_over_array(waves: Waves, geometry: Geometry | None, places: Array, steps: Array) -> None:
+    if geometry is None:
+        mode = 0
+        for axis in range(2):
+            for i in range(places.shape[1] * (waves.strides[axis] > 0)):
+                places[axis, i] += steps[mode, i] * waves.strides[axis]
+            mode += waves.strides[axis] > 0
+    else:
+        move_on_aperture(geometry, places, steps)
+
+
+@helper
+def move(waves: Waves, places: Array, steps: Array) -> None:
+    """Move a table of n terms by `steps[modes, n]`, in radians at one standard deviation."""
+    if len(steps):
+        _move_over_array(waves, waves.geometry, places, steps)
+        for i in range(places.shape[1]):
+            places[DELAY, i] += steps[-1, i] * waves.stride
+
+
+@helper
 def weighed(waves: Waves, arrays: Array) -> Array:
-    """`arrays[2, n, M]` times each class's precision, as `[2, C n, M]`."""
-    classes, n, antennas = len(waves.precision), arrays.shape[1], arrays.shape[2]
+    """`arrays[2, n, F M]` times each class's precision, as `[2, C n, F M]`."""
+    classes, n, antennas = len(waves.precision), arrays.shape[1], arrays.shape[2] // waves.nodes
     if classes == 0:
         return arrays
-    out = zeros(arrays, 2, classes * n, antennas)
+    out = zeros(arrays, 2, classes * n, arrays.shape[2])
     for c in range(classes):
-        add_matmul(rows_of(out, c * n, n, 1), arrays, waves.precision[c], 1.0, False)
+        for first in range(0, arrays.shape[2], antennas):
+            target, own = (
+                block(out, c * n, n, first, antennas),
+                block(arrays, 0, n, first, antennas),
+            )
+            add_matmul(target, own, waves.precision[c], 1.0, False)
     return out
 
 
 @helper
-def beamform(products: Array, arrays: Array, n: int) -> Array:
+def beamform(products: Array, arrays: Array, n: int, nodes: int) -> Array:
     """From the inner products of n terms' tones to their atoms', `[2, kinds * n, ports]`."""
-    antennas, plain = arrays.shape[2], arrays.shape[1]
-    if antennas == 1:
+    antennas, plain, ports = (
+        arrays.shape[2] // nodes,
+        arrays.shape[1],
+        products.shape[2] // arrays.shape[2],
+    )
+    if arrays.shape[2] == 1:
         return products
-    out = zeros(arrays, 2, plain + products.shape[1] - n, products.shape[2] // antennas)
-    for port in range(out.shape[2]):
-        own = block(products, 0, products.shape[1], port * antennas, antennas)
-        for atom in range(out.shape[1]):
-            array, tone = (atom, atom % n) if atom < plain else (atom - plain, n + atom - plain)
-            put(out, atom, port, row_product(arrays, array, own, tone))
+    out = zeros(arrays, 2, plain + products.shape[1] - n, ports)
+    for node in range(nodes):
+        beams = block(arrays, 0, plain, node * antennas, antennas)
+        for port in range(ports):
+            own = block(products, 0, products.shape[1], (node * ports + port) * antennas, antennas)
+            for atom in range(out.shape[1]):
+                array, tone = (atom, atom % n) if atom < plain else (atom - plain, n + atom - plain)
+                put(out, atom, port, at(out, atom, port) + row_product(beams, array, own, tone))
     return out
 
 
 @helper
-def synthesise(gains: Array, arrays: Array, n: int, tones: int) -> Array:
-    """`Model.spatial` for the `gains[2, kinds * n, ports]` of n terms with `arrays[2, C .., M]`."""
-    antennas, ports, plain = arrays.shape[2], gains.shape[2], gains.shape[1] - (tones - 1) * n
+def synthesise(gains: Array, arrays: Array, n: int, tones: int, nodes: int) -> Array:
+    """`Model.spatial` for the `gains[2, kinds * n, ports]` of n terms and their `arrays`."""
+    antennas, ports = arrays.shape[2] // nodes, gains.shape[2]
+    plain = gains.shape[1] - (tones - 1) * n
     classes = arrays.shape[1] // max(plain, 1)
-    out = zeros(arrays, 2, classes * tones * n, ports * antennas)
+    out = zeros(arrays, 2, classes * tones * n, ports * arrays.shape[2])
     for c in range(classes):
         for first in range(0, gains.shape[1], n):
             array, tone = c * plain + first % plain, (c * tones + first // plain) * n
-            responses = rows_of(arrays, array, n, 1)
-            if antennas == 1:
-                add_rows(rows_of(out, tone, n, 1), responses, 0, rows_of(gains, first, n, 1))
+            own = rows_of(gains, first, n, 1)
+            if arrays.shape[2] == 1:
+                add_rows(rows_of(out, tone, n, 1), rows_of(arrays, array, n, 1), 0, own)
                 continue
-            for port in range(ports):
-                target = block(out, tone, n, port * antennas, antennas)
-                add_rows(target, rows_of(gains, first, n, 1), port, responses)
+            for node in range(nodes):
+                responses = block(arrays, array, n, node * antennas, antennas)
+                for port in range(ports):
+                    target = block(out, tone, n, (node * ports + port) * antennas, antennas)
+                    add_rows(target, own, port, responses)
     return out
 
 
@@ -259,16 +328,21 @@ def add_gram(
 
     Each kind of atom takes `pitch` rows and columns, of which it fills as many as there are terms.
     """
-    classes, groups, parts = waves.spread.shape[:3]
-    r, plain, antennas = len(delays), arrays.shape[1], arrays.shape[2]
+    classes, groups, parts = (
+        len(waves.spread),
+        waves.spread.shape[1] // waves.nodes,
+        waves.spread.shape[2],
+    )
+    r, plain, antennas = len(delays), arrays.shape[1], arrays.shape[2] // waves.nodes
     right, columns = weighed(waves, arrays), zeros(arrays, 2, antennas, plain)
     band, kinds = zeros(arrays, parts, tones * r, tones * r), plain // r + tones - 1
-    for c in range(classes):
-        copy(columns, transposed(rows_of(right, c * plain, plain, 1)))
+    for part in range(classes * waves.nodes):
+        c, node = divmod(part, waves.nodes)
+        copy(columns, transposed(block(right, c * plain, plain, node * antennas, antennas)))
         spatial = zeros(arrays, waves.parts, plain, plain)
-        add_matmul(spatial, arrays, columns, 1.0, True)
+        add_matmul(spatial, block(arrays, 0, plain, node * antennas, antennas), columns, 1.0, True)
         for g in range(groups):
-            tone_products(band, waves, c, g, delays, delays)
+            tone_products(band, waves, c, node * groups + g, delays, delays)
             for i in range(kinds):
                 for j in range(kinds):
                     array_part = block(spatial, i * r % plain, r, j * r % plain, r)
@@ -290,4 +364,4 @@ def grams(first: int, end: int, weights: Weights, places: Array, counts: Array, 
             (waves.ramps.shape[1], 1 + (waves.stride > 0)) if own.shape[2] > pitch else (1, 1)
         )
         if counts[b]:
-            add_gram(own, waves, terms[2], responses(waves, terms, kinds), tones, pitch)
+            add_gram(own, waves, terms[2], responses(waves, None, terms, kinds), tones, pitch)

@@ -138,7 +138,7 @@ def channels(
         for atom in range(kinds * counts[b]):
             for port in range(gains.shape[2]):
                 put(own, atom, port, gains[b, atom // n * pitch + atom % n, port])
-        spatial = synthesise(own, responses(waves, terms, kinds + 1 - tones), n, tones)
+        spatial = synthesise(own, responses(waves, None, terms, kinds + 1 - tones), n, tones, 1)
         fill_band(out[b], spatial, terms[2], band[min(b, len(band) - 1)])
 
 
@@ -197,7 +197,7 @@ def variances(
                         target[i] = source[i]
         add_matmul(covariance, transposed(factor), factor, 1.0, True)
         plain = kinds - (kinds > 1 and waves.stride > 0)
-        covariance = _tone_covariance(covariance, responses(waves, terms, plain), n)
+        covariance = _tone_covariance(covariance, responses(waves, None, terms, plain), n)
 
         tones, above, below = _tones_at(like, terms[2], own), math.ceil(own[0]), math.floor(own[0])
         for done in range(0, max(out.shape[1] - above, below + 1), _RUN):
