@@ -90,8 +90,6 @@ class Lobes(NamedTuple):
     """A derivative has at least this share of its energy outside the other terms."""
     focused_cells: int = 8
     """The near field is searched in so many cells of a round, those with the most power."""
-    worth_focusing: float = 2.0
-    """From the third round on, that must be so many standard deviations above the noise."""
     focus_gain: float = 1.3
     """A focused beam must exceed the others by this factor, which they may lose off their grid,"""
     focus_cost: float = 3.0

@@ -231,17 +231,14 @@ def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor)
     return Candidates(places, peaks, thresholds.gather(1, order))
 
 
-def _near_field(look: _Look, detector: Detector, turn: int) -> Candidates:
+def _near_field(look: _Look, detector: Detector) -> Candidates:
     """The best focused beam in each of the cells with the most power."""
     means, delays = look.means, look.delays.expand(len(look.means), -1)
     if look.live is not None and look.seen is not None:
         means, delays = means * look.live.gather(1, look.seen), delays.gather(1, look.seen)
     means, some = means.topk(min(LOBES.focused_cells, means.shape[1]), 1)
     bins = look.bins.gather(4, per_sample(some, 5).expand(*look.bins.shape[:4], -1))
-    observation = detector.observation
-    least = observation.ports * (1 + LOBES.worth_focusing / observation.measured_rows**0.5)
-    least *= turn >= 2
-    tops = look.tops.gather(1, some).masked_fill(means <= least * detector.level[:, None], math.inf)
+    tops = look.tops.gather(1, some).masked_fill(means == 0, math.inf)
     return side_lobes.focused(bins, tops, delays.gather(1, some), detector)
 
 
@@ -263,6 +260,6 @@ def candidates(
     if grid.aperture is None:
         return _refined(new, residual, detector), cells
     if grid.codebook.focused is not None:
-        new = new.joined(_near_field(look, detector, turn))
+        new = new.joined(_near_field(look, detector))
     new = _refined(new.highest(detector.rules.per_round), residual, detector)
     return side_lobes.one_per_delay(new, splits, detector), cells

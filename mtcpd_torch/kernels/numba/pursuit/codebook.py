@@ -138,12 +138,9 @@ def _near_field(
 ) -> None:
     """Fill the last columns of `out` with the best focused beams in the strongest cells."""
     means = np.empty(sums.shape[1])
-    least = look.level * sample.ports * (1 + LOBES.worth_focusing / math.sqrt(books.rows))
     for i in range(len(means)):
-        means[i] = sums[0, i] * (sums[0, i] > least or look.turn < 2)
+        means[i] = sums[0, i]
     some = largest(means, LOBES.focused_cells)
-    if len(some) == 0:
-        return
     taps, threshold = np.empty(len(some)), look.base + LOBES.focus_cost
     for i in range(len(some)):
         taps[i] = look.taps[some[i]]
