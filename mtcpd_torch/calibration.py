@@ -22,6 +22,7 @@ from torch import Tensor
 from mtcpd_torch import inputs
 from mtcpd_torch.arrays import AntennaArray, nominal_panel
 from mtcpd_torch.auto.recipe import RECIPES
+from mtcpd_torch.auto.search.antenna_gains import WEAKEST_GAIN
 from mtcpd_torch.estimator import Array, run
 from mtcpd_torch.frontend import implausibility
 from mtcpd_torch.misfit import strongest_arrivals
@@ -147,7 +148,7 @@ def _with_gains(array: AntennaArray, gains: Matrix) -> AntennaArray:
         own = gains[index] * np.exp(-1j * np.angle(gains[index].sum()))
         size = np.sqrt(np.mean(abs(own) ** 2))
         gains[index] = own / size if size else 1
-    return replace(array, gains=np.where(abs(gains) < 1e-3, 1e-3, gains))
+    return replace(array, gains=np.where(abs(gains) < WEAKEST_GAIN, WEAKEST_GAIN, gains))
 
 
 def _learn_gains(

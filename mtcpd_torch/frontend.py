@@ -20,14 +20,12 @@ from mtcpd_torch.auto.model import squint
 from mtcpd_torch.auto.model.aperture import Aperture
 from mtcpd_torch.auto.model.codebook import MOST_WEIGHTS, beam_count
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.search.antenna_gains import WEAKEST_GAIN
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.options import Options
 from mtcpd_torch.result import noise_covariance
-
-_WEAKEST = 1e-3
-"""The gain that a dead antenna is given, relative to the others."""
 
 _SMALLEST, _WIDEST_GAP = 0.05, 8.0
 """In wavelengths: the least extent of an array, and the most between its usual neighbours."""
@@ -106,7 +104,7 @@ class FrontEnd:
         if isinstance(array, AntennaArray) and array.gains is not None:
             gains = torch.tensor(array.gains, device=like.device)
             gains = gains / power(gains).mean().sqrt()
-            self._gains = torch.where(gains.abs() < _WEAKEST, _WEAKEST, gains)
+            self._gains = torch.where(gains.abs() < WEAKEST_GAIN, WEAKEST_GAIN, gains)
 
     @property
     def _calibrated(self) -> bool:

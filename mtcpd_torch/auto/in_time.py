@@ -7,7 +7,8 @@ frequency offset. A straight line through the snapshots at t1 and t2 then misses
 
 Two snapshots cannot show that an estimate does better. More can: where the estimate claims far less
 error, it is repeated without one snapshot and compared with that. The error that it misjudges there
-is taken to be misjudged by the same factor at the wanted times.
+is taken to be misjudged by the same factor at the wanted times, which keep the share of the
+estimate that the snapshot confirms.
 """
 
 from __future__ import annotations
@@ -66,32 +67,31 @@ def _restrained(x: Outcome, layout: Layout, first: int, second: int) -> Outcome:
     return replace(x, channel=a + share.clamp_max(1)[..., None, None, None] * (x.channel - a))
 
 
-def _misjudged(estimate: Estimator, samples: Samples, x: Outcome, held: int, own: int) -> Tensor:
-    """The factor `[B, S]` by which the estimate without snapshot `held` underrates its error there.
+def _tested(
+    estimate: Estimator, samples: Samples, x: Outcome, powers: Tensor, held: int, own: int
+) -> Outcome:
+    """`x`, corrected by how the estimate without snapshot `held` fares at that snapshot.
 
-    It is judged against `x`, which has seen that snapshot, and has it as its wanted time `own`.
+    That is the wanted time `own` of `x`, and the channel has the `powers[B, S]`.
     """
-    times = samples.layout.times
+    layout, times = samples.layout, samples.layout.times
     others = [t for t in range(len(times)) if t != held]
-    layout = replace(samples.layout, times=tuple(times[t] for t in others), at=(times[held],))
-    other = estimate(samples.snapshots(others, layout))
-    missed = _powers(other.channel[:, :, 0] - x.channel[:, :, own])
-    claimed = (other.error[:, :, 0] + x.error[:, :, own]).mean(2)
-    return torch.where(other.cause[:, None] > 0, 1, missed / claimed.clamp_min(1e-30)).clamp_min(1)
+    fewer = replace(layout, times=tuple(times[t] for t in others), at=(times[held],))
+    other = estimate(samples.snapshots(others, fewer))
+    guess, known = other.channel.detach()[:, :, 0], x.channel.detach()[:, :, own]
+    claimed = (other.error[:, :, 0] + x.error[:, :, own]).mean(2).clamp_min(1e-30)
+    factor = _powers(guess - known) / claimed
+    confirmed = (guess.conj() * known).real.mean((2, 3, 4)) / _powers(guess).clamp_min(1e-30)
 
-
-def _with_error(x: Outcome, error: Tensor, powers: Tensor) -> Outcome:
-    """`x`, shrunk to what holds of it if it has this larger `error[B, S, A, K]`.
-
-    An estimate of power Q with the error e, of a channel with the `powers[B, S]` P, has the least
-    error after a factor of `(P + Q - e) / 2Q`.
-    """
-    own, mean, powers = _powers(x.channel).clamp_min(1e-30), error.mean(3), powers[..., None]
-    share = ((powers + own - mean) / (2 * own)).clamp(0, 1)
-    share = share.maximum(1 - (mean - x.error.mean(3)) / own).clamp_max(1)
-    left = (powers - share.square() * own).maximum(x.error.mean(3)) / mean.clamp_min(1e-30)
-    error = error * torch.where(share < 1, left.clamp_max(1), 1)[..., None]
-    return replace(x, channel=x.channel * share[..., None, None, None], error=error)
+    failed = (factor > 1) & (other.cause[:, None] == 0)
+    reach = _on_device((2 * layout.distances / layout.step).clip(0, 1) ** 2, x) * failed[..., None]
+    error = x.error * (1 + (factor[..., None] - 1) * reach)[..., None]
+    share = 1 - (1 - confirmed.clamp(0, 1))[..., None] * reach
+    return replace(
+        x,
+        channel=x.channel * share[..., None, None, None],
+        error=error.minimum(x.error.maximum(powers[..., None, None])),
+    )
 
 
 def _faded(x: Outcome, horizons: NDArray[np.float64], powers: Tensor) -> Outcome:
@@ -131,11 +131,7 @@ def with_unseen_times(estimate: Estimator, samples: Samples) -> Outcome:
         if layout.distances.max() > layout.step:
             x = _restrained(x, layout, own, beside)
     elif not samples.recipe.fixed and (rows := marked(doubtful)[0]):
-        some = rows.take(x)
-        factor = _misjudged(estimate, samples.select(rows), some, held, own)
-        reach = _on_device((2 * layout.distances / layout.step).clip(0, 1) ** 2, x)
-        error = some.error * (1 + (factor[..., None] - 1) * reach)[..., None]
-        x = rows.put(x, _with_error(some, error, rows.take(powers)))
+        x = rows.put(x, _tested(estimate, samples.select(rows), *rows.take((x, powers)), held, own))
     if horizons.max() > 1:
         x = _faded(x, horizons, powers)
     return replace(x, channel=x.channel[:, :, :count], error=x.error[:, :, :count])

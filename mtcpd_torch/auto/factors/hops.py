@@ -1,7 +1,8 @@
 """Soundings that hop through the band. The hops of a cycle are pasted into one snapshot.
 
 Where the pasted channel jumps from one hop to the next, the hops do not show each other. The other
-hops' subcarriers then fade out by as much.
+hops' subcarriers then fade out by as much. In fast motion, the direct estimate from the hops as
+they came is the better one, so the two are combined.
 """
 
 from __future__ import annotations
@@ -91,10 +92,8 @@ def _motion(channel: Tensor, hop: Tensor, turned: Tensor) -> Tensor:
     return 2 - 4 * alike / (energy(a, 2) + energy(b, 2)).clamp_min(1e-30)[:, None]
 
 
-def _pasted(
-    estimate: Estimator, samples: Samples, breaks: Breaks, cycles: NDArray[np.int64]
-) -> Outcome:
-    """Each wanted time gets the estimate of its cycle."""
+def _paste(samples: Samples, cycles: NDArray[np.int64]) -> Samples:
+    """A snapshot for each cycle, at its mean time. The last two are wanted too, at the end."""
     layout, y = samples.layout, samples.y
     times, wanted = np.array(layout.times), np.array(layout.wanted)
     members = [own[own >= 0].tolist() for own in cycles]
@@ -102,16 +101,24 @@ def _pasted(
     edges = [times[extreme(own)] for own in members for extreme in (min, max)]
     at = np.interp(wanted, edges, np.repeat(middles, 2)) + wanted - wanted.clip(times[0], times[-1])
     kept = y * send(samples.masks, y.device)[:, :, None, None]
-    pasted = samples.with_data(
+    return samples.with_data(
         torch.stack([kept[:, own].sum(1) for own in members], 1),
         masks=np.stack([samples.masks[:, own].any(1) for own in members], 1),
         layout=replace(layout, times=tuple(middles), at=(*at.tolist(), *middles[-2:])),
         scored=True,
     )
+
+
+def _pasted(
+    estimate: Estimator, samples: Samples, breaks: Breaks, cycles: NDArray[np.int64]
+) -> Outcome:
+    """Each wanted time gets the estimate of its cycle."""
+    layout, y, pasted = samples.layout, samples.y, _paste(samples, cycles)
+    times, wanted, middles = np.array(layout.times), np.array(layout.wanted), pasted.layout.times
     joined, apart = estimate(pasted), in_subbands(estimate, breaks, pasted)
     assert joined.score is not None
     assert apart.score is not None
-    x, count = better(joined, apart, BREAK_COST), len(at)
+    x, count = better(joined, apart, BREAK_COST), len(wanted)
     # A joined estimate smooths the jumps over, so the other's count as far as that is likely.
     likely = torch.sigmoid((joined.score - apart.score) / _TEMPER).nan_to_num(1).to(x.error)
     (whole, rest, steps), other = (_jumps(z.channel[:, :, :count], breaks) for z in (x, apart))

@@ -38,8 +38,8 @@ _PARAMETER_COST = 3.0
 WORTH_FILTERING, _DECISIVE = 2.0, 6.0
 """Under the first `saving` the gains are dropped, and over the second the terms without them."""
 
-_WEAKEST = 1e-3
-"""The gain that a dead antenna is given."""
+WEAKEST_GAIN = 1e-3
+"""The gain that a dead antenna is given, relative to the others."""
 
 
 def _least_squares(
@@ -102,7 +102,7 @@ def _updated(gains: Tensor, found: Found) -> Tensor:
     errors = (measured / mean - 1).nan_to_num(0)
     variance = (power(errors) - 1 / precision).mean(2, keepdim=True).clamp_min(0)
     gains = 1 + errors * (variance * precision / (1 + variance * precision))
-    return torch.where(gains.abs() < _WEAKEST, _WEAKEST, gains)
+    return torch.where(gains.abs() < WEAKEST_GAIN, WEAKEST_GAIN, gains)
 
 
 def _alternate(

@@ -4,12 +4,82 @@ from __future__ import annotations
 
 import numpy as np
 
-from mtcpd_torch.kernels.numba.matrices import Array, helper
+from mtcpd_torch.kernels.numba.matrices import Array, helper, rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak
-from mtcpd_torch.kernels.numba.pursuit.peaks import beam_heights, largest, local_maxima, refine
+from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, largest, refine, residual_at
 from mtcpd_torch.kernels.numba.pursuit.products import Model, Sample
 from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, THRESHOLD, Beams, Rules
+
+_COLUMNS = 96
+"""The delays that are worked on together, in the cache."""
+
+
+@helper
+def _beam_heights(
+    sample: Sample,
+    model: Model,
+    taps: Array,
+    outer: Array,
+    inner: Array,
+    order: Array,
+    norms: Array,
+) -> Array:
+    """The energy `[beams, n]` that each wave of a DFT grid would take from the residual."""
+    groups, antennas, slow, fast = len(norms), len(order), outer.shape[1], inner.shape[2]
+    heights, ports = np.zeros((antennas, len(taps)), outer.dtype), sample.ports // groups
+    half = zeros(outer, 2, antennas, _COLUMNS)
+    for first in range(0, len(taps), _COLUMNS):
+        rest = residual_at(sample, model, taps[first : first + _COLUMNS])
+        for g in range(groups):
+            powers = zeros(rest, 1, antennas, rest.shape[2])
+            for port in range(g * ports, (g + 1) * ports):
+                own = rows_of(rest, port * antennas, antennas, 1)
+                for y in range(fast):
+                    form_beams(rows_of(half, y, slow, fast), outer, rows_of(own, y, slow, fast))
+                for i in range(0, antennas, fast):
+                    weights, source = rows_of(inner, i, fast, 1), rows_of(half, i, fast, 1)
+                    form_beams(rows_of(powers, i, fast, 1), weights, source)
+            for m in range(antennas):
+                beam, scale = order[m], heights.dtype.type(1 / norms[g, order[m]])
+                row, own_powers = heights[beam, first:], powers[0, m]
+                for i in range(min(_COLUMNS, len(taps) - first)):
+                    row[i] += scale * own_powers[i]
+    return heights
+
+
+@helper
+def _local_maxima(
+    heights: Array, here: Array, index: Array, size_y: int, side_lobe: float, least: float
+) -> Array:
+    """The heights `[n * beams]` at the cells `here[n]`, or zero under a neighbour or `least`.
+
+    `index[cells]` is each cell's column in `heights`, or -1.
+    """
+    beams, cells = len(heights), len(index)
+    peaks, highest, column = np.empty(len(here) * beams), np.zeros(beams), np.empty(beams)
+    beside = np.empty((4, beams), np.uint64)
+    for m in range(beams):
+        x, y = divmod(m, size_y)
+        beside[0, m], beside[1, m] = (m - size_y) % beams, (m + size_y) % beams
+        beside[2, m], beside[3, m] = x * size_y + (y - 1) % size_y, x * size_y + (y + 1) % size_y
+    for i in range(len(here)):
+        own, before, after = index[here[i]], index[here[i] - 1], index[(here[i] + 1) % cells]
+        before, after = before if before >= 0 else own, after if after >= 0 else own
+        for m in range(beams):
+            column[m] = heights[m, own]
+            peaks[i * beams + m] = max(heights[m, before], heights[m, after], least)
+        for m in range(beams):
+            limit = peaks[i * beams + m]
+            for side in range(4):
+                limit = max(limit, column[beside[side, m]])
+            peaks[i * beams + m] = column[m] * (column[m] >= limit)
+            highest[m] = max(highest[m], peaks[i * beams + m])
+    for i in range(len(here)):
+        for m in range(beams):
+            if peaks[i * beams + m] < side_lobe * highest[m]:
+                peaks[i * beams + m] = 0
+    return peaks
 
 
 @helper
@@ -29,7 +99,7 @@ def on_panel(
     level, prior, shift = look.level, look.prior, SHIFTS[look.turn % len(SHIFTS)]
     offset, grid, antennas = max(sample.ports - 2, 0), 2 * shift[0] + shift[1], len(beams.order)
     outer, inner = beams.outer[grid][:, :, 0:], beams.inner[grid][:, :, 0:]
-    heights = beam_heights(sample, model, look.taps, outer, inner, beams.order, norms[grid])
+    heights = _beam_heights(sample, model, look.taps, outer, inner, beams.order, norms[grid])
 
     xs, ys = _axis(sample.waves.sizes[0], shift[0]), _axis(sample.waves.sizes[1], shift[1])
     along_x, along_y = relief(prior, 0, xs, False), relief(prior, 1, ys, False)
@@ -45,7 +115,7 @@ def on_panel(
     (here, taps), lowest = best_cells(look, sums, rules), lowest_threshold(sample.ports)
 
     least = level * least_peak(lowest, offset, rules)
-    peaks = local_maxima(heights, here, look.order, len(ys), look.side_lobe, least)
+    peaks = _local_maxima(heights, here, look.order, len(ys), look.side_lobe, least)
     by_delay, thresholds, highest = relief(prior, 2, taps, False), np.empty(len(peaks)), 0.0
     for i in range(len(here)):
         for m in range(antennas):
