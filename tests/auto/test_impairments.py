@@ -166,6 +166,12 @@ def test_clean_input_never_warns(array, snr_db):
     assert e.reliable.all()
 
 
+def test_a_strong_channel_that_fills_every_delay_is_not_flagged():
+    random = np.random.default_rng(0)
+    s = scenes.Scene(random, scenes.uma(random, 24, (4, 4), 1, np.arange(64), 1.5e6), (4, 4), 50)
+    assert mt.estimate(s.y, s.array).reliable.all()
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_any_scene_is_flagged_or_no_worse_than_its_input(seed):
     """One sample's error is known to a few dB only, and `error_var` is held to 10 dB here.

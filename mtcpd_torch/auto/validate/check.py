@@ -14,6 +14,7 @@ from mtcpd_torch.auto.filters.filtered import Filtered, overwritten
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.observe.colour import FEWEST_ANTENNAS
 from mtcpd_torch.auto.observe.noise import EDGE
 from mtcpd_torch.auto.observe.observe import FAINTEST, Observed
 from mtcpd_torch.auto.observe.outliers import exceeds_chance
@@ -100,8 +101,10 @@ def _contradictions(
     total: Numbers,
     shares: Numbers,
     floorless: Numbers,
+    plateau: Numbers,
     figures: Numbers,
     error: Numbers,
+    x: Observation,
     blind: bool,
 ) -> tuple[Numbers, Numbers]:
     """The `error` with what the estimate lacks, and an index `[B]` into `CAUSES`.
@@ -116,6 +119,9 @@ def _contradictions(
         share, noiseless = freedom / entries, level * entries < _NOISELESS * total
         other = TOO_FEW * ((share > _MOST_FITTED) & ~noiseless | (fittable == 0))
         dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
+        # On more antennas, a strong channel may fill every delay. Coloured noise shows there as a
+        # plateau, which under a dense fit was only leakage, or as no noise at all.
+        dense = dense & (plateau | noiseless | (x.grid.antennas < FEWEST_ANTENNAS))
         other = xp.where(other > 0, other, _COLOURED * dense)
         cause = xp.where(cause > 0, cause, other)
     lacking = excess + _UNDETECTED / (1 + (shares.sum(1) / (_DETECTED * level)) ** 2)
@@ -199,9 +205,10 @@ def validate(
         observed.energy,
         x.shares,
         observed.evidence.floorless,
+        observed.evidence.plateau,
         _figures(grid, observation.measured_rows),
     )
-    error, cause = _contradictions(*given, x.error, blind)
+    error, cause = _contradictions(*given, x.error, observation, blind)
     if observed.doubt is not None:
         error = error + 2 * wrapped(x, observation, observed.doubt)[:, :, None, None] * unseen(grid)
     if observation.chains is not None:
