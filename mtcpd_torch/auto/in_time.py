@@ -40,6 +40,11 @@ def _powers(channel: Tensor) -> Tensor:
     return energy(channel.detach(), 3) / channel.shape[-3:].numel()
 
 
+def _channel_power(x: Outcome, known: list[int]) -> Tensor:
+    """That `[B, S]` of the true channel, from the estimates at the wanted times `known`."""
+    return (_powers(x.channel[:, :, known]) + x.error[:, :, known].mean(3)).mean(2)
+
+
 def _on_device(values: NDArray[Any], x: Outcome) -> Tensor:
     return send(values, x.error.device).to(x.error)
 
@@ -123,15 +128,17 @@ def with_unseen_times(estimate: Estimator, samples: Samples) -> Outcome:
     samples, horizons = replace(samples, layout=layout), np.pad(horizons, (0, len(at) - count))
     x = estimate(samples)
     line = _line_error(x, layout, own, beside) * _on_device(horizons < 2, x)
-    excess = (line - x.error.mean(3)).clamp_min(0)
-    powers = (_powers(x.channel[:, :, known]) + x.error[:, :, known].mean(3)).mean(2)
-    doubtful = (line > _WORTH_A_TEST * x.error.mean(3)).flatten(1).any(1) & (x.cause == 0)
+    claimed = x.error.mean(3)
     if len(times) == 2:
-        x = replace(x, error=x.error + excess[..., None])
+        x = replace(x, error=x.error + (line - claimed).clamp_min(0)[..., None])
         if layout.distances.max() > layout.step:
             x = _restrained(x, layout, own, beside)
-    elif not samples.recipe.fixed and (rows := marked(doubtful)[0]):
-        x = rows.put(x, _tested(estimate, samples.select(rows), *rows.take((x, powers)), held, own))
+    elif not samples.recipe.fixed:
+        (rows,) = marked((line > _WORTH_A_TEST * claimed).flatten(1).any(1) & (x.cause == 0))
+        if rows:
+            some = rows.take(x)
+            powers = _channel_power(some, known)
+            x = rows.put(x, _tested(estimate, samples.select(rows), some, powers, held, own))
     if horizons.max() > 1:
-        x = _faded(x, horizons, powers)
+        x = _faded(x, horizons, _channel_power(x, known))
     return replace(x, channel=x.channel[:, :, :count], error=x.error[:, :, :count])

@@ -177,7 +177,8 @@ def _steep_lattices(x: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
     places = [len(gaps) * share // 10 for share in (2, 5, 7)]
     low, middle, high = np.sort(logs)[:, places].T[..., None]
     steep = logs > middle + math.log(_STEEP)
-    scores = ((logs - middle) / ((high - low) / 1.37).clip(0.15)).clip(None, _SURE)
+    deviation = ((high - low) / 1.37).clip(0.15)  # those deciles are 1.37 deviations apart
+    scores = ((logs - middle) / deviation).clip(None, _SURE)
     if not (rows := np.flatnonzero((steep & (scores > _SURE / 2)).sum(1) > 1)).size:
         return result
     lattices, members = _lattices(pattern)

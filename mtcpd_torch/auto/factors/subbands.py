@@ -96,7 +96,9 @@ def _across_borders(x: Outcome, columns: NDArray[np.int64], breaks: Breaks) -> O
 
 def _with_hidden_borders(x: Outcome, columns: NDArray[np.int64]) -> Outcome:
     """`x` with the error of further borders, which may lie unseen far from any pilot."""
-    distances = abs(np.arange(x.error.shape[-1])[:, None] - columns).min(1)
+    k = np.arange(x.error.shape[-1])
+    around = columns.take(columns.searchsorted(k) + np.array([[-1], [0]]), mode="clip")
+    distances = abs(k - around).min(0)
     chances = ((distances - _NEAR) / _WIDE).clip(0, 1)
     if not chances.any():
         return x

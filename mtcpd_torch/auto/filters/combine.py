@@ -102,8 +102,7 @@ def _each_stream(x: Filtered, observation: Observation, weights: Tensor | None) 
         rest = rest * weights[:, 0, :, None, None].clamp_max(1)
     if grid.streams == 1:
         return [flat(fitted) + rest]
-    closest = (grid.times[:, None] - grid.wanted).abs().argmin(1)
-    channels = grid.pick(x.channel.detach()[:, :, closest]).unbind(1)
+    channels = grid.pick(x.channel.detach()[:, :, grid.nearest_wanted]).unbind(1)
     codes = grid.pick(grid.codes[None])[:, :, None, None, None].unbind(1)
     return [flat(own) + rest * code.conj() for own, code in zip(channels, codes, strict=True)]
 

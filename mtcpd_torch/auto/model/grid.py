@@ -136,6 +136,11 @@ class Grid:
         return index, distance < 1e-9
 
     @cached
+    def nearest_wanted(self) -> Tensor:
+        """The wanted time `[T]` nearest to each snapshot."""
+        return (self.times[:, None] - self.wanted).abs().argmin(1)
+
+    @cached
     def closest_shares(self) -> Tensor:
         """`[A]`: the weights of a mean over the wanted times that are closest to any snapshot."""
         distances = self.layout.distances

@@ -129,8 +129,7 @@ def with_roughness(x: Filtered, observation: Observation, outlying: Tensor) -> F
     `outlying[B]` is the noise variance of the samples that have outliers, and zero for the others.
     """
     grid, delay = observation.grid, _mean_delay(x)
-    closest = (grid.times[:, None] - grid.wanted).abs().argmin(1)
-    h = x.channel.detach()[:, 0, closest].flatten(2, 3)
+    h = x.channel.detach()[:, 0, grid.nearest_wanted].flatten(2, 3)
 
     def excess(powers: Tensor) -> Tensor:
         usual = masked_level(powers, grid.mask, math.inf)[..., None]
@@ -139,19 +138,18 @@ def with_roughness(x: Filtered, observation: Observation, outlying: Tensor) -> F
     # A pilot that a cubic through its neighbours misses may hold interference, unless the miss is
     # a mere factor on the channel.
     cubic, _, weights, _ = _polynomial(h, delay, grid, _ORDERS[1])
-    along = power(torch.linalg.vecdot(h, h - cubic, dim=2)) / power(h).sum(2).clamp_min(1e-30)
-    across = (power(h - cubic).sum(2) - along) / max(h.shape[2] - 1, 1)
+    missed = h - cubic
+    along = power(torch.linalg.vecdot(h, missed, dim=2)) / power(h).sum(2).clamp_min(1e-30)
+    across = (power(missed).sum(2) - along) / max(h.shape[2] - 1, 1)
     misses = excess(across.clamp_min(0) / (1 + energy(weights))) * grid.mask
     error = misses.minimum(_MOST_ROUGHNESS * outlying.view(-1, 1, 1))
     if not grid.complete:
         # A steep rise between two pilots may be a jump, anywhere between them.
         before, after = grid.each(lambda p: _lagrange(p, 2)[0], torch.int64).unbind(3)
         k = torch.arange(h.shape[3], device=h.device)
-        level = h * phasors(2 * math.pi * delay.view(-1, 1, 1, 1) * k, h.dtype)
-        rises, squares = (
-            power(_at(level, after) - _at(level, before)).mean(2),
-            (after - before) ** 2,
-        )
+        turned = h * phasors(2 * math.pi * delay.view(-1, 1, 1, 1) * k, h.dtype)
+        rises = power(_at(turned, after) - _at(turned, before)).mean(2)
+        squares = (after - before) ** 2
         between = (before < k) & (k < after) & ~grid.mask
         error = linear_fill(error, grid.mask) + excess(rises / squares) * squares * between / 2
     return x._replace(error=x.error + error[:, None, grid.nearest[0]])
