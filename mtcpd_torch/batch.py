@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch import clock, inputs
@@ -22,8 +24,8 @@ from mtcpd_torch.frontend import FrontEnd, layout_of
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.batching import in_chunks, in_light_chunks, is_tracked, new_result
 from mtcpd_torch.numerics.linear import eigh
-from mtcpd_torch.numerics.precision import full_precision, normalise
-from mtcpd_torch.numerics.rows import map_tensors, padded_cat
+from mtcpd_torch.numerics.precision import full_precision, normalise, scaled
+from mtcpd_torch.numerics.rows import map_tensors, padded_cat, send
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper import slicewise
@@ -39,7 +41,7 @@ class Batch:
     """Checked samples. Antennas are in the caller's order, and `noise` is in the caller's scale."""
 
     y: Tensor  # [B, T, M, N, K]
-    pilots: Tensor  # [B, T, K], on the host
+    pilots: NDArray[np.bool_]  # [B, T, K]
     layout: Layout
     noise: GivenNoise
     shape: torch.Size  # the caller's batch axes
@@ -75,7 +77,7 @@ class Batch:
                 )
 
         layout = layout_of(options, tensor.shape[-1], combiner is not None)
-        clocks = [((0.0,), None)] if times is None else clock.clocks(times, at, tensor.shape)
+        clocks = [] if times is None else clock.clocks(times, at, tensor.shape)
         sequences = tensor.unsqueeze(-4) if times is None else tensor
         shape = sequences.shape[:-4]
         masks = inputs.pilot_masks(pilots, sequences, times is not None)
@@ -104,10 +106,12 @@ class Batch:
         samples = sequences.reshape(shape.numel(), *sequences.shape[-4:])
         masks = masks.reshape(len(samples), *masks.shape[-2:])
         each = layouts if len(set(layouts)) > 1 else None
-        return cls(samples, masks, layouts[0], noise, shape, times is not None, each)
+        layout = layouts[0] if layouts else layout
+        return cls(samples, masks, layout, noise, shape, times is not None, each)
 
     def noise_of(self, rows: slice) -> GivenNoise:
-        return map_tensors(lambda x: x[rows], self.noise)
+        whole = rows == slice(0, len(self.y))
+        return self.noise if whole else map_tensors(lambda x: x[rows], self.noise)
 
     @property
     def antennas(self) -> int:
@@ -131,23 +135,12 @@ class Batch:
         return self.y.element_size() * (entries + _TONES * subcarriers)
 
 
-def _scaled(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
+def _normalised(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
     """`y[B, ...]` and its noise `level[B]` with entries under 1, and the scale `[B]` taken out."""
     y, scale = normalise(y)
     if level is not None:
         level = (level / scale.double().square()).clamp_max(1e12).to(scale)
     return y, level, scale
-
-
-def scaled_back(x: Tensor, scale: Tensor, out: Tensor | None = None) -> Tensor:
-    """The complex `x[B, ...]` times `scale[B]`. It is written to `out`, if there is one."""
-    pairs, factor = torch.view_as_real(x), scale.view(-1, *[1] * x.ndim)
-    if out is None:
-        return torch.view_as_complex(pairs * factor)
-    if is_tracked(x):
-        return out.copy_(torch.view_as_complex(pairs * factor))
-    torch.mul(pairs, factor, out=torch.view_as_real(out))
-    return out
 
 
 @bookkeeping
@@ -183,14 +176,14 @@ def pursue_chunk(
 ) -> tuple[Outcome, Tensor]:
     """`auto` or `steering` on some samples, with the channel as `[B, S, A, M, N, K]`.
 
-    The channel is yet to be `scaled_back`, by the factor `[B]` that is returned with it.
+    The channel is yet to be multiplied by the factor `[B]` that is returned with it.
     """
     y, pilots, noise = batch.y[rows], batch.pilots[rows], batch.noise_of(rows)
     if not pilots.all():
-        y = torch.where(pilots.to(y.device)[:, :, None, None], y, 0)
+        y = torch.where(send(pilots.copy(), y.device)[:, :, None, None], y, 0)
     front_end = FrontEnd(options, y)
     y, noise = front_end.to_model(y.transpose(2, 3), noise)
-    y, level, scale = _scaled(y, noise.level)
+    y, level, scale = _normalised(y, noise.level)
     noise, gain = replace(noise, level=level), scale
     if noise.combiner is not None:  # its rows get unit norm on average
         norms = energy(noise.combiner).mean((1, 2)).sqrt()
@@ -209,7 +202,7 @@ def pursue_chunk(
     excess = x.excess
     noise_var, error, gains = _rescaled(scale, gain, x.noise_var, x.error, x.paths.gains)
     if excess.shape[1]:
-        excess = scaled_back(scaled_back(excess, scale), scale)
+        excess = scaled(scaled(excess, scale), scale)
     x = replace(
         x,
         channel=x.channel.transpose(3, 4),
@@ -226,14 +219,14 @@ def _by_pursuit(
     batch: Batch, rows: slice, options: Options, recipe: Recipe | None, out: Tensor | None
 ) -> tuple[Estimate, Tensor]:
     x, scale = pursue_chunk(batch, rows, options, recipe)
-    channel = scaled_back(x.channel, scale, out)
+    channel = scaled(x.channel, scale, out)
     error_var, reliable, *shares = _summary(x.error, x.shares, x.cause)
     paths = x.paths if batch.timed else replace(x.paths, doppler=None)
     if not isinstance(options.array, AntennaArray) or options.array.panel is not None:
         paths = replace(paths, direction=None, distance=None)
     result = Estimate(
         channel=channel[:, 0] if batch.timed else channel[:, 0, 0],
-        rank=x.rank[:, None].expand(-1, batch.y.shape[3] * options.polarizations),
+        rank=x.rank[:, None].repeat(1, batch.y.shape[3] * options.polarizations),
         noise_var=x.noise_var,
         error_var=error_var if batch.timed else error_var[:, 0],
         structure=dict(zip(STRUCTURES, shares, strict=True)),
@@ -245,31 +238,29 @@ def _by_pursuit(
 
 
 def _by_slices(batch: Batch, rows: slice, options: Options) -> tuple[Estimate, Tensor]:
-    y, level, scale = _scaled(options.to_ports(batch.y[rows, 0]), batch.noise_of(rows).level)
+    y, level, scale = _normalised(options.to_ports(batch.y[rows, 0]), batch.noise_of(rows).level)
     x = slicewise.denoise(y, level, options)
     shares = torch.nn.functional.normalize(torch.stack(list(x.structure.values())), 1, 0, 1e-36)
     result = replace(
         x,
         structure=dict(zip(x.structure, shares.unbind(), strict=True)),
-        channel=options.from_ports(scaled_back(x.channel, scale)),
+        channel=options.from_ports(scaled(x.channel, scale)),
         noise_var=x.noise_var * scale * scale,
         error_var=x.error_var * scale * scale,
     )
     return result, torch.zeros_like(x.rank[:, 0])
 
 
-def _joined(*chunks: Tensor) -> Tensor:
-    """As `padded_cat`, but always a copy: chunks may be tensors of inference mode."""
-    return chunks[0].clone() if len(chunks) == 1 else padded_cat(*chunks)
-
-
 def estimate_batch(
     batch: Batch, options: Options, recipe: Recipe | None
 ) -> tuple[Estimate, Tensor]:
-    """The estimate `[B, ...]`, and the index `[B]` into `check.CAUSES` of each sample's fault."""
+    """The estimate `[B, ...]`, and the index `[B]` into `check.CAUSES` of each sample's fault.
+
+    Its small tensors may be those of inference mode.
+    """
     count = len(batch.y)
     if count == 0:  # one blank sample gives every field its shape
-        pilots = batch.pilots.new_ones(1, *batch.pilots.shape[1:])
+        pilots = np.ones((1, *batch.pilots.shape[1:]), bool)
         y = torch.cat([batch.y, batch.y.new_zeros(1, *batch.y.shape[1:])])
         combiner = batch.noise.combiner
         combiner = None if combiner is None else combiner.new_ones(1, *combiner.shape[1:])
@@ -284,7 +275,7 @@ def estimate_batch(
             return _by_slices(batch, rows, options)
         return _by_pursuit(batch, rows, options, recipe, channel[rows] if in_place else None)
 
-    chunks, causes, time = [], [], slice(None) if batch.timed else 0
+    chunks, time = [], slice(None) if batch.timed else 0
     if options.slicewise:
         done = in_chunks(work, batch.y)
     else:
@@ -293,9 +284,7 @@ def estimate_batch(
         for rows, (chunk, cause) in done:
             if not in_place:
                 channel[rows, 0, time] = chunk.channel
-            chunks.append(replace(chunk, channel=cause))  # a small stand-in
-            causes.append(cause)
-    result = replace(map_tensors(_joined, *chunks), channel=channel[:, 0, time])
-    return (
-        (result, torch.cat(causes)) if count else map_tensors(lambda x: x[:0], (result, causes[0]))
-    )
+            chunks.append(replace(chunk, channel=cause))  # which is joined in its place
+    result = chunks[0] if len(chunks) == 1 else map_tensors(padded_cat, *chunks)
+    both = replace(result, channel=channel[:, 0, time]), result.channel
+    return both if count else map_tensors(lambda x: x[:0], both)

@@ -67,7 +67,7 @@ class _Samples:
     """Some of the samples of `y[..., M, N, K]`, which are read a chunk at a time."""
 
     y: Any
-    pilots: Tensor  # [..., K]
+    pilots: NDArray[np.bool_]  # [..., K]
     rows: NDArray[np.int64]
     backend: str
 
@@ -81,7 +81,7 @@ class _Samples:
         for start in range(0, len(self.rows), size):
             index = np.unravel_index(self.rows[start : start + size], self.y.shape[:-3])
             y = inputs.complex_tensor(self.y[index], "y", "M, N, K").detach()
-            pilots = self.pilots[index].to(y.device)
+            pilots = torch.tensor(self.pilots[index], device=y.device)
             y = torch.where(pilots[:, None, None], y, 0)
             if not y.isfinite().all():
                 raise ValueError("y holds NaN or infinity on its pilots; remove or replace it")
@@ -235,7 +235,7 @@ def _unchanged(array: AntennaArray, reason: str) -> AntennaArray:
     return array
 
 
-def learn(y: Any, options: Options, pilots: Tensor) -> AntennaArray:
+def learn(y: Any, options: Options, pilots: NDArray[np.bool_]) -> AntennaArray:
     """`calibrate` with checked arguments. `y` may be anything that NumPy's index arrays work on."""
     ideal = given = _uncalibrated(options)
     if isinstance(options.array, AntennaArray) and options.array.calibrated:

@@ -116,10 +116,14 @@ def run(
         result, cause = estimate_batch(batch, options, recipe)
         if recipe is None:
             warn_if_misfit(options.array, batch, result)
-        if len(batch.shape) != 1:
-            result = map_tensors(lambda t: t.reshape((*batch.shape, *t.shape[1:])), result)
-        causes = count_causes(cause)
-        return map_tensors(Tensor.numpy, result) if isinstance(y, np.ndarray) else result, causes
+
+        def handed_out(x: Tensor) -> Array:
+            x = x if len(batch.shape) == 1 else x.reshape((*batch.shape, *x.shape[1:]))
+            if isinstance(y, np.ndarray):
+                return x.numpy()
+            return x.clone() if x.is_inference() and not torch.is_inference_mode_enabled() else x
+
+        return map_tensors(handed_out, result), count_causes(cause)
 
     refuse_transforms()
     # The control flow depends on the data, so it leaves a compiled graph.

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -53,7 +54,7 @@ def complex_tensor(value: Any, name: str, axes: str) -> Tensor:
     if tensor.dtype not in (torch.complex64, torch.complex128):
         fix = "use .to(torch.complex64)" if tensor.is_complex() else "use real + 1j * imaginary"
         raise TypeError(f"{name} must be complex64 or complex128, not {value.dtype}; {fix}")
-    if tensor.device.type == "mps":
+    if tensor.is_mps:
         raise ValueError(f"{name} is on MPS, which lacks the float64 needed here; use .cpu()")
     if tensor.ndim < 3 or 0 in tensor.shape[-3:]:
         raise ValueError(
@@ -63,13 +64,13 @@ def complex_tensor(value: Any, name: str, axes: str) -> Tensor:
     return tensor
 
 
-def check_finite(tensor: Tensor, name: str, observed: Tensor | None = None) -> None:
+def check_finite(tensor: Tensor, name: str, observed: NDArray[np.bool_] | None = None) -> None:
     """Refuse NaN and infinity, except outside the mask `observed`."""
     if cmath.isfinite(tensor.detach().sum().item()):  # one cheap pass settles nearly every call
         return
-    bad = (
-        ~tensor.isfinite() if observed is None else ~tensor.isfinite() & observed.to(tensor.device)
-    )
+    bad = ~tensor.isfinite()
+    if observed is not None:
+        bad &= torch.tensor(observed, device=tensor.device)
     if bad.any():
         first = int(bad.flatten().byte().argmax())
         index = [int(i) for i in np.unravel_index(first, tensor.shape)]
@@ -96,15 +97,15 @@ def _per_sample(given: Tensor, shape: tuple[int, ...], name: str, expected: str)
         raise ValueError(f"{name} has shape {list(given.shape)}; give {expected}") from None
 
 
-def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> Tensor:
+def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> NDArray[np.bool_]:
     """The checked masks `[..., T, K]` of the observed subcarriers of `y[..., T, M, N, K]`.
 
-    Unless `timed`, the caller knows of no axis T, and its size is 1. They are on the host.
+    Unless `timed`, the caller knows of no axis T, and its size is 1.
     """
     batch, snapshots, subcarriers = y.shape[:-4], y.shape[-4], y.shape[-1]
     shape = (*batch, snapshots, subcarriers)
     if pilots is None:
-        return torch.ones((), dtype=torch.bool, device="cpu").expand(shape)
+        return np.ones(shape, bool)
     mask = to_tensor(pilots, "pilots")
     if mask.dtype != torch.bool or mask.shape[-1:] != (subcarriers,):
         raise ValueError(
@@ -125,7 +126,7 @@ def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> Tensor:
     mask = _per_sample(mask.cpu(), shape, "pilots", expected)
     if not mask.flatten(-2).any(-1).all():
         raise ValueError("pilots marks no subcarrier of a sample as observed; set one to True")
-    return mask
+    return mask.numpy()
 
 
 def delay_window(delay_range: Any) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.factors.hops import with_hops
@@ -108,15 +109,19 @@ def _sequence(samples: Samples) -> Outcome:
 
 
 def denoise(
-    y: Tensor, pilots: Tensor, layouts: Sequence[Layout], given: GivenNoise, recipe: Recipe
+    y: Tensor,
+    pilots: NDArray[np.bool_],
+    layouts: Sequence[Layout],
+    given: GivenNoise,
+    recipe: Recipe,
 ) -> Outcome:
     """Estimate from the normalised `y[B, T, N, M, K]`, which is zero off its `pilots[B, T, K]`.
 
-    Those are on the host. Each sample has its own layout. Snapshots without pilots are left out.
+    Each sample has its own layout. Snapshots without pilots are left out.
     """
     preview, parts = preview_of(y), []
     estimate = partial(with_hops, _sequence) if recipe.seeks_factors else _sequence
-    masks = informative(y.detach(), preview, pilots.numpy())
+    masks = informative(y.detach(), preview, pilots)
     labels = [(mask.any(1).tobytes(), x) for mask, x in zip(masks, layouts, strict=True)]
     for (_, layout), rows in grouped(labels, y.device):
         samples = Samples(y, masks, preview, layout, given, recipe).select(rows).measured()

@@ -155,8 +155,8 @@ def denoise_files(args: argparse.Namespace) -> None:
             print(missing)
         if gains_file:
             source = _Indexed(channels, device)
-            everywhere = torch.ones(source.shape[3], dtype=torch.bool, device="cpu")
-            learnt = learn(source, options, everywhere.expand(len(channels), -1))
+            everywhere = np.broadcast_to(True, (len(channels), source.shape[3]))
+            learnt = learn(source, options, everywhere)
             learnt.save(gains_file)
             options = replace(options, array=learnt)
 

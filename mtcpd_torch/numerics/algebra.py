@@ -63,6 +63,13 @@ def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
         return torch.tensor(values, dtype=dtype, device=device)
 
 
+@lru_cache(maxsize=256)
+def full(shape: tuple[int, ...], value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A `constant` of some shape. It is shared, so nothing may write to it."""
+    with torch.inference_mode(False):
+        return constant(value, dtype, device).expand(shape)
+
+
 @lru_cache(maxsize=64)
 def _around(size: int, reach: int, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
@@ -91,6 +98,7 @@ def steering(frequency: Tensor, positions: Tensor, dtype: torch.dtype) -> Tensor
     return torch.complex(angle.cos(), angle.sin()).mul_(len(positions) ** -0.5)
 
 
+@lru_cache(maxsize=256)
 def fast_length(least: int) -> int:
     """The first length from `least` on with no prime factor above 7, where an FFT is quick."""
     return next(n for n in itertools.count(least) if 210 ** n.bit_length() % n == 0)

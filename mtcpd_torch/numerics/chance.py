@@ -24,7 +24,7 @@ _MANY = 16
 """Means of so many powers scatter little, and their floor is found in fewer steps."""
 
 
-_normal_quantile = NormalDist().inv_cdf
+_normal_quantile = lru_cache(maxsize=256)(NormalDist().inv_cdf)
 
 
 def noise_quantile(terms: Count, probability: float) -> Count:

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import from_planes, planes
+from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _BITS = {"tf32": 11, "bf16": 8}
 
 
-def full_precision(device: torch.device) -> torch.autocast:
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """A context that suspends autocast for the calling thread."""
-    return torch.autocast(device.type, enabled=False)
+    active = torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if active else nullcontext()
 
 
 def _kept_bits(x: Tensor) -> int:
@@ -62,10 +66,30 @@ def minus_product(c: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return c - matmul(a, b) if _kept_bits(a) else torch.baddbmm(c, a, b, alpha=-1)
 
 
+def scaled(x: Tensor, factor: Tensor, out: Tensor | None = None) -> Tensor:
+    """The complex `x[B, ...]` times the real `factor[B]`, contiguous or written to `out`."""
+    shape = (-1,) + (1,) * (x.ndim - 1)
+    if is_tracked(x):
+        product = torch.view_as_complex(torch.view_as_real(x) * factor.view(*shape, 1))
+        return product.contiguous() if out is None else out.copy_(product)
+    if x.is_cpu:  # NumPy starts sooner, and leaves the result in this core's cache
+        array = x.numpy()
+        result = np.empty(array.shape, array.dtype) if out is None else out.numpy()
+        if array.strides[-1] == result.strides[-1] == array.itemsize:
+            pairs = [z.view(z.real.dtype) for z in (array, result)]
+            with np.errstate(all="ignore"):
+                np.multiply(pairs[0], factor.numpy().reshape(shape), pairs[1])
+            return torch.from_numpy(result) if out is None else out
+    out = x.new_empty(x.shape) if out is None else out
+    torch.mul(torch.view_as_real(x), factor.view(*shape, 1), out=torch.view_as_real(out))
+    return out
+
+
 @bookkeeping
-def _power_of_two(xp: Any, highest: Numbers, lowest: Numbers) -> tuple[Numbers, Numbers]:
-    limits = xp.finfo(highest.dtype)
-    peak = xp.maximum(highest, -lowest).clip(limits.tiny, limits.max / 4)
+def _power_of_two(xp: Any, pairs: Numbers) -> tuple[Numbers, Numbers]:
+    axes, limits = tuple(range(1, pairs.ndim)), xp.finfo(pairs.dtype)
+    peak = xp.maximum(xp.amax(pairs, axes), -xp.amin(pairs, axes))
+    peak = peak.clip(limits.tiny, limits.max / 4)
     scale = peak / xp.frexp(peak)[0]
     return scale, 1 / scale
 
@@ -75,9 +99,6 @@ def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
 
     The scale is a power of two, so no digit is lost.
     """
-    pairs = torch.view_as_real(x.resolve_neg().resolve_conj())
-    axes, values = tuple(range(1, pairs.ndim)), pairs.detach()
-    scale, factor = _power_of_two(values.amax(axes), values.amin(axes))
-    # A product is laid out like its first factor.
-    factor = factor.view(-1, *[1] * x.ndim).expand(*x.shape[:-1], 1, 1).contiguous()
-    return torch.view_as_complex((factor * pairs).contiguous()), scale
+    x = x.resolve_neg().resolve_conj()
+    scale, factor = _power_of_two(torch.view_as_real(x.detach()))
+    return scaled(x, factor), scale

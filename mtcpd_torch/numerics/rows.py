@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -72,14 +72,15 @@ class Rows:
 
     @cached
     def index(self) -> Tensor:
-        return send(self.host, self.device)
+        with torch.inference_mode(False):
+            return send(self.host, self.device)
 
     def others(self) -> Rows:
-        return Rows(~self._mask, self.device)
+        return Rows(self._mask == 0, self.device)
 
     def among(self, some: Rows) -> Rows:
         """The samples of the whole batch that are `some` of these."""
-        mask = np.zeros_like(self._mask)
+        mask = np.zeros(len(self._mask), bool)
         mask[self.host[some.host]] = True
         return Rows(mask, self.device)
 
@@ -110,18 +111,23 @@ class Rows:
 
 
 def marked(*masks: Tensor) -> list[Rows]:
-    """The samples where each of `masks[B]` holds, for one wait on the device."""
+    """The samples where each of `masks[B]` is not zero, for one wait on the device."""
     device = masks[0].device
     host = masks if masks[0].is_cpu else torch.stack(masks).cpu()
     return [Rows(mask.numpy(), device) for mask in host]
 
 
+@lru_cache(maxsize=16)
+def _all_rows(count: int, device: torch.device) -> Rows:
+    return Rows(np.ones(count, bool), device)
+
+
 def grouped(labels: Sequence[Any], device: torch.device) -> Iterator[tuple[Any, Rows]]:
     """Each of the distinct `labels`, with the samples that have it."""
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    if len(numbers) == 1:
-        yield labels[0], Rows(np.ones(len(labels), bool), device)
+    if labels.count(labels[0]) == len(labels):
+        yield labels[0], _all_rows(len(labels), device)
         return
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     each = np.array([numbers[label] for label in labels])
     for label, number in numbers.items():
         yield label, Rows(each == number, device)

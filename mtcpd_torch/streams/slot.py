@@ -13,11 +13,11 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.validate.check import count_causes
-from mtcpd_torch.batch import Batch, pursue_chunk, scaled_back
+from mtcpd_torch.batch import Batch, pursue_chunk
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_light_chunks, new_result
 from mtcpd_torch.numerics.chance import median
-from mtcpd_torch.numerics.precision import full_precision
+from mtcpd_torch.numerics.precision import full_precision, scaled
 from mtcpd_torch.numerics.rows import map_tensors, padded_cat
 from mtcpd_torch.options import Options
 from mtcpd_torch.result import noise_covariance
@@ -131,7 +131,7 @@ class Streams:
             ):
                 channel = rearrange(x.channel[source, s], "b t m 1 k -> b m t k")
                 channel = channel if gain == 1 else channel / gain
-                scaled_back(channel, scale[source], slot.channel[target, :, stream])
+                scaled(channel, scale[source], slot.channel[target, :, stream])
                 shares = x.profile[source, ..., None] / abs(gain) ** 2
                 torch.mul(x.error[source, s, None], shares, out=slot.error_var[target, :, stream])
         return noise_covariance(x.noise_var, x.excess, slot.channel.shape[1]), x.cause

@@ -9,12 +9,13 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 from numpy import fft
 from numpy.typing import NDArray
 
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.numerics.algebra import fast_length
+from mtcpd_torch.numerics.algebra import fast_length, summed_power
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.small import host_matmul
 
@@ -74,8 +75,8 @@ def port_delays(x: Array, pattern: Pattern) -> Array:
         return delays
     x = x[..., pattern.first : pattern.last + 1 : kind.stride]
     size, rows = fast_length(x.shape[-1]), snapshots * antennas
-    spectra = fft.ifft(x, size)
-    profiles = (spectra.real**2 + spectra.imag**2).sum((1, 3))
+    spectra = torch.fft.ifft(torch.from_numpy(x.swapaxes(1, 2)), size, norm="forward")
+    profiles = summed_power(spectra, 2, 3).numpy()
     floor = np.sort(profiles)[..., size // 2, None] / noise_quantile(rows, 0.5)
     limit = floor * noise_quantile(antennas, 1 - 0.01 / size)
     clear = (profiles > _CLEAR * limit).any(2).all(1)

@@ -48,7 +48,7 @@ class Samples:
 
     @cached
     def patterns(self) -> list[Pattern]:
-        if (self.masks == self.masks[:1]).all():
+        if len(self.masks) == 1 or (self.masks == self.masks[:1]).all():
             return [pattern_of(self.masks[0])] * len(self.masks)
         return list(map(pattern_of, self.masks))
 
@@ -70,6 +70,8 @@ class Samples:
 
     def measured(self) -> Samples:
         """Without the snapshots that have no pilots. Those must be the same in every sample."""
+        if len(self.layout.times) == 1:
+            return self
         layout, seen = self.layout, np.flatnonzero(self.masks[0].any(1)).tolist()
         if len(seen) == len(layout.times):
             return self

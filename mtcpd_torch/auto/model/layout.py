@@ -54,11 +54,15 @@ class Layout:
     @property
     def step(self) -> float:
         """The usual time between two snapshots."""
-        return median_low([later - earlier for earlier, later in pairwise(self.times)] or [1.0])
+        if len(self.times) == 1:
+            return 1.0
+        return median_low(later - earlier for earlier, later in pairwise(self.times))
 
     def in_steps(self) -> Layout:
         """The same with its times counted in steps from the first."""
         step, first = self.step, self.times[0]
+        if step == 1 and first == 0:
+            return self
         times, at = (tuple((t - first) / step for t in x) for x in (self.times, self.wanted))
         return replace(self, times=times, at=None if self.at is None else at)
 

@@ -9,7 +9,7 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.numerics.algebra import energy, planes, power, summed_power
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.linear import eigh, matrix_power
@@ -30,6 +30,11 @@ _LEAST_SEEN = 0.2
 def pilot_powers(x: Tensor) -> Tensor:
     """The power `[B, T, P]` of `x[B, T, N, M, P]`, summed over the ports and antennas."""
     return summed_power(x, 2, 3)
+
+
+@per_grid
+def _entries(grid: Grid, rows: int) -> Tensor:
+    return rows * grid.count
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +90,10 @@ class Observation:
         """Whether all inner products of waves are real, as on even pilots in white noise."""
         return self.weights is None and self.grid.kind.regular
 
-    @cached
+    @property
     def entries(self) -> Tensor:
         """The number `[b]` of measured entries."""
-        return self.measured_rows * self.grid.count
+        return _entries(self.grid, self.measured_rows)
 
     def select(self, rows: Rows) -> Observation:
         """Some of the samples."""

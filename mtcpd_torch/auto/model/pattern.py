@@ -124,7 +124,7 @@ class Pattern:
 
 def pattern_of(mask: NDArray[np.bool_]) -> Pattern:
     """The pattern of the pilots `mask[T, K]`. Equal recent masks give the same object."""
-    rows = mask[:1] if (mask == mask[:1]).all() else mask
+    rows = mask[:1] if len(mask) == 1 or (mask == mask[:1]).all() else mask
     return _pattern(rows.tobytes(), len(rows))
 
 

@@ -12,7 +12,7 @@ from mtcpd_torch.auto.model.pattern import FEWEST_PILOTS
 from mtcpd_torch.auto.observe import colour
 from mtcpd_torch.auto.observe.residual import Noise, residual_noise
 from mtcpd_torch.auto.observe.whiteness import white_floor
-from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.algebra import energy, full
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.noise_floor import blind_noise
@@ -137,17 +137,17 @@ def estimate_noise(
     The level is known to be at least `least[B]`, and `powers` are the `pilot_powers`.
     If `thorough`, the quick test is not trusted.
     """
-    quick = never = least.new_zeros(len(y), dtype=torch.bool)
+    quick = never = full((len(y),), False, torch.bool, y.device)
     if grid.kind.few:
         return _from_few(y, grid), None, Evidence(never, never, never)
     level = least
     if grid.kind.regular and not thorough:
         level, quick = white_floor(y, grid, powers, backend)
-    evidence, (rows,) = Evidence(quick, never, never), marked(~quick)
-    if not rows:
+    evidence, (plain,) = Evidence(quick, never, never), marked(quick)
+    if plain.whole:
         return level, None, evidence
 
-    noise = white_noise(level, y)
+    noise, rows = white_noise(level, y), plain.others()
     y, grid, least = rows.take((y, grid, least))
     found = _fitted(y, grid, least, learn_shape, backend)
     if grid.kind.regular and grid.size >= 2 * FEWEST_PILOTS:

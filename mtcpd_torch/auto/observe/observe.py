@@ -17,6 +17,7 @@ from mtcpd_torch.auto.model.observation import Observation, pilot_powers
 from mtcpd_torch.auto.observe.delay_window import EARLY, window_start
 from mtcpd_torch.auto.observe.noise import Evidence, estimate_noise, white_noise
 from mtcpd_torch.auto.observe.residual import Noise
+from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.linear import matrix_power
 from mtcpd_torch.numerics.precision import matmul
@@ -144,7 +145,7 @@ def observe(
         varying = (noise.scales != noise.scales[:, :1]).flatten(1).any(1) | (grid.kind.groups > 1)
         each = torch.stack([noise.white & (given.shape is None), precise, varying], 1)
         labels = [tuple(label) for label in each.tolist()]
-    ports = y.flatten(2, 3).unflatten(2, (-1, grid.antennas))
+    ports = y if y.shape[3] == grid.antennas else y.flatten(2, 3).unflatten(2, (-1, grid.antennas))
     first = -EARLY / grid.folds if grid.layout.start is None else grid.layout.start
 
     if y.dtype == torch.complex128:
@@ -152,8 +153,9 @@ def observe(
     for (is_white, double, by_snapshot), some in grouped(labels, y.device):
         own = some.take(grid).changed(torch.complex128 if double else y.dtype)
         level, least, thermal = [some.take(x.double() if double else x) for x in levels]
-        start = torch.full_like(level, first, dtype=torch.float64)
-        x = Observation(some.take(ports).to(own.dtype), own, backend, level, least, thermal, start)
+        start, data = full((len(some),), first, torch.float64, y.device), some.take(ports)
+        data = data if data.dtype == own.dtype else data.to(own.dtype)
+        x = Observation(data, own, backend, level, least, thermal, start)
         own_noise = None if is_white else some.take(noise)
         if own_noise is not None:
             x = _weighted(x, own_noise, by_snapshot)

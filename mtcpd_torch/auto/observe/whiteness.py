@@ -61,7 +61,11 @@ def _floor(
     Also which delays are empty, being neither strong nor beside a strong one, and whether `[B]` the
     level is a floor with no gross outlier above it.
     """
-    size, rows, overall = profile.shape[1], terms * powers.shape[1], powers.mean((1, 2))
+    size, rows, overall = (
+        profile.shape[1],
+        terms * powers.shape[1],
+        powers.sum((1, 2)) / math.prod(powers.shape[1:]),
+    )
     level, share = quiet_bins(xp, profile / rows, rows)
     strong = profile > rows * noise_quantile(rows, 1 - 0.2 / size) * level[:, None]
     around = xp.concatenate([strong[:, -1:], strong, strong[:, :1]], 1)
@@ -71,8 +75,10 @@ def _floor(
 
 
 @bookkeeping
-def _is_white(xp: Any, matrix: Numbers, empty: Numbers, loss: float) -> tuple[Numbers]:
-    """Whether `[B]` the `scatter` of the empty delays is that of white noise.
+def _is_white(
+    xp: Any, matrix: Numbers, empty: Numbers, floor: Numbers, loss: float
+) -> tuple[Numbers]:
+    """Whether `[B]` there is a `floor`, and the empty delays have the `scatter` of white noise.
 
     White noise gives `|S / mean(diag S) - I|^2 = A^2 / n`, and a spike adds its square.
     """
@@ -80,7 +86,7 @@ def _is_white(xp: Any, matrix: Numbers, empty: Numbers, loss: float) -> tuple[Nu
     relative = abs(matrix) / (xp.einsum("bii->b", matrix.real) / antennas + 1e-30)[:, None, None]
     ratio = antennas * loss / (empty.sum(1) + 1e-9)
     limit = antennas + _SPIKE**2 * min(antennas / 8, 1) + (antennas + 5 * math.sqrt(2)) * ratio
-    return ((relative**2).sum((1, 2)) < limit,)
+    return (floor & ((relative**2).sum((1, 2)) < limit),)
 
 
 def white_floor(y: Tensor, grid: Grid, powers: Tensor, backend: str) -> tuple[Tensor, Tensor]:
@@ -93,7 +99,9 @@ def white_floor(y: Tensor, grid: Grid, powers: Tensor, backend: str) -> tuple[Te
     taps = torch.fft.fft(from_planes(_folded(planes(y), window, 2 * size)))
     level, empty, plain = _floor(summed_power(taps, 1, 3), powers, terms)
     if antennas > 1:
-        plain &= _is_white(scatter(taps, backend, empty), empty, loss / (snapshots * ports))[0]
+        (plain,) = _is_white(
+            scatter(taps, backend, empty), empty, plain, loss / (snapshots * ports)
+        )
     # On more pilots, no fit takes an outlier in, and the check of its residual is enough.
     if size == pilots:
         taps = taps.mul_(per_sample(empty, 5).to(y.dtype))

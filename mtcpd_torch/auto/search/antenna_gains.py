@@ -20,6 +20,9 @@ from mtcpd_torch.numerics.small import Numbers, bookkeeping
 FEWEST_ANTENNAS = 4
 """On fewer, a gain error is just another direction."""
 
+_FEW_ANTENNAS = 8
+"""On no more antennas, a few further terms can take in any gain errors."""
+
 _DEPTH = 0.1
 """Terms under this share of the strongest may be nothing but its gain errors."""
 
@@ -67,21 +70,29 @@ def _suspicious(
     seen: Numbers,
     energy: Numbers,
     wasteful: Numbers,
+    directed: Numbers,
+    coarse: Numbers,
     polarizations: int,
 ) -> tuple[Numbers]:
     deviations, precision = _least_squares(level, match, seen, polarizations)
-    score, antennas = (abs(deviations) ** 2 * precision).mean((1, 2)), match.shape[-1]
+    antennas = match.shape[-1]
+    score = (abs(deviations) ** 2 * precision).sum((1, 2)) / (polarizations * antennas)
     low, high = (noise_quantile(polarizations * antennas, p) for p in (0.02, 0.999))
-    return ((score > high) | wasteful & ((score < low) | ((energy > 0).sum(1) >= antennas)),)
+    plenty = (wasteful | (antennas <= _FEW_ANTENNAS)) & ~coarse
+    taken_in = plenty & ((score < low) | ((energy > 0).sum(1) >= antennas))
+    return (directed & ((score > high) | taken_in),)
 
 
-def suspected(found: Found, polarizations: int, wasteful: Tensor) -> Tensor:
-    """Whether `[B]` the residual follows the fit, antenna by antenna, more than by chance.
+def suspected(
+    found: Found, polarizations: int, wasteful: Tensor, directed: Tensor, coarse: Tensor
+) -> Tensor:
+    """Whether `[B]` a `directed` fit is followed by its residual, antenna by antenna.
 
-    Terms that are `wasteful[B]` may instead have taken the errors in. They then leave less than
-    chance would, or are as many as the antennas.
+    Terms that are `wasteful[B]` on beams that are not `coarse` may instead have taken the errors
+    in. They then leave less than chance would, or are as many as the antennas.
     """
-    return _suspicious(*_statistics(found), found.terms.energy, wasteful, polarizations)[0]
+    given = (found.terms.energy, wasteful, directed, coarse, polarizations)
+    return _suspicious(*_statistics(found), *given)[0]
 
 
 def saving(calibrated: Found, plain: Found, level: Tensor) -> Tensor:

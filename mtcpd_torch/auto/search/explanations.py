@@ -25,9 +25,6 @@ from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.rows import Rows, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-_FEW_ANTENNAS = 8
-"""On no more antennas, a few further terms can take in any gain errors."""
-
 _SMOOTH_ANTENNAS, _SMOOTH_MOST_PILOTS, _SMOOTH_FEW_PILOTS = 6, 320, 40
 """A smooth delay profile is tried on up to so many antennas and pilots, as its cost grows with the
 cube of the pilots. On larger arrays it is tried with up to the last number of pilots per stream."""
@@ -73,18 +70,19 @@ def _compare_with_delays(
     places: Numbers,
     profile: Numbers,
     figures: Numbers,
+    coarse: Numbers,
     x: Observation,
 ) -> tuple[Numbers, Numbers]:
     """Whether `[B]` a filter in delay alone might come near the error of the plane waves.
 
     Its error is one noise variance per row and strong delay. Theirs is one per parameter, and the
-    energy of the strong delays that they leave. Also whether the strongest delay has a main
-    direction, as it does on a nearly calibrated array.
+    energy of the strong delays that they leave. It always might where the beams are `coarse`. Also
+    whether the strongest delay has a main direction, as it does on a nearly calibrated array.
     """
     span, chance, entries = figures[:, :1], figures[:, 1:2], figures[:, 2]
     strength, rest, taps = (
         energy / level[:, None],
-        profile / level[:, None],
+        profile / (x.ports * level[:, None]),
         places[..., 2] % 1 * span // 1,
     )
     in_bin = (strength[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
@@ -94,7 +92,8 @@ def _compare_with_delays(
     if not x.grid.kind.regular:
         waves = waves * (1 + _CROWDING * waves / entries)
     delay_only = (strength / (x.rows + in_bin)).sum(1)
-    return waves > _PROMISING * x.rows * delay_only, strength[:, 0] > _DIRECTED * in_bin[:, 0]
+    wasteful = coarse | (waves > _PROMISING * x.rows * delay_only)
+    return wasteful, strength[:, 0] > _DIRECTED * in_bin[:, 0]
 
 
 @per_grid
@@ -110,8 +109,8 @@ def _figures(grid: Grid, rows: int) -> tuple[Tensor, Tensor]:
 def _doubts(waves: Found) -> tuple[Tensor, ...]:
     """`_compare_with_delays` for these waves."""
     observation = waves.observation
-    figures = _figures(observation.grid, observation.rows)[0]
-    given = (waves.level, waves.terms.energy, waves.terms.places, waves.profile, figures)
+    figures = _figures(observation.grid, observation.rows)
+    given = (waves.level, waves.terms.energy, waves.terms.places, waves.profile, *figures)
     return _compare_with_delays(*given, observation)
 
 
@@ -144,8 +143,7 @@ def search(waves: Found, recipe: Recipe, polarizations: int) -> Explanations:
     wasteful, directed = _doubts(waves)
     coarse = _figures(grid, observation.rows)[1]
     if recipe.gains and not recipe.fixed and grid.antennas >= antenna_gains.FEWEST_ANTENNAS:
-        plenty = (wasteful | (grid.antennas <= _FEW_ANTENNAS)) & ~coarse
-        (rows,) = marked(antenna_gains.suspected(waves, polarizations, plenty) & directed)
+        (rows,) = marked(antenna_gains.suspected(waves, polarizations, wasteful, directed, coarse))
         if rows:
             plain = rows.take(waves)
             found, gains = antenna_gains.calibrate(plain, recipe, polarizations)
@@ -155,7 +153,7 @@ def search(waves: Found, recipe: Recipe, polarizations: int) -> Explanations:
             wasteful = rows.put(wasteful, rows.take(wasteful) & still)
             if kept := marked(saving > antenna_gains.WORTH_FILTERING)[0]:
                 result = replace(result, calibrated=(rows.among(kept), *kept.take((found, gains))))
-    (without_array,) = marked(wasteful | coarse)
+    (without_array,) = marked(wasteful)
     if without_array and (recipe.free or recipe.smooth):
         flat, colouring = observation.select(without_array).without_array()
         result = replace(result, array_free=(without_array, flat, colouring))

@@ -21,7 +21,7 @@ from mtcpd_torch.auto.model.responses import torch_atoms
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import LOBES, SHIFTS
-from mtcpd_torch.numerics.algebra import circular_maximum, constant, phasors
+from mtcpd_torch.numerics.algebra import circular_maximum, constant, full, phasors
 
 
 class Cells(NamedTuple):
@@ -36,7 +36,7 @@ def window_cells(observation: Observation) -> Tensor:
     """Bool `[B, cells]`: the cells in the delay window of some stream."""
     grid = observation.grid
     if grid.folds == 1 and grid.layout.width is None:
-        return constant(True, torch.bool, grid.device).expand(len(observation.y), grid.cells)
+        return full((len(observation.y), grid.cells), True, torch.bool, grid.device)
     return grid.inside(grid.delays(grid.cells), observation.start)
 
 

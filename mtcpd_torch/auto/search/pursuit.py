@@ -28,7 +28,7 @@ class Found(NamedTuple):
     thresholds: Tensor  # [B, R]: each term's in noise variances, judging by the others
     level: Tensor  # [B]: the observation's level, lowered to that of the residual
     misfit: Tensor  # [B]: the weighted energy of that residual
-    profile: Tensor  # [B, n]: its power per entry, over the cells of the delay windows
+    profile: Tensor  # [B, n]: its power per antenna, over the cells of the delay windows
     match: Tensor  # [B, T, N, M]: its weighted inner product with the fit, row by row
     fitted: Tensor  # [B, T, N, M]: the energy of the fit in each row, under the pilots' weights
     products: Tensor | None  # [B, R, J, T N]: the atoms' inner products with the data, if known
@@ -72,12 +72,13 @@ def pursue(
     else:
         x = compiled.solve(observation, start, room, rules, core)
 
-    profile, entries = _in_windows(x.profile, whole) / whole.ports, whole.entries
+    profile, entries = _in_windows(x.profile, whole), whole.entries
     # The level is raised to the white floor of the residual, if that is a little higher.
     (rows,) = marked(*exceeds_noise(x.misfit, x.level, entries, 1))
     level = x.level
     if rows:
-        floor, own = quiet_level(rows.take(profile), whole.measured_rows)[0], rows.take(level)
+        floor = quiet_level(rows.take(profile), whole.measured_rows)[0] / whole.ports
+        own = rows.take(level)
         level = rows.put(level, own.maximum(floor * (floor < _LEVEL_DOUBT * own)))
     return Found(
         whole, x.terms, x.thresholds, level, x.misfit, profile, x.match, x.fitted, x.products

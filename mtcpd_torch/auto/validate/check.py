@@ -29,7 +29,7 @@ from mtcpd_torch.auto.validate.held_out import (
     with_interpolation,
     with_roughness,
 )
-from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.algebra import full, power
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.rows import marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -183,7 +183,7 @@ def _doubtful(x: Filtered, observed: Observed) -> Tensor:
     """The samples `[B]` that are worth a test on held-out pilots: those with outliers, and those
     with gaps and a dense fit."""
     observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
-    doubtful = observed.evidence.floorless.new_zeros(len(x.freedom))
+    doubtful = full((len(x.freedom),), False, torch.bool, grid.device)
     if grid.complete and grid.streams == 1 and noise is None:
         return doubtful
     if not grid.complete or grid.streams > 1:
@@ -224,7 +224,7 @@ def validate(
     if recipe.fixed:  # the caller asked for just these terms
         return x, torch.zeros_like(x.rank)
 
-    if noise is not None or observed.evidence.plateau.any():
+    if noise is not None or marked(observed.evidence.plateau)[0]:
         cause = cause.masked_fill(_nothing_left(x, observed, noise_var), _NOTHING_LEFT)
     if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
@@ -236,7 +236,7 @@ def validate(
         return (
             rows.put(x, least_norm(*rows.take((x, observation, noise_var)))) if rows else x
         ), cause
-    rows, mendable, doubtful = marked(cause > 0, may_misfit(x, observed), worth_a_test)
+    rows, mendable, doubtful = marked(cause, may_misfit(x, observed), worth_a_test)
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
     if doubtful:

@@ -6,6 +6,7 @@ The fit gives them little weight, as it does noise. The estimate keeps the data 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from mtcpd_torch.auto.observe.outliers import SMOOTH, roughness
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import masked_level
 from mtcpd_torch.numerics.interpolation import linear_fill
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _LOOSE, _OUTLYING = 0.4, 10.0
 """A fit that takes this share of the entries predicts worse than the data. A residual that many
@@ -57,12 +59,18 @@ def _misfits(y: Tensor, fitted: Tensor, outliers: Tensor, loose: Tensor, pilots:
     return ((steps & (mild | ~outliers)) | (mild & loose) | nulls | narrow) & (y != 0).any(2)
 
 
+@bookkeeping
+def _may_misfit(
+    _: Any, freedom: Numbers, entries: Numbers, count: Numbers, outlying: Numbers
+) -> tuple[Numbers]:
+    return (((freedom > _LOOSE * entries) | outlying) & (count >= _FEWEST_PILOTS),)
+
+
 def may_misfit(x: Filtered, observed: Observed) -> Tensor:
     """The samples `[B]` that `keep_misfits` might change."""
     observation, noise = observed.observation, observed.noise
-    loose = x.freedom > _LOOSE * observation.entries
-    possible = loose if noise is None else loose | noise.outliers.any((1, 2))
-    return possible & (observation.grid.count >= _FEWEST_PILOTS)
+    outlying = noise is not None and noise.outliers.any((1, 2))
+    return _may_misfit(x.freedom, observation.entries, observation.grid.count, outlying)[0]
 
 
 def keep_misfits(x: Filtered, observed: Observed, noise_var: Tensor) -> Filtered:

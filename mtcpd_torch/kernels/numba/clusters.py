@@ -7,16 +7,8 @@ import math
 import numpy as np
 
 from mtcpd_torch.kernels.clusters import Clusters, Posterior, Shrinkage
-from mtcpd_torch.kernels.numba.matrices import (
-    Array,
-    at,
-    entry,
-    helper,
-    put,
-    row_energy,
-    solved,
-    zeros,
-)
+from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
+from mtcpd_torch.kernels.numba.matrices import at, put, row_energy, solved, zeros
 from mtcpd_torch.kernels.numba.pursuit.products import add_gram, responses, synthesise, waves_of
 from mtcpd_torch.kernels.numba.pursuit.synthesis import fill_band
 from mtcpd_torch.kernels.pursuit import Weights
@@ -118,7 +110,7 @@ def filter_clusters(
                 for port in range(ports):
                     out.gains[b, i, port] = at(gains, i, port)
             spatial = synthesise(gains, arrays, n, tones, 1)
-        fill_band(out.channel[b], spatial, places[2], x.band[0])
+        fill_band(out.channel[b].view(x.products.dtype), spatial, places[2], x.band[0])
         known, entries = out.figures[1, b], x.y[b].size / 2
         out.figures[0, b] = (
             (known * (1 + freedom / max(known, 1.0)) + missed) * x.level[b] / entries

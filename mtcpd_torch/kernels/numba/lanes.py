@@ -19,7 +19,7 @@ from numba.extending import intrinsic, models, register_model
 BYTES = 64 if "+avx512f" in get_host_cpu_features() else 32
 """Of one register. Any CPU can run any width."""
 
-_FAST, _LANE = ["fast"], ir.IntType(32)
+_FAST, LANE = ["fast"], ir.IntType(32)
 
 
 class Lanes(types.Type):  # type: ignore[misc]
@@ -36,7 +36,7 @@ class _Model(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, lanes, ir.ArrayType(lanes.vector, 2))
 
 
-def _on_parts(emit: Callable[..., Any]) -> Callable[..., Any]:
+def on_parts(emit: Callable[..., Any]) -> Callable[..., Any]:
     """Code generation from `emit(builder, *arguments)`, where complex values are pairs."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -63,9 +63,9 @@ def _pointers(builder: Any, planes: Any, index: Any, vector: Any) -> list[Any]:
     return [builder.bitcast(place, vector.as_pointer()) for place in places]
 
 
-def _splat(builder: Any, value: Any, count: int) -> Any:
-    one = builder.insert_element(ir.VectorType(value.type, count)(None), value, _LANE(0))
-    return builder.shuffle_vector(one, one, ir.VectorType(_LANE, count)(None))
+def splat(builder: Any, value: Any, count: int) -> Any:
+    one = builder.insert_element(ir.VectorType(value.type, count)(None), value, LANE(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(LANE, count)(None))
 
 
 def _reduce(builder: Any, name: str, *arguments: Any) -> Any:
@@ -95,7 +95,7 @@ def load(_: Any, planes: Any, index: Any) -> Any:
     def emit(builder: Any, planes: Any, index: Any) -> Any:
         return [builder.load(p, align=4) for p in _pointers(builder, planes, index, lanes.vector)]
 
-    return lanes(planes, types.intp), _on_parts(emit)
+    return lanes(planes, types.intp), on_parts(emit)
 
 
 @intrinsic
@@ -105,7 +105,7 @@ def store(_: Any, planes: Any, index: Any, lanes: Any) -> Any:
         for part, pointer in zip(parts, pointers, strict=True):
             builder.store(part, pointer, align=4)
 
-    return types.none(planes, types.intp, lanes), _on_parts(emit)
+    return types.none(planes, types.intp, lanes), on_parts(emit)
 
 
 @intrinsic
@@ -114,9 +114,9 @@ def spread(_: Any, value: Any) -> Any:
     lanes = Lanes(value.underlying_float)
 
     def emit(builder: Any, parts: Any) -> Any:
-        return [_splat(builder, part, lanes.count) for part in parts]
+        return [splat(builder, part, lanes.count) for part in parts]
 
-    return lanes(value), _on_parts(emit)
+    return lanes(value), on_parts(emit)
 
 
 @intrinsic
@@ -124,16 +124,16 @@ def head(_: Any, lanes: Any, count: Any) -> Any:
     """With zeros after the first `count` lanes."""
 
     def emit(builder: Any, parts: Any, count: Any) -> Any:
-        places = ir.VectorType(_LANE, lanes.count)(list(range(lanes.count)))
-        kept = builder.icmp_signed("<", places, _splat(builder, count, lanes.count))
+        places = ir.VectorType(LANE, lanes.count)(list(range(lanes.count)))
+        kept = builder.icmp_signed("<", places, splat(builder, count, lanes.count))
         return [builder.select(kept, part, lanes.vector(None)) for part in parts]
 
-    return lanes(lanes, types.int32), _on_parts(emit)
+    return lanes(lanes, types.int32), on_parts(emit)
 
 
 @intrinsic
 def conjugate(_: Any, lanes: Any) -> Any:
-    return lanes(lanes), _on_parts(lambda builder, parts: [parts[0], builder.fneg(parts[1])])
+    return lanes(lanes), on_parts(lambda builder, parts: [parts[0], builder.fneg(parts[1])])
 
 
 @intrinsic
@@ -145,7 +145,7 @@ def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
         re = _multiply_add(builder, re, a[1], builder.fneg(b[1]))
         return [re, _multiply_add(builder, im, a[1], b[0])]
 
-    return total(total, a, b), _on_parts(emit)
+    return total(total, a, b), on_parts(emit)
 
 
 @intrinsic
@@ -157,7 +157,7 @@ def add_power(_: Any, total: Any, a: Any) -> Any:
         higher = builder.fcmp_ordered(">", power, total[1])
         return [builder.fadd(total[0], power), builder.select(higher, power, total[1])]
 
-    return total(total, a), _on_parts(emit)
+    return total(total, a), on_parts(emit)
 
 
 @intrinsic
@@ -168,13 +168,13 @@ def summed(_: Any, lanes: Any) -> Any:
         return [_reduce(builder, "fadd", lanes.vector.element(0), part) for part in parts]
 
     kind = types.complex64 if lanes.real == types.float32 else types.complex128
-    return kind(lanes), _on_parts(emit)
+    return kind(lanes), on_parts(emit)
 
 
 @intrinsic
 def highest(_: Any, lanes: Any) -> Any:
     """The maximum that `add_power` has met."""
-    return lanes.real(lanes), _on_parts(lambda builder, parts: _reduce(builder, "fmax", parts[1]))
+    return lanes.real(lanes), on_parts(lambda builder, parts: _reduce(builder, "fmax", parts[1]))
 
 
 # The same type holds two registers of one row of a real `stack[parts, rows, columns]`, whose
@@ -188,11 +188,11 @@ def _masked(builder: Any, lanes: Lanes, stack: Any, index: Any) -> list[tuple[An
     for place, stride in zip(index[:2], strides[:2], strict=True):
         start = builder.gep(start, [builder.mul(place, stride)])
     start = builder.gep(builder.bitcast(start, stack.data.type), [index[2]])
-    left = _splat(builder, builder.trunc(builder.sub(shape[2], index[2]), _LANE), lanes.count)
+    left = splat(builder, builder.trunc(builder.sub(shape[2], index[2]), LANE), lanes.count)
     registers = []
     for first in (0, lanes.count):
-        places = ir.VectorType(_LANE, lanes.count)(list(range(first, first + lanes.count)))
-        pointer = builder.bitcast(builder.gep(start, [_LANE(first)]), lanes.vector.as_pointer())
+        places = ir.VectorType(LANE, lanes.count)(list(range(first, first + lanes.count)))
+        pointer = builder.bitcast(builder.gep(start, [LANE(first)]), lanes.vector.as_pointer())
         registers.append((pointer, builder.icmp_signed("<", places, left)))
     return registers
 
@@ -203,35 +203,60 @@ def _call_masked(builder: Any, name: str, lanes: Lanes, result: Any, *arguments:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
+def masked_load(builder: Any, lanes: Lanes, pointer: Any, mask: Any) -> Any:
+    zeros = lanes.vector(None)
+    return _call_masked(builder, "load", lanes, lanes.vector, pointer, LANE(4), mask, zeros)
+
+
+def masked_store(builder: Any, lanes: Lanes, value: Any, pointer: Any, mask: Any) -> None:
+    """On AMD's CPUs, a masked store takes many times as long as a plain one, so it is avoided."""
+    bits = builder.bitcast(mask, ir.IntType(lanes.count))
+    with builder.if_else(builder.icmp_signed("==", bits, bits.type(-1))) as (whole, partly):
+        with whole:
+            builder.store(value, pointer, align=4)
+        with partly:
+            _call_masked(builder, "store", lanes, ir.VoidType(), value, pointer, LANE(4), mask)
+
+
 @intrinsic
 def load_row(_: Any, stack: Any, part: Any, row: Any, column: Any) -> Any:
     lanes = Lanes(stack.dtype)
 
     def emit(builder: Any, stack: Any, *index: Any) -> Any:
-        zeros = lanes.vector(None)
-        return [
-            _call_masked(builder, "load", lanes, lanes.vector, pointer, _LANE(4), mask, zeros)
-            for pointer, mask in _masked(builder, lanes, stack, index)
-        ]
+        return [masked_load(builder, lanes, *own) for own in _masked(builder, lanes, stack, index)]
 
-    return lanes(stack, types.intp, types.intp, types.intp), _on_parts(emit)
+    return lanes(stack, types.intp, types.intp, types.intp), on_parts(emit)
 
 
 @intrinsic
 def store_row(_: Any, stack: Any, part: Any, row: Any, column: Any, lanes: Any) -> Any:
     def emit(builder: Any, stack: Any, *rest: Any) -> None:
-        registers = _masked(builder, lanes, stack, rest[:3])
-        for value, (pointer, mask) in zip(rest[3], registers, strict=True):
-            # On AMD's CPUs, a masked store takes many times as long as a plain one.
-            with builder.if_else(builder.extract_element(mask, _LANE(lanes.count - 1))) as cases:
-                with cases[0]:
-                    builder.store(value, pointer, align=4)
-                with cases[1]:
-                    _call_masked(
-                        builder, "store", lanes, ir.VoidType(), value, pointer, _LANE(4), mask
-                    )
+        for value, register in zip(rest[3], _masked(builder, lanes, stack, rest[:3]), strict=True):
+            masked_store(builder, lanes, value, *register)
 
-    return types.none(stack, types.intp, types.intp, types.intp, lanes), _on_parts(emit)
+    return types.none(stack, types.intp, types.intp, types.intp, lanes), on_parts(emit)
+
+
+@intrinsic
+def load_parts(_: Any, stack: Any, row: Any, column: Any) -> Any:
+    """One register from each of the two parts, which makes complex numbers."""
+    lanes = Lanes(stack.dtype)
+
+    def emit(builder: Any, stack: Any, row: Any, column: Any) -> Any:
+        each = [_masked(builder, lanes, stack, (row.type(p), row, column))[0] for p in (0, 1)]
+        return [masked_load(builder, lanes, *register) for register in each]
+
+    return lanes(stack, types.intp, types.intp), on_parts(emit)
+
+
+@intrinsic
+def store_parts(_: Any, stack: Any, row: Any, column: Any, lanes: Any) -> Any:
+    def emit(builder: Any, stack: Any, row: Any, column: Any, parts: Any) -> None:
+        for p, value in enumerate(parts):
+            register = _masked(builder, lanes, stack, (row.type(p), row, column))[0]
+            masked_store(builder, lanes, value, *register)
+
+    return types.none(stack, types.intp, types.intp, lanes), on_parts(emit)
 
 
 @intrinsic
@@ -240,9 +265,9 @@ def filled(_: Any, stack: Any, value: Any) -> Any:
     lanes = Lanes(stack.dtype)
 
     def emit(builder: Any, _: Any, value: Any) -> Any:
-        return [_splat(builder, value, lanes.count)] * 2
+        return [splat(builder, value, lanes.count)] * 2
 
-    return lanes(stack, stack.dtype), _on_parts(emit)
+    return lanes(stack, stack.dtype), on_parts(emit)
 
 
 @intrinsic
@@ -252,7 +277,7 @@ def multiply_add(_: Any, total: Any, a: Any, b: Any) -> Any:
     def emit(builder: Any, *operands: Any) -> Any:
         return [_multiply_add(builder, *registers) for registers in zip(*operands, strict=True)]
 
-    return total(total, a, b), _on_parts(emit)
+    return total(total, a, b), on_parts(emit)
 
 
 @intrinsic
@@ -264,7 +289,7 @@ def multiply_subtract(_: Any, total: Any, a: Any, b: Any) -> Any:
             _multiply_add(builder, t, builder.fneg(x), y) for t, x, y in zip(*operands, strict=True)
         ]
 
-    return total(total, a, b), _on_parts(emit)
+    return total(total, a, b), on_parts(emit)
 
 
 @intrinsic
@@ -275,7 +300,7 @@ def larger(_: Any, a: Any, b: Any) -> Any:
         pairs = zip(a, b, strict=True)
         return [builder.select(builder.fcmp_ordered(">", x, y), x, y) for x, y in pairs]
 
-    return a(a, b), _on_parts(emit)
+    return a(a, b), on_parts(emit)
 
 
 @intrinsic
@@ -286,7 +311,7 @@ def greatest(_: Any, lanes: Any) -> Any:
         both = builder.select(builder.fcmp_ordered(">", *parts), *parts)
         return _reduce(builder, "fmax", both)
 
-    return lanes.real(lanes), _on_parts(emit)
+    return lanes.real(lanes), on_parts(emit)
 
 
 @intrinsic
@@ -298,4 +323,4 @@ def fused(_: Any, a: Any, b: Any, c: Any) -> Any:
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
         return builder.call(function, numbers)
 
-    return types.float64(*[types.float64] * 3), _on_parts(emit)
+    return types.float64(*[types.float64] * 3), on_parts(emit)

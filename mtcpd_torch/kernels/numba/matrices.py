@@ -9,15 +9,12 @@ a single caller.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
-from numba import njit
-from numba.core.compiler import Compiler
-from numba.types import unliteral
-from numpy.typing import NDArray
 
+from mtcpd_torch.kernels.numba.columns import turn_columns
+from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
 from mtcpd_torch.kernels.numba.lanes import (
     filled,
     greatest,
@@ -29,49 +26,6 @@ from mtcpd_torch.kernels.numba.lanes import (
     summed,
     width,
 )
-
-Array = NDArray[Any]
-F = TypeVar("F", bound=Callable[..., Any])
-
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-entry = njit(cache=True, **_OPTIONS)
-
-
-class _OptimisedByCaller(Compiler):  # type: ignore[misc]
-    """Numba would optimise and assemble a function again in each caller, for half of the time."""
-
-    def define_pipelines(self) -> Any:
-        library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
-
-        def hand_over() -> None:
-            library._finalized = True
-            library._get_module_for_linking()  # Numba keeps this copy for the callers
-            for function in library._final_module.functions:
-                if not function.is_declaration:
-                    function.linkage = "available_externally"
-
-        library._optimize_final_module = hand_over
-        self.state.library = library
-        return super().define_pipelines()
-
-
-def helper(function: F) -> F:
-    """Compile a function that only other compiled ones call.
-
-    Without fast math, a cached copy rounds as the first run does. Numba would compile it anew for
-    each constant that it is called with.
-    """
-    compiled = njit(
-        function,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        pipeline_class=_OptimisedByCaller,
-        **_OPTIONS,
-    )
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda given, named: template(tuple(map(unliteral, given)), named)
-    return cast("F", compiled)
-
 
 _TILE = 4
 """The rows that share each load of the right factor."""
@@ -359,7 +313,7 @@ def posteriors(
 def scatters(x: Array, kept: Array, out: Array) -> None:
     """`out[b]` is the sum of `z z^H` over the `kept[B, n]` columns z of `x[B, rows, A, n]`."""
     like, size = np.empty((1, 1, 1), x.real.dtype)[:, :, 0:], x.shape[2]
-    columns = np.empty(x.shape[3], np.uint64)
+    columns, ones = np.empty(x.shape[3], np.int64), np.ones(_BLOCK, x.dtype)
     for b in range(len(x)):
         count, total = 0, zeros(like, 2, size, size)
         for j in range(x.shape[3]):
@@ -367,13 +321,8 @@ def scatters(x: Array, kept: Array, out: Array) -> None:
         z = zeros(like, 2, min(count, _BLOCK), size)
         for row in range(x.shape[1]):
             for first in range(0, count, _BLOCK):
-                n, some = min(_BLOCK, count - first), columns[first:]
-                for i in range(size):
-                    for j in range(n):
-                        z[0, j, i], z[1, j, i] = (
-                            x[b, row, i, some[j]].real,
-                            x[b, row, i, some[j]].imag,
-                        )
+                n = min(_BLOCK, count - first)
+                turn_columns(z, x[b, row], columns[first : first + n], ones)
                 for i in range(0, size, 16):  # the upper triangle of the conjugate
                     left, right = transposed(block(z, 0, n, i, 16)), block(z, 0, n, i, size)
                     add_matmul(block(total, i, 16, i, size), left, right, 1.0, True)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
+from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
 from mtcpd_torch.kernels.numba.matrices import (
-    Array,
     add_entrywise,
     add_matmul,
     at,
-    entry,
-    helper,
     put,
     repeated,
     row_product,

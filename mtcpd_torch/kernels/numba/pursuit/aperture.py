@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.lanes import fused
-from mtcpd_torch.kernels.numba.matrices import Array, helper, row_sum, zeros
+from mtcpd_torch.kernels.numba.matrices import row_sum, zeros
 from mtcpd_torch.kernels.pursuit import CURVATURE, DIRECTION, FLAT, GROUP, Geometry
 
 _ORDER = 14

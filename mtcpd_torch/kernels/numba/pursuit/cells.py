@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mtcpd_torch.kernels.numba.matrices import Array, helper
+from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.pursuit.peaks import drop_aliases, largest
 from mtcpd_torch.kernels.numba.pursuit.thresholds import Prior
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, Rules

@@ -6,11 +6,10 @@ import math
 
 import numpy as np
 
+from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.matrices import (
-    Array,
     add_entrywise,
     block,
-    helper,
     repeated,
     row_maximum,
     rows_of,

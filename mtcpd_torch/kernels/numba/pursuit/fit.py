@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.matrices import (
-    Array,
     add_entrywise,
     add_matmul,
     back_substitute,
     block,
     copy,
     eliminate,
-    helper,
     row_energy,
     rows_of,
     transposed,

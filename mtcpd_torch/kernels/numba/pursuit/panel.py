@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mtcpd_torch.kernels.numba.matrices import Array, helper, rows_of, zeros
+from mtcpd_torch.kernels.numba.compiling import Array, helper
+from mtcpd_torch.kernels.numba.matrices import rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, largest, refine, residual_at
 from mtcpd_torch.kernels.numba.pursuit.products import Model, Sample

@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from mtcpd_torch.kernels.numba.columns import take_columns
+from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.lanes import (
     filled,
     load_row,
@@ -15,12 +17,9 @@ from mtcpd_torch.kernels.numba.lanes import (
     width,
 )
 from mtcpd_torch.kernels.numba.matrices import (
-    Array,
     add_matmul,
     at,
     block,
-    helper,
-    put,
     rows_of,
     transposed,
     zeros,
@@ -29,7 +28,7 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
     Model,
     Sample,
     beamform,
-    centred_tap,
+    centred_taps,
     move,
     read,
     responses,
@@ -37,27 +36,6 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
     tone_products,
 )
 from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, ENERGY, THRESHOLD, Rules
-
-
-@helper
-def _gather(out: Array, sample: Sample, taps: Array) -> None:
-    """Fill n columns of `out[2, rows, :]` with the spectrum at `taps[n]`, all even or all odd."""
-    data, indices = sample.odd if taps[0] % 2 else sample.even, np.empty(len(taps), np.uint64)
-    turns = zeros(out, 2, 1, out.shape[2])
-    for i in range(len(taps)):
-        indices[i], factor = centred_tap(sample, int(taps[i]))
-        put(turns, 0, i, factor)
-    for row in range(len(data)):
-        for i in range(len(taps)):
-            value = data[row, indices[i]]
-            out[0, row, i], out[1, row, i] = value.real, value.imag
-    zero = filled(out, 0.0)
-    for j in range(0, out.shape[2], 2 * width(out)):
-        c, s = load_row(turns, 0, 0, j), load_row(turns, 1, 0, j)
-        for row in range(len(data)):
-            x, y = load_row(out, 0, row, j), load_row(out, 1, row, j)
-            store_row(out, 0, row, j, multiply_subtract(multiply_add(zero, x, c), y, s))
-            store_row(out, 1, row, j, multiply_add(multiply_add(zero, x, s), y, c))
 
 
 @helper
@@ -70,7 +48,8 @@ def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
     n, count = len(taps), model.tones * len(model.delays)
     rows, lanes = len(sample.even) // groups, 2 * width(sample.by_tap)
     out = zeros(sample.by_tap, 2, len(sample.even), -(-n // lanes) * lanes)
-    _gather(out, sample, taps)
+    spectrum, columns, factors = centred_taps(sample, taps)
+    take_columns(out, spectrum, columns, factors)
     band = zeros(out, parts, count, out.shape[2])
     for c in range(classes * (count > 0)):
         for g in range(groups):

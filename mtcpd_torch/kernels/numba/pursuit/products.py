@@ -18,17 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtcpd_torch.kernels.numba.columns import turn_columns
+from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
 from mtcpd_torch.kernels.numba.lanes import fused
 from mtcpd_torch.kernels.numba.matrices import (
-    Array,
     add_entrywise,
     add_matmul,
     add_rows,
     at,
     block,
     copy,
-    entry,
-    helper,
     put,
     repeated,
     row_product,
@@ -43,8 +42,8 @@ from mtcpd_torch.kernels.numba.pursuit.aperture import (
 )
 from mtcpd_torch.kernels.pursuit import DELAY, Geometry, Weights
 
-RUN = 8
-"""The taps that are transposed together: half a cache line of each row of both spectra."""
+RUN = 16
+"""The taps that are transposed together: a cache line of each row of both spectra."""
 
 
 class Waves(NamedTuple):
@@ -113,10 +112,24 @@ def _wrapped(tap: int, size: int, wrap: float) -> tuple[int, float]:
 
 
 @helper
-def centred_tap(sample: Sample, tap: int) -> tuple[int, complex]:
-    """The column of `sample.even` or `sample.odd` for `tap`, and the factor that goes with it."""
-    index, sign = _wrapped(tap, len(sample.centring), sample.waves.wrap)
-    return index // 2, sign * sample.centring[index]
+def centred_taps(sample: Sample, taps: Array) -> tuple[Array, Array, Array]:
+    """For `taps` that are all even or all odd: the spectrum, their columns, and the factors."""
+    columns, factors = np.empty(len(taps), np.int64), np.empty(len(taps), sample.even.dtype)
+    for i in range(len(taps)):
+        index, sign = _wrapped(int(taps[i]), len(sample.centring), sample.waves.wrap)
+        columns[i], factors[i] = index // 2, sign * sample.centring[index]
+    return sample.odd if taps[0] % 2 else sample.even, columns, factors
+
+
+@helper
+def _transpose(sample: Sample, run: int) -> None:
+    """Fill in one run of `Sample.by_tap`."""
+    taps, sample.ready[run] = np.empty(RUN // 2), True
+    for first in range(run * RUN, run * RUN + 2):
+        for i in range(len(taps)):
+            taps[i] = first + 2 * i
+        spectrum, columns, factors = centred_taps(sample, taps)
+        turn_columns(rows_of(sample.by_tap, first, len(taps), 2), spectrum, columns, factors)
 
 
 @helper
@@ -147,10 +160,9 @@ def tone_products(out: Array, waves: Waves, c: int, g: int, left: Array, right: 
 @helper
 def read(sample: Sample, delays: Array, tones: int) -> Array:
     """The inner products `[2, tones * n, rows]` of the tones at `delays[n]` with the data."""
-    by_tap, table, even, odd = sample.by_tap, sample.interpolator, sample.even, sample.odd
+    by_tap, table = sample.by_tap, sample.interpolator
     n, taps = len(delays), table.shape[1]
-    out, weights = zeros(by_tap, 2, tones * n, len(even)), zeros(by_tap, 1, 2, taps)
-    indices, factors = np.empty(RUN, np.uint64), np.empty(RUN, even.dtype)
+    out, weights = zeros(by_tap, 2, tones * n, len(sample.even)), zeros(by_tap, 1, 2, taps)
     values, slopes = np.empty(taps), np.empty(taps)
     for i in range(n):
         tap = math.floor(delays[i] + 0.5)
@@ -160,16 +172,7 @@ def read(sample: Sample, delays: Array, tones: int) -> Array:
         )
         for run in range(first // RUN, (first + taps - 1) // RUN + 1):
             if not sample.ready[run]:
-                sample.ready[run] = True
-                for d in range(RUN):
-                    indices[d], factors[d] = centred_tap(sample, run * RUN + d)
-                tile = rows_of(by_tap, run * RUN, RUN, 1)
-                for row in range(len(even)):
-                    for d in range(RUN):
-                        value = (
-                            odd[row, indices[d]] if d % 2 else even[row, indices[d]]
-                        ) * factors[d]
-                        tile[0, d, row], tile[1, d, row] = value.real, value.imag
+                _transpose(sample, run)
         values[:], slopes[:] = 0, 0
         for m in range(len(table)):  # Horner's rule, highest power first
             for j in range(taps):

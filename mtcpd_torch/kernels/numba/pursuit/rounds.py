@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mtcpd_torch.kernels.numba.matrices import Array, at, entry, helper, zeros
+from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
+from mtcpd_torch.kernels.numba.matrices import at, zeros
 from mtcpd_torch.kernels.numba.pursuit.cells import Cells, Look, columns, look_of
 from mtcpd_torch.kernels.numba.pursuit.codebook import on_aperture, splits
 from mtcpd_torch.kernels.numba.pursuit.fit import Fit, earnings, joint_fit

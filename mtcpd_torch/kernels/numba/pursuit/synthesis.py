@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtcpd_torch.kernels.numba.columns import flipped, store_complex
+from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
+from mtcpd_torch.kernels.numba.lanes import add_product, load_parts, spread, width
 from mtcpd_torch.kernels.numba.matrices import (
-    Array,
     add_entrywise,
     add_matmul,
     block,
     copy,
-    entry,
-    helper,
     put,
     transposed,
     zeros,
@@ -87,25 +87,23 @@ def _terms(places: Array, count: int) -> Array:
 def _unfold(out: Array, sums: Array, above: int, below: int) -> None:
     """Write `A + j B` from the subcarrier `above` upwards, and `A - j B` from `below` downwards.
 
-    `sums[2, rows, 2 _RUN]` is `[A, B]`. `out[rows, 2 K]` has real and imaginary parts in turn.
+    `sums[2, rows, 2 _RUN]` is `[A, B]`.
     """
-    rising, falling = min(_RUN, out.shape[1] // 2 - above), min(_RUN, below + 1)
+    ahead, behind, lanes = spread(out.dtype.type(1j)), spread(out.dtype.type(-1j)), width(sums)
     for row in range(len(out)):
-        for k in range(rising):
-            place = np.uint64(2 * (above + k))
-            out[row, place] = sums[0, row, k] - sums[1, row, _RUN + k]
-            out[row, place + np.uint64(1)] = sums[1, row, k] + sums[0, row, _RUN + k]
-        for k in range(falling):
-            place = np.uint64(2 * (below - k))
-            out[row, place] = sums[0, row, k] + sums[1, row, _RUN + k]
-            out[row, place + np.uint64(1)] = sums[1, row, k] - sums[0, row, _RUN + k]
+        for k in range(0, _RUN, lanes):
+            a, b = load_parts(sums, row, k), load_parts(sums, row, _RUN + k)
+            if above + k < out.shape[1]:
+                store_complex(out, row, above + k, add_product(a, b, ahead))
+            if below - k >= 0:
+                store_complex(out, row, below - k - lanes + 1, flipped(add_product(a, b, behind)))
 
 
 @helper
 def fill_band(out: Array, spatial: Array, delays: Array, band: Array) -> None:
-    """Fill `out[rows, 2 K]` with `spatial^T tones`; see `Model`, and `channels` for `band`."""
+    """Fill the complex `out[rows, K]` with `spatial^T tones`; see `Model` and `channels`."""
     tones, above, below = _tones_at(spatial, delays, band), math.ceil(band[0]), math.floor(band[0])
-    for done in range(0, max(out.shape[1] // 2 - above, below + 1), _RUN):
+    for done in range(0, max(out.shape[1] - above, below + 1), _RUN):
         sums, run = (
             zeros(spatial, 2, len(out), 2 * _RUN),
             _next_run(spatial, tones, done, spatial.shape[1]),
@@ -139,7 +137,7 @@ def channels(
             for port in range(gains.shape[2]):
                 put(own, atom, port, gains[b, atom // n * pitch + atom % n, port])
         spatial = synthesise(own, responses(waves, None, terms, kinds + 1 - tones), n, tones, 1)
-        fill_band(out[b], spatial, terms[2], band[min(b, len(band) - 1)])
+        fill_band(out[b].view(gains.dtype), spatial, terms[2], band[min(b, len(band) - 1)])
 
 
 @helper
