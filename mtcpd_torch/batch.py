@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -61,7 +62,7 @@ class Batch:
         at: Any = None,
         combiner: Any = None,
     ) -> Batch:
-        """Check the arguments of `estimate`."""
+        """Check the arguments of `estimate`. The values of `y` are checked once `normalised`."""
         tensor = inputs.complex_tensor(y, "y", "M, N, K")
         device, antennas = tensor.device, tensor.shape[-3]
         if combiner is None:
@@ -81,7 +82,6 @@ class Batch:
         sequences = tensor.unsqueeze(-4) if times is None else tensor
         shape = sequences.shape[:-4]
         masks = inputs.pilot_masks(pilots, sequences, times is not None)
-        inputs.check_finite(tensor, "y", masks.reshape(*tensor.shape[:-3], 1, 1, tensor.shape[-1]))
         if options.slicewise and not masks.all():
             raise ValueError(
                 f"method {options.method!r} needs every subcarrier; use 'auto' or 'steering'"
@@ -113,6 +113,21 @@ class Batch:
         whole = rows == slice(0, len(self.y))
         return self.noise if whole else map_tensors(lambda x: x[rows], self.noise)
 
+    def normalised(self, y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Some samples `y[B, ...]` and their noise `level[B]` with entries under 1.
+
+        Also the scale `[B]` that was taken out.
+        """
+        y, scale = normalise(y)
+        if math.isnan(sum(scale.tolist())):
+            axes = (*self.shape, *self.y.shape[1:2] * self.timed)
+            observed = self.pilots.reshape(*axes, 1, 1, -1)
+            inputs.check_finite(self.y.reshape(*axes, *self.y.shape[2:]), "y", observed)
+            raise ValueError("y overflows once the array's gains are divided out; scale it down")
+        if level is not None:
+            level = (level / scale.double().square()).clamp_max(1e12).to(scale)
+        return y, level, scale
+
     @property
     def antennas(self) -> int:
         """Those of the result."""
@@ -133,14 +148,6 @@ class Batch:
             nodes = squint.needed(layout.aperture, subcarriers, 1e-3) - 1
             entries += 2 * (beams + nodes * antennas) * min(snapshots, WINDOW) * ports * subcarriers
         return self.y.element_size() * (entries + _TONES * subcarriers)
-
-
-def _normalised(y: Tensor, level: Tensor | None) -> tuple[Tensor, Tensor | None, Tensor]:
-    """`y[B, ...]` and its noise `level[B]` with entries under 1, and the scale `[B]` taken out."""
-    y, scale = normalise(y)
-    if level is not None:
-        level = (level / scale.double().square()).clamp_max(1e12).to(scale)
-    return y, level, scale
 
 
 @bookkeeping
@@ -183,7 +190,7 @@ def pursue_chunk(
         y = torch.where(send(pilots.copy(), y.device)[:, :, None, None], y, 0)
     front_end = FrontEnd(options, y)
     y, noise = front_end.to_model(y.transpose(2, 3), noise)
-    y, level, scale = _normalised(y, noise.level)
+    y, level, scale = batch.normalised(y, noise.level)
     noise, gain = replace(noise, level=level), scale
     if noise.combiner is not None:  # its rows get unit norm on average
         norms = energy(noise.combiner).mean((1, 2)).sqrt()
@@ -238,7 +245,9 @@ def _by_pursuit(
 
 
 def _by_slices(batch: Batch, rows: slice, options: Options) -> tuple[Estimate, Tensor]:
-    y, level, scale = _normalised(options.to_ports(batch.y[rows, 0]), batch.noise_of(rows).level)
+    y, level, scale = batch.normalised(
+        options.to_ports(batch.y[rows, 0]), batch.noise_of(rows).level
+    )
     x = slicewise.denoise(y, level, options)
     shares = torch.nn.functional.normalize(torch.stack(list(x.structure.values())), 1, 0, 1e-36)
     result = replace(

@@ -21,10 +21,12 @@ from torch import Tensor
 
 from mtcpd_torch import inputs
 from mtcpd_torch.arrays import AntennaArray, nominal_panel
+from mtcpd_torch.auto.model.aperture import DIRECTION
+from mtcpd_torch.auto.model.codebook import codebook_of
 from mtcpd_torch.auto.recipe import RECIPES
 from mtcpd_torch.auto.search.antenna_gains import WEAKEST_GAIN
 from mtcpd_torch.estimator import Array, run
-from mtcpd_torch.frontend import implausibility
+from mtcpd_torch.frontend import implausibility, layout_of
 from mtcpd_torch.misfit import strongest_arrivals
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.options import Options
@@ -183,6 +185,21 @@ def _learn_coupling(samples: _Samples, array: AntennaArray, ranks: Sequence[int]
     return array
 
 
+def _centred(samples: _Samples, array: AntennaArray) -> AntennaArray:
+    """The `shifted` array with the phase ramp that puts the samples' directions around zero."""
+    aperture = layout_of(Options(array), 1, False).aperture
+    assert aperture is not None
+    elements, gains = array.elements(), _matrix(array).diagonal()
+    beams = codebook_of(aperture, 1, 1, torch.complex128, torch.device("cpu"), False)
+    vectors = torch.cat([strongest_arrivals(y) for y, _ in samples]).cpu().numpy() / gains
+    heights = (abs(vectors[:, elements] @ beams.responses.numpy().conj().T) ** 2).sum(1)
+    directions = 2 * beams.places.numpy()[heights.argmax(1)][:, DIRECTION]
+    middle = np.quantile(directions, [0.1, 0.9], axis=0).mean(0)
+    ramp = np.ones(len(gains), complex)
+    ramp[elements] = np.exp(1j * math.pi * aperture.positions @ middle)
+    return _with_gains(array, gains * ramp)
+
+
 def _first_gains(samples: _Samples, ideal: AntennaArray) -> AntennaArray:
     """Gains from a start at 1. The first pass, with one path, takes the main wavefront's phases.
 
@@ -196,7 +213,8 @@ def _first_gains(samples: _Samples, ideal: AntennaArray) -> AntennaArray:
     if ideal.panel is not None:
         return replace(array, shifted=True)
     starts = ((replace(array, shifted=True), _RANKS[-1:]), (free, _RANKS))
-    return min((_learn_gains(samples, *start) for start in starts), key=lambda x: x[1])[0]
+    best = min((_learn_gains(samples, *start) for start in starts), key=lambda x: x[1])[0]
+    return _centred(samples, best)
 
 
 def _held_out_errors(samples: _Samples, array: AntennaArray) -> Tensor:

@@ -31,6 +31,7 @@ _SMALLEST, _WIDEST_GAP = 0.05, 8.0
 """In wavelengths: the least extent of an array, and the most between its usual neighbours."""
 
 
+@lru_cache(maxsize=16)
 def usual_gap(array: AntennaArray) -> float:
     """The median distance from an element to its nearest neighbour, in wavelengths."""
     positions = array.positions[array.elements()[0]] * array.carrier_frequency / LIGHT

@@ -26,6 +26,9 @@ FLAT = 1e-3
 CURVED = 5.0
 """A path gets a distance if that gains this many noise variances, which chance does 1 in 1000."""
 
+RADIUS = 2
+"""With squint, the taps within which one Taylor series serves neighbouring antennas."""
+
 PINNED = 1e9
 """A ridge that keeps an unknown out of a fit."""
 
@@ -102,11 +105,11 @@ LOBES = Lobes()
 
 
 class Geometry(NamedTuple):
-    """An `Aperture`. With squint, the data repeats for each of F finer nodes; see `squint`."""
+    """An `Aperture`."""
 
     positions: Array  # [4, elements]: the coordinates, and the sum of their squares
-    ratios: Array  # [Q]: the frequencies of the nodes, over the carrier's
-    finer: Array  # [F, Q]: from those to the finer nodes
+    ratios: Array  # [b]: the frequency in the middle of the pilots, over the carrier's
+    squint: float  # the taps by which a wave is late per unit of its path difference
     floors: Array  # [modes]: the least change of phase along each
     groups: int
     turns: int
@@ -115,11 +118,16 @@ class Geometry(NamedTuple):
 
 
 class Codebook(NamedTuple):
-    """Beams on an aperture, with their weights in blocks of w beams."""
+    """Beams on an aperture, as sums over G `Subarrays` of n antennas."""
 
-    probes: Array  # [2, blocks Q M, w]
+    members: Array  # [G groups, n]
+    weights: Array  # [2, local beams, n], one subarray after the other
+    rows: Array  # [beams, G]: the local beam of each. Their number is added for one tap later.
+    shifts: Array  # [beams, G]: how many cells later it is read,
+    phasors: Array  # [beams, G]: and with which factor
+    reach: int  # the longest lag in taps
     places: Array  # a table of terms
-    scales: Array  # [b, 1, G, beams]: one over the weighted energy of a unit tone on each
+    scales: Array  # [b, snapshots or 1, beams]: one over the weighted energy of a unit tone on each
 
 
 class Codebooks(NamedTuple):
@@ -127,7 +135,6 @@ class Codebooks(NamedTuple):
 
     far: Codebook
     near: Codebook
-    nodes: Array  # [Q, F]: from the finer nodes to those of the probes
     weights: Array  # [b, G, M]: of the antennas in the mean height of a cell
     xs: Array  # the distinct first coordinates of the far beams,
     ys: Array  # the second ones,
@@ -151,7 +158,7 @@ class Beams(NamedTuple):
 class Weights(NamedTuple):
     """What sets the inner product of two waves. There are C classes of pilots and G groups."""
 
-    spread: Array  # [b, C, F G, 1 or 2, D, order]: the point-spread function's Taylor coefficients
+    spread: Array  # [b, C, G, 1 or 2, D, order]: the point-spread function's Taylor coefficients
     wrap: Array  # [b]: the sign that a spectrum takes after D taps
     strides: Array  # [b, 3]: the change of place for a step of one radian; 0 without an extent
     precision: Array  # [b, C, 2, M, M]: the transposed inverse covariances; C = 0 for the identity
@@ -164,7 +171,7 @@ class Weights(NamedTuple):
 class Spectra(NamedTuple):
     """The weighted data, over D taps."""
 
-    even: Array  # [B, F T N M, D / 2], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
+    even: Array  # [B, T N M, D / 2], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
     odd: Array  # the same at the odd taps
     centring: Array  # [b, D], complex: makes that the inner product with a unit tone
     norms: Array  # [b, 4, G, M]: the weighted energy of a unit tone on each beam
@@ -195,6 +202,6 @@ class Solution(NamedTuple):
     level: Array  # [B]
     misfit: Array  # [B]: the weighted energy of the residual
     profile: Array  # [B, cells]: the mean over the beams of its spectrum, as last seen
-    match: Array  # [B, F T N M], complex: its weighted inner product with the fit, row by row
-    fitted: Array  # [B, F T N M]: the energy of the fit in each row, under the pilots' weights
+    match: Array  # [B, T N M], complex: its weighted inner product with the fit, row by row
+    fitted: Array  # [B, T N M]: the energy of the fit in each row, under the pilots' weights
     products: Array  # [B, R, kinds, T N], complex: each atom's inner product with the data

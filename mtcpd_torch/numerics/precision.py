@@ -89,7 +89,7 @@ def scaled(x: Tensor, factor: Tensor, out: Tensor | None = None) -> Tensor:
 def _power_of_two(xp: Any, pairs: Numbers) -> tuple[Numbers, Numbers]:
     axes, limits = tuple(range(1, pairs.ndim)), xp.finfo(pairs.dtype)
     peak = xp.maximum(xp.amax(pairs, axes), -xp.amin(pairs, axes))
-    peak = peak.clip(limits.tiny, limits.max / 4)
+    peak = peak.clip(limits.tiny, limits.max / 4) + 0 * peak
     scale = peak / xp.frexp(peak)[0]
     return scale, 1 / scale
 
@@ -97,7 +97,7 @@ def _power_of_two(xp: Any, pairs: Numbers) -> tuple[Numbers, Numbers]:
 def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
     """Split `x[B, ...]` into a contiguous copy with entries under 1 and its scale `[B]`.
 
-    The scale is a power of two, so no digit is lost.
+    The scale is a power of two, so no digit is lost. It is NaN if any entry is not finite.
     """
     x = x.resolve_neg().resolve_conj()
     scale, factor = _power_of_two(torch.view_as_real(x.detach()))

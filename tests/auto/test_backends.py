@@ -11,6 +11,7 @@ import torch
 from helpers import CPU_BACKENDS, needs_cuda, nmse_db
 
 import mtcpd_torch as mt
+from mtcpd_torch.auto.filters import wiener
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*unreliable")
 FAULTS = (None, scenes.interference, scenes.gain_errors, scenes.garbage)
@@ -74,14 +75,29 @@ def on_an_aperture(seed):
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("seed", range(24))
-def test_the_back_ends_agree_on_an_aperture(seed, dtype):
+def test_the_back_ends_agree_on_an_aperture(seed, dtype, monkeypatch):
+    monkeypatch.setattr(wiener, "_TOLERANCE", 1e-7)  # or rounding decides where its iteration ends
     y, options = on_an_aperture(seed)
     plain, fused = (mt.estimate(y.to(dtype), **options, backend=name) for name in CPU_BACKENDS)
-    assert nmse_db(fused.channel, plain.channel) < -60
+    assert nmse_db(fused.channel, plain.channel) < -65
     assert fused.rank.equal(plain.rank)
-    if dtype == torch.complex128:  # the gains come from an iteration, but the places do not
+    if dtype == torch.complex128:
         torch.testing.assert_close(fused.paths.delay, plain.paths.delay, rtol=0, atol=1e-9)
         torch.testing.assert_close(fused.paths.direction, plain.paths.direction, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_back_ends_agree_on_a_squint_of_many_taps(seed, dtype):
+    """The antennas are in any order, and the pilots may fill only the top of the band."""
+    random, k = np.random.default_rng(seed), np.arange(60)
+    positions = shapes.grid(70, 1, 60e9)[random.permutation(70) if seed % 2 else slice(None)]
+    h = shapes.links(random, 2, positions, shapes.band(60e9, 150e6, len(k)), rays=1)
+    y = torch.from_numpy(h + 0.5 * scenes.gaussian(random, *h.shape)).to(dtype)
+    options = {"array": mt.AntennaArray(positions, 60e9, 150e6), "pilots": k >= 40 * (seed // 2)}
+    plain, fused = (mt.estimate(y, **options, backend=name).channel for name in CPU_BACKENDS)
+    assert nmse_db(fused, plain) < -60
+    assert nmse_db(fused[..., 40:], torch.from_numpy(h[..., 40:])) < -22
 
 
 @needs_cuda

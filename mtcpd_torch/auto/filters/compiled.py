@@ -11,7 +11,7 @@ from torch import Tensor
 from mtcpd_torch.auto.filters.clusters import paths_of
 from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, has_flat_error, no_paths
 from mtcpd_torch.auto.model import tables, waves
-from mtcpd_torch.auto.model.responses import panel_core
+from mtcpd_torch.auto.model.responses import core_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
 from mtcpd_torch.auto.search.thresholds import base_threshold
@@ -23,9 +23,9 @@ def core_for(found: Found) -> ModuleType | None:
     """The compiled core, if it can filter these terms."""
     observation, grid = found.observation, found.observation.grid
     suits = found.products is not None and has_flat_error(observation) and grid.layout.at is None
-    if not suits or is_tracked(observation.y):
+    if not suits or grid.aperture is not None or is_tracked(observation.y):
         return None
-    return panel_core(observation)
+    return core_of(observation)
 
 
 def filter_clusters(

@@ -15,7 +15,7 @@ from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import cached
 
-_SQUINT_ERROR = {torch.complex64: 3e-3, torch.complex128: 1e-6}
+_SQUINT_ERROR = {torch.complex64: 3e-4, torch.complex128: 1e-8}
 """What the interpolation may leave. A strong sample is worked on in complex128."""
 
 
@@ -46,6 +46,11 @@ def band_of(grid: Grid) -> Band:
     finer = send(squint.lagrange(count, squint.nodes_of(2 * count - 1)).T.copy(), grid.device)
     finer_basis = send(squint.over_band(2 * count - 1, aperture, size).basis, grid.device)
     return Band(ratios, basis.to(real), finer.to(grid.dtype), grid.pick(finer_basis[None].to(real)))
+
+
+def squints(grid: Grid) -> bool:
+    """Whether the response changes over the band by more than the precision can ignore."""
+    return grid.aperture is not None and len(band_of(grid).ratios) > 1
 
 
 class ApertureAtoms(Atoms):

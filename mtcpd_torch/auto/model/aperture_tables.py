@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model import squint, tables
-from mtcpd_torch.auto.model.aperture_atoms import aperture_of, band_of
+from mtcpd_torch.auto.model import tables
+from mtcpd_torch.auto.model.aperture_atoms import ApertureAtoms, aperture_of, band_of, squints
 from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
@@ -21,18 +23,16 @@ from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, DIRECTION, GROUP, Arra
 ROWS = [*DIRECTION[:2], DELAY, DIRECTION[2], CURVATURE, GROUP]
 """The row of a table of terms for each coordinate of a place."""
 
-_BLOCK = 32
-"""The beams that are formed together."""
-
 
 @per_grid
 def _geometry(grid: Grid) -> pursuit.Geometry:
-    aperture, band = aperture_of(grid), band_of(grid)
+    aperture, carrier = aperture_of(grid), grid.subcarriers // 2
+    ratios = grid.figures(lambda pattern: 1 + aperture.squint * (pattern.middle - carrier))
     points = aperture.positions.T
     return pursuit.Geometry(
         positions=plain(np.vstack([points, (points**2).sum(0)])),
-        ratios=plain(band.ratios),
-        finer=plain(band.finer.real),
+        ratios=plain(ratios if squints(grid) else band_of(grid).ratios),
+        squint=float(aperture.squint * grid.cells * squints(grid)),
         floors=plain(aperture.floors),
         groups=aperture.groups,
         turns=int(aperture.turns),
@@ -41,53 +41,74 @@ def _geometry(grid: Grid) -> pursuit.Geometry:
     )
 
 
-def at_nodes(x: Tensor, grid: Grid) -> Tensor:
-    """`x[B, ..., n, P]` times the basis function of each finer node, as `[B, ..., F n, P]`."""
-    basis = band_of(grid).finer_basis
-    if basis.shape[1] == 1:
-        return x
-    basis = basis.view(len(basis), *[1] * (x.ndim - 3), -1, 1, x.shape[-1])
-    return (x.unsqueeze(-3) * basis).flatten(-3, -2)
-
-
 @per_grid
 def _spread_of_pilots(grid: Grid) -> Array:
-    return tables.point_spread(at_nodes(grid.pilots[:, None], grid), grid, 2)
+    return tables.point_spread(grid.pilots[:, None], grid, 2 - grid.kind.regular, wide=True)
 
 
 def weight_tables(observation: Observation) -> pursuit.Weights:
     """As `tables.weight_tables`."""
     grid, weights, geometry = observation.grid, observation.weights, _geometry(observation.grid)
     result = tables.weight_tables(observation)
-    if len(geometry.finer) > 1 and weights is None:
+    if geometry.squint and weights is None:
         result = result._replace(spread=_spread_of_pilots(grid))
-    elif len(geometry.finer) > 1 and weights is not None:
+    elif geometry.squint and weights is not None:
         weights = weights.sum(1, keepdim=True) if observation.precision is None else weights
-        result = result._replace(spread=tables.point_spread(at_nodes(weights, grid), grid, 2))
+        result = result._replace(spread=tables.point_spread(weights, grid, 2, wide=True))
     ramps = np.zeros((2, 1 + len(geometry.floors), 1), result.ramps.dtype)
     return result._replace(ramps=ramps, parts=2, geometry=geometry)
 
 
+class CompiledApertureAtoms(ApertureAtoms):
+    """With the Gram matrix from the compiled `core`. The present terms come first."""
+
+    def __init__(self, core: ModuleType, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._core = core
+
+    def gram(self) -> Tensor:
+        table = np.zeros((len(self.places), max(ROWS) + 1, self.rank))
+        table[:, ROWS] = self.places.numpy().swapaxes(1, 2)
+        table[:, DELAY] *= tables.in_taps(self._grid)[DELAY]
+        counts = self.present.numpy().sum(1)
+        return self._core.gram(weight_tables(self._observation), table, counts, self.kinds)
+
+
 @lru_cache(maxsize=8)
-def _beams(book: Codebook) -> tuple[Array, Array]:
-    """`pursuit.Codebook.probes` and `places`."""
-    probes = np.pad(book.probes.numpy(), [(0, -len(book.probes) % _BLOCK), (0, 0)])
-    probes = probes.reshape(-1, _BLOCK, probes.shape[1]).swapaxes(1, 2).reshape(-1, _BLOCK)
+def _beams(book: Codebook) -> pursuit.Codebook:
+    """With the scales of white noise."""
+    x, like = book.subarrays, book.responses[:0].numpy()
     places = np.zeros((max(ROWS) + 1, len(book.places)))
     places[ROWS] = book.places.numpy().T
-    return tables.in_planes(probes, 0), places
+    (count, each, size), elements = x.weights.shape, int(x.members.max()) + 1
+    groups = like.shape[1] // elements
+    first = (places[GROUP, :, None].astype(int) * count + np.arange(count)) * each
+    return pursuit.Codebook(
+        members=np.concatenate([x.members + group * elements for group in range(groups)]),
+        weights=tables.in_planes(
+            np.tile(x.weights.reshape(-1, size), (groups, 1)).astype(like.dtype), 0
+        ),
+        rows=plain(first + x.choices + x.lags % 2 * (groups * count * each), np.int32),
+        shifts=plain(x.lags // 2, np.int32),
+        phasors=plain(x.phasors, like.dtype),
+        reach=book.reach,
+        places=places,
+        scales=np.ones((1, 1, len(book.places)), like.real.dtype),
+    )
 
 
 @lru_cache(maxsize=4)
 def _lattice(book: Codebook) -> tuple[Array, Array, Array]:
-    (xs, x), (ys, y) = (np.unique(row, return_inverse=True) for row in _beams(book)[1][:2])
+    (xs, x), (ys, y) = (np.unique(row, return_inverse=True) for row in _beams(book).places[:2])
     return xs, ys, np.stack([x, y])
 
 
 def _codebook(book: Codebook, observation: Observation) -> pursuit.Codebook:
+    if observation.weights is None:
+        return _beams(book)
     norms = observation.norms(book.responses).clamp_min(1e-12)
     scales = norms.reciprocal().expand(-1, -1, len(book.places))
-    return pursuit.Codebook(*_beams(book), plain(scales[:, None], None))
+    return _beams(book)._replace(scales=plain(scales, None))
 
 
 def codebooks(observation: Observation, fixed: bool) -> pursuit.Codebooks:
@@ -97,11 +118,9 @@ def codebooks(observation: Observation, fixed: bool) -> pursuit.Codebooks:
     nothing = far._replace(places=far.places[:, :0].copy())
     norms = observation.norms(torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device))
     shares = norms.mean(1, keepdim=True) / (norms.mean((1, 2), keepdim=True) * grid.antennas)
-    finer = squint.nodes_of(len(_geometry(grid).finer))
     return pursuit.Codebooks(
         far,
         nothing if book.focused is None else _codebook(book.focused, observation),
-        plain(squint.lagrange(len(book.basis), finer)),
         plain((shares / norms.clamp_min(1e-12)).expand(-1, -1, grid.antennas), None),
         *_lattice(book),
         rows=observation.measured_rows,

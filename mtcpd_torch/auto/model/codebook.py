@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -10,8 +11,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.model import squint
 from mtcpd_torch.auto.model.aperture import COORDINATES, CURVATURE, DIRECTION, GROUP, Aperture
+from mtcpd_torch.auto.model.subarrays import subarrays
+from mtcpd_torch.numerics.algebra import kron
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import cached
@@ -20,7 +22,9 @@ _STEP, _NEAR_STEP, _FINE_STEP = 1.2, 1.6, 0.7
 """Between neighbouring beams, focused ones, and those behind a combiner, in radians at one standard
 deviation. A DFT has 1.8."""
 
-_SQUINT_ERROR = 0.3
+_LIKELY, _UNLIKELY = 1.1, 0.85
+"""A calibration centres its shifted directions on zero. A beam that is further from zero than the
+first number is probably an alias, and its weights are multiplied by the second."""
 
 MOST_WEIGHTS = 2**24
 """The limit on the size of a codebook."""
@@ -87,12 +91,15 @@ def _places(directions: NDArray[np.float64], groups: int) -> Tensor:
 class Codebook:
     """Beams, as `Beams` are for a panel.
 
+    With squint, a beam reads each antenna up to S taps earlier or later. A tap is half of a cell.
+
     Attributes:
         places: float64 `[n, 6]`, with no delay.
         angles: `[2, n]`, their first two coordinates in radians.
-        responses: `[n, M]`, their unit responses in the middle of the band.
-        probes: `[n, Q M]`, their conjugates at each node.
-        basis: `[Q, K]`, see `squint`.
+        subarrays: how they are formed, within one of the aperture's groups.
+        reach: S.
+        responses: `[n, M]`, their unit responses at the carrier.
+        basis: `[2 S + 1, K]`, the factors that move the data by each number of taps.
     """
 
     def __init__(
@@ -100,26 +107,41 @@ class Codebook:
         aperture: Aperture,
         places: Tensor,
         subcarriers: int,
+        cells: int,
         dtype: torch.dtype,
         device: torch.device,
     ) -> None:
-        self._aperture, self._given = aperture, (subcarriers, dtype, device)
-        count = squint.needed(aperture, subcarriers, _SQUINT_ERROR)
-        ratios, basis = (send(x, device) for x in squint.over_band(count, aperture, subcarriers))
-        self.places, positions = places.to(device), send(aperture.positions, device)
+        self._aperture, self._given = aperture, (subcarriers, cells, dtype, device)
+        self.places = places.to(device)
         self.angles = (2 * math.pi * self.places[:, :2].T).to(dtype.to_real())
-        responses = torch.cat(
-            [
-                aperture.responses(some, aperture.lengths(some, positions), ratios, dtype)[0]
-                for some in self.places[None].split(_PIECE, 1)
-            ]
-        )
-        self.probes, self.basis = responses.flatten(1).conj_physical_(), basis.to(dtype)
-        self.responses = self.probes.view_as(responses)[:, count // 2].conj()
+        self.subarrays = subarrays(aperture, places.numpy(), subcarriers, cells)
+        self.reach = int(abs(self.subarrays.lags).max())
+        taps, k = np.arange(-self.reach, self.reach + 1), np.arange(subcarriers) - subcarriers // 2
+        self.basis = send(np.exp(1j * math.pi / cells * np.outer(taps, k)), device).to(dtype)
+        self.responses = torch.cat([weights.conj() for weights, _ in self._pieces()])
+        if 1 < aperture.reach < math.inf:
+            lengths = 2 * np.linalg.norm(places.numpy()[:, DIRECTION], axis=1)
+            self.subarrays.phasors[lengths > _LIKELY] *= _UNLIKELY
+
+    def _pieces(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """The weights and the lags `[n, M]` of the antennas, for some beams at a time."""
+        (*_, dtype, device), groups = self._given, self._aperture.groups
+        for first in range(0, len(self.places), _PIECE):
+            some = slice(first, first + _PIECE)
+            weights, lags = (send(x, device) for x in self.subarrays.by_antenna(some))
+            own = self.places[some, GROUP, None] == torch.arange(groups, device=device)
+            yield kron(own, weights.to(dtype)), lags.repeat(1, groups)
+
+    @cached
+    def _probes(self) -> Tensor:
+        """The weights `[n, (2 S + 1) M]` of the data under each of the `basis`."""
+        taps = torch.arange(-self.reach, self.reach + 1, device=self.places.device)[:, None]
+        each = [weights[:, None] * (lags[:, None] == taps) for weights, lags in self._pieces()]
+        return torch.cat(each).flatten(1)
 
     def form(self, x: Tensor) -> Tensor:
-        """The beams' inner products `[..., n, D]` with `x[..., Q M, D]`, the data at each node."""
-        return matmul(x.mT, self.probes.T).mT
+        """The beams' inner products `[..., n, D]` with the data `x[..., (2 S + 1) M, D]`."""
+        return matmul(x.mT, self._probes.T).mT
 
     @cached
     def focused(self) -> Codebook | None:
@@ -136,14 +158,20 @@ class Codebook:
         first = (rings.cumsum(0) - rings).repeat_interleave(rings)
         numbers = torch.arange(1, len(places) + 1, device="cpu") - first
         places[:, CURVATURE] = numbers * _NEAR_STEP / bends.repeat_interleave(rings)
-        farthest = places[:, CURVATURE].argsort(stable=True)[: MOST_WEIGHTS // self.probes.shape[1]]
+        most = MOST_WEIGHTS // (len(self.basis) * self.responses.shape[1])
+        farthest = places[:, CURVATURE].argsort(stable=True)[:most]
         return Codebook(aperture, places[farthest], *self._given) if len(places) else None
 
 
 @lru_cache(maxsize=4)
 def codebook_of(
-    aperture: Aperture, subcarriers: int, dtype: torch.dtype, device: torch.device, _: bool
+    aperture: Aperture,
+    subcarriers: int,
+    cells: int,
+    dtype: torch.dtype,
+    device: torch.device,
+    _: bool,
 ) -> Codebook:
     """The beams towards the far field. The last argument is whether inference mode is on."""
     places = _places(_directions(aperture, _far_step(aperture)), aperture.groups)
-    return Codebook(aperture, places, subcarriers, dtype, device)
+    return Codebook(aperture, places, subcarriers, cells, dtype, device)

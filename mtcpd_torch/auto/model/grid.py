@@ -100,8 +100,8 @@ class Grid:
 
     @property
     def codebook(self) -> Codebook:
-        given = (self.subcarriers, self.dtype, self.device, torch.is_inference_mode_enabled())
-        return codebook_of(self.aperture, *given)
+        given = (self.subcarriers, self.cells, self.dtype, self.device)
+        return codebook_of(self.aperture, *given, torch.is_inference_mode_enabled())
 
     @property
     def spreads(self) -> tuple[float, ...]:
@@ -256,9 +256,14 @@ class Grid:
 
     @cached
     def cells(self) -> int:
-        """The same for the search, whose quicker DFT is over the slots."""
-        unit = self.folds // self.kind.stride
-        return fast_length(math.ceil(self.kind.oversampling * self.kind.slots / unit)) * self.folds
+        """The same for the search, whose quicker DFT is over the slots.
+
+        Where a squint moves antennas by whole taps, those are the taps of the whole band.
+        """
+        slots, aperture, unit = self.kind.slots, self.aperture, self.folds // self.kind.stride
+        if aperture is not None and aperture.squint * self.subcarriers * aperture.diameter >= 1:
+            slots = math.ceil(self.subcarriers / self.kind.stride)
+        return fast_length(math.ceil(self.kind.oversampling * slots / unit)) * self.folds
 
     def delays(self, count: int) -> Tensor:
         """The float64 delays `[1, count]` of a DFT."""

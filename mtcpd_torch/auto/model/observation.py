@@ -106,7 +106,7 @@ class Observation:
         return replace(self, y=self.y.detach()) if is_tracked(self.y) else self
 
     @cached
-    def _diagonal(self) -> Tensor | None:
+    def diagonal(self) -> Tensor | None:
         """The diagonal `[B, C, M]` of the precision, if that is all of it."""
         if self.precision is None:
             return None
@@ -120,8 +120,8 @@ class Observation:
         if self.precision is None:
             return x * self.weights.sum(1)[:, :, None, None].to(x.dtype)
         classes = zip(self.precision.unbind(1), self.weights.to(x.dtype).unbind(1), strict=True)
-        if self._diagonal is not None:
-            factors = (self._diagonal[:, :, None, :, None] * self.weights[:, :, :, None]).sum(1)
+        if self.diagonal is not None:
+            factors = (self.diagonal[:, :, None, :, None] * self.weights[:, :, :, None]).sum(1)
             return x * factors[:, :, None].to(x.dtype)
         parts = [matmul(p[:, None, None], x).mul_(w[:, :, None, None]) for p, w in classes]
         return sum(parts[1:], parts[0])
@@ -181,8 +181,8 @@ class Observation:
             return self.level.new_ones(1, 1, 1)
         if self.precision is None:
             return self.shares.sum(1)[..., None]
-        if self._diagonal is not None and self.chains is None:
-            return matmul(self.shares.mT, matmul(self._diagonal, power(arrays).T))
+        if self.diagonal is not None and self.chains is None:
+            return matmul(self.shares.mT, matmul(self.diagonal, power(arrays).T))
         spatial = (matmul(self.precision, arrays.T) * arrays.mH).real.sum(2)
         return matmul(self.shares.mT, spatial).maximum(self.least_norm[:, None, None])
 
@@ -233,9 +233,9 @@ class Observation:
         A sample keeps its own R if that would weigh some antenna wrongly, as beside a dead one.
         """
         assert self.precision is not None
-        if self._diagonal is None:
+        if self.diagonal is None:
             return self
-        own = self._diagonal
+        own = self.diagonal
         averaged = 2 / (1 / own + 1 / own.flip(-1))
         near = (own < _MOST_UNDERRATED * averaged).all(2, keepdim=True)
         precision = torch.diag_embed(torch.where(near, averaged, own))

@@ -7,26 +7,16 @@ from types import ModuleType
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.auto.model.aperture_atoms import ApertureAtoms, band_of
+from mtcpd_torch.auto.model.aperture_atoms import ApertureAtoms, squints
+from mtcpd_torch.auto.model.aperture_tables import CompiledApertureAtoms
 from mtcpd_torch.auto.model.atoms import Atoms, CompiledAtoms
 from mtcpd_torch.auto.model.observation import Observation
 
-_MOST_NODES = 16
-"""With more nodes for the squint, PyTorch's search is as quick and needs less memory."""
 
-
-def panel_core(observation: Observation) -> ModuleType | None:
-    """The compiled core, if it is wanted and the array is a uniform panel."""
+def core_of(observation: Observation) -> ModuleType | None:
+    """The compiled core, if it is wanted. With squint, it needs noise that no antennas share."""
     grid = observation.grid
-    if grid.aperture is not None:
-        return None
-    return kernels.compiled_core(observation.backend, grid.device, grid.dtype)
-
-
-def search_core(observation: Observation) -> ModuleType | None:
-    """The compiled core, if it is wanted and the array has no more than a mild squint."""
-    grid = observation.grid
-    if grid.aperture is not None and len(band_of(grid).ratios) > _MOST_NODES:
+    if squints(grid) and observation.precision is not None and observation.diagonal is None:
         return None
     return kernels.compiled_core(observation.backend, grid.device, grid.dtype)
 
@@ -40,5 +30,8 @@ def torch_atoms(
 
 def atoms_at(places: Tensor, present: Tensor, observation: Observation, derivatives: bool) -> Atoms:
     """`Atoms` on the observation's back end."""
-    core, given = panel_core(observation), (places, present, observation, derivatives)
-    return torch_atoms(*given) if core is None else CompiledAtoms(core, *given)
+    core, given = core_of(observation), (places, present, observation, derivatives)
+    if core is None:
+        return torch_atoms(*given)
+    kind = CompiledAtoms if observation.grid.aperture is None else CompiledApertureAtoms
+    return kind(core, *given)

@@ -8,6 +8,7 @@ The basis is Lagrange's, on Gauss-Legendre nodes. Without squint, Q is 1.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ def over_band(count: int, aperture: Aperture, subcarriers: int) -> Nodes:
     return Nodes(1 + aperture.squint * offsets, lagrange(count, points))
 
 
+@lru_cache(maxsize=64)
 def needed(aperture: Aperture, subcarriers: int, error: float) -> int:
     """The fewest nodes that leave at most this relative `error` of a wave along the longest axis.
 

@@ -19,8 +19,9 @@ from mtcpd_torch.kernels.pursuit import Array
 GRIDS = ((0, 0), (0, 1), (1, 0), (1, 1))
 """The shifts of the four DFT grids of beams."""
 
-_ACCURACY = {torch.complex64: (10, 19), torch.complex128: (16, 39)}
-"""The terms of a Taylor series, and the taps of an interpolation, that reach each precision."""
+_ACCURACY = {torch.complex64: ((10, 19), (19, 23)), torch.complex128: ((16, 39), (27, 43))}
+"""The terms of a Taylor series, and the taps of an interpolation, that reach each precision. The
+first pair holds within half a tap, and the second, which is `wide`, within `pursuit.RADIUS`."""
 
 
 def plain(x: Any, dtype: Any = float) -> Array:
@@ -40,9 +41,9 @@ def _taylor(rates: Array, order: int) -> Array:
 
 
 @cache
-def interpolator(dtype: torch.dtype) -> Array:
+def interpolator(dtype: torch.dtype, wide: bool) -> Array:
     """The least-squares weights for a spectrum that is oversampled twice."""
-    order, taps = _ACCURACY[dtype]
+    order, taps = _ACCURACY[dtype][wide]
     rates = np.pi / 2 * np.cos(np.pi * (np.arange(8 * taps) + 0.5) / (8 * taps))
     basis = np.exp(1j * rates[:, None] * (np.arange(taps) - taps // 2))
     return plain(np.linalg.lstsq(basis, _taylor(rates, order).T, rcond=1e-15)[0].real.T)
@@ -89,9 +90,9 @@ def band(grid: Grid) -> Array:
     return figures
 
 
-def point_spread(weights: Tensor, grid: Grid, parts: int) -> Array:
+def point_spread(weights: Tensor, grid: Grid, parts: int, wide: bool = False) -> Array:
     """`Weights.spread` for `weights[b, C, G, P]`."""
-    (phases, extents), order = centring(grid), _ACCURACY[grid.dtype][0]
+    (phases, extents), order = centring(grid), _ACCURACY[grid.dtype][wide][0]
     size, own = phases.shape[1], slice(len(extents))
     rates = 2 * np.pi / size * (grid.slots.numpy()[own] - extents[:, None] / 2)
     series = _taylor(rates, order) / np.array([[[p.count]] for p in grid.patterns[own]])

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from mtcpd_torch.auto.model import aperture_tables, tables
+from mtcpd_torch.auto.model.aperture_atoms import squints
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
@@ -25,9 +26,8 @@ def _blank_spectra(grid: Grid) -> pursuit.Spectra:
     phases, norms = tables.centring(grid)[0], np.ones((1, len(tables.GRIDS), 1, grid.antennas))
     counts = grid.figures(lambda pattern: [pattern.count])[: len(phases)]
     centring = plain(torch.from_numpy(phases * counts**-0.5).to(grid.dtype), None)
-    return pursuit.Spectra(
-        centring[:0], centring[:0], centring, norms, tables.interpolator(grid.dtype), grid.folds
-    )
+    interpolator = tables.interpolator(grid.dtype, squints(grid))
+    return pursuit.Spectra(centring[:0], centring[:0], centring, norms, interpolator, grid.folds)
 
 
 def _spectra(observation: Observation) -> pursuit.Spectra:
@@ -90,10 +90,7 @@ def solve(
     if grid.aperture is None:
         weights, beams = tables.weight_tables(observation), tables.beam_factors(grid.panel)
     else:
-        weights, data = (
-            aperture_tables.weight_tables(observation),
-            aperture_tables.at_nodes(data, grid),
-        )
+        weights = aperture_tables.weight_tables(observation)
         books = aperture_tables.codebooks(observation, rules.fixed)
     place_rows, in_taps = aperture_tables.ROWS[: grid.coordinates], tables.in_taps(grid)
     width = max(int(limits.room.max()), given)
@@ -121,8 +118,8 @@ def solve(
     reals = [a.astype(real) for a in (thresholds, x.level, x.misfit, x.profile)]
     exact = np.promote_types(real, np.complex64)
     by_row = (
-        x.match.reshape(batch, -1, *rows).sum(1, exact),
-        x.fitted.reshape(batch, -1, *rows).sum(1, real),
+        x.match.astype(exact).reshape(batch, *rows),
+        x.fitted.astype(real).reshape(batch, *rows),
     )
     rest = map(torch.from_numpy, (*reals, *by_row, x.products[:, :rank].astype(exact)))
     return Solution(Terms(torch.from_numpy(places), torch.from_numpy(energy)), *rest)

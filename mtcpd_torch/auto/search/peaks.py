@@ -78,7 +78,7 @@ def _cell_delays(grid: Grid, half: bool) -> Tensor:
 def _bins(residual: Tensor, grid: Grid, half: bool, seen: Tensor | None) -> Tensor:
     """The delay spectrum `[B, T, N, M, L]` at the cells `seen[B, L]`, or at all.
 
-    It is taken `half` a cell later. With squint, the antennas repeat for each of its nodes.
+    It is taken `half` a cell later. With squint, the antennas repeat for each `Codebook.basis`.
     """
     size = grid.cells // grid.kind.stride
     residual = residual * _half_cell(grid) if half else residual
@@ -98,7 +98,9 @@ def _mean_heights(bins: Tensor, heights: Tensor, observation: Observation) -> Te
     if grid.aperture is None:
         return heights.mean(1)
     antennas = torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device)
-    each = observation.heights(bins.unflatten(3, (-1, grid.antennas)).sum(3), antennas)
+    each = observation.heights(
+        bins.narrow(3, grid.codebook.reach * grid.antennas, grid.antennas), antennas
+    )
     weights = observation.norms(antennas).mean(1)[..., None]  # a combiner may skip some antennas
     return (each * weights).mean(1) / weights.mean(1)
 

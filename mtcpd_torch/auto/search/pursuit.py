@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.responses import search_core
+from mtcpd_torch.auto.model.responses import core_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import compiled, rounds
 from mtcpd_torch.auto.search.thresholds import Terms
@@ -66,7 +66,7 @@ def pursue(
     each = whole.measured_rows / (2 * rounds.parameters_per_term(whole))
     most = recipe.max_rank
     room = grid.figures(lambda p: most if rules.fixed else min(max(int(each * p.count), 1), most))
-    core = search_core(whole)
+    core = core_of(whole)
     if core is None:
         x = rounds.solve(observation, start, send(room, grid.device), rules)
     else:

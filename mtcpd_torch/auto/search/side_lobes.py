@@ -57,7 +57,7 @@ def splits(
 
 
 def focused(bins: Tensor, tops: Tensor, delays: Tensor, detector: Detector) -> Candidates:
-    """The best beam in the near field for each cell of `bins[B, T, N, Q M, n]`.
+    """The best beam in the near field for each cell of `bins[B, T, N, (2 S + 1) M, n]`.
 
     Those cells have the `delays[B, n]`, and `tops[B, n]` are their highest peaks in the far field.
     """

@@ -8,8 +8,9 @@ import numpy as np
 
 from mtcpd_torch.kernels.clusters import Clusters, Posterior, Shrinkage
 from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
-from mtcpd_torch.kernels.numba.matrices import at, put, row_energy, solved, zeros
-from mtcpd_torch.kernels.numba.pursuit.products import add_gram, responses, synthesise, waves_of
+from mtcpd_torch.kernels.numba.matrices import at, columns, put, row_energy, solved, zeros
+from mtcpd_torch.kernels.numba.pursuit.products import add_gram, responses, synthesise, tones_of
+from mtcpd_torch.kernels.numba.pursuit.spectrum import waves_of
 from mtcpd_torch.kernels.numba.pursuit.synthesis import fill_band
 from mtcpd_torch.kernels.pursuit import Weights
 
@@ -81,13 +82,8 @@ def filter_clusters(
             waves.ramps.shape[1] - 1 + (waves.stride > 0),
             1 + (kinds > 1 and waves.stride > 0),
         )
-        places, right = np.empty((3, n)), zeros(like, 2, kinds * n, ports)
+        places, right = columns(x.places[b], np.arange(n)), zeros(like, 2, kinds * n, ports)
         for i in range(n):
-            places[0, i], places[1, i], places[2, i] = (
-                x.places[b, 0, i],
-                x.places[b, 1, i],
-                x.places[b, 2, i],
-            )
             for kind in range(kinds):
                 for port in range(ports):
                     put(right, kind * n + i, port, x.products[b, i, kind, port])
@@ -98,7 +94,7 @@ def filter_clusters(
                 responses(waves, None, places, kinds + 1 - tones),
                 zeros(like, 1, kinds * n, kinds * n),
             )
-            add_gram(gram, waves, places[2], arrays, tones, n)
+            add_gram(gram, waves, None, tones_of(waves, None, places), arrays, tones, n)
             _, own, gains = solved(gram, ridge, right)
             if kinds > 1:
                 _update(ridge, own, gains, n, x.level[b], rules)
@@ -109,7 +105,7 @@ def filter_clusters(
             for i in range(n):
                 for port in range(ports):
                     out.gains[b, i, port] = at(gains, i, port)
-            spatial = synthesise(gains, arrays, n, tones, 1)
+            spatial = synthesise(gains, arrays, n, tones)
         fill_band(out.channel[b].view(x.products.dtype), spatial, places[2], x.band[0])
         known, entries = out.figures[1, b], x.y[b].size / 2
         out.figures[0, b] = (

@@ -107,7 +107,7 @@ def _load_columns(_: Any, x: Any, row: Any, column: Any) -> Any:
 
 
 @helper
-def _neighbours(columns: Array, first: int, most: int) -> int:
+def neighbours(columns: Array, first: int, most: int) -> int:
     """How many of the `columns` from `first` on follow each other, up to `most`."""
     n = 1
     while n < min(most, len(columns) - first) and columns[first + n] == columns[first] + n:
@@ -125,7 +125,7 @@ def take_columns(out: Array, x: Array, columns: Array, factors: Array) -> None:
         zero, own = spread(x.dtype.type(0)), load(planes, first)
         for i in range(len(x)):
             store_parts(out, i, first, add_product(zero, own, _load_complex(x, i, columns[first])))
-        first += _neighbours(columns, first, width(out))
+        first += neighbours(columns, first, width(out))
 
 
 @helper
@@ -133,7 +133,7 @@ def turn_columns(out: Array, x: Array, columns: Array, factors: Array) -> None:
     """As `take_columns`, but to `out[:, j, i]`."""
     zero, first = spread(x.dtype.type(0)), 0
     while first < len(columns):
-        count = _neighbours(columns, first, width(out) // 2)
+        count = neighbours(columns, first, width(out) // 2)
         for i in range(0, len(x), width(out)):
             tile = _load_columns(x, i, columns[first])
             for j in range(count):

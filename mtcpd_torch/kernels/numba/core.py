@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, lru_cache
 from typing import Any
 
@@ -24,6 +26,19 @@ _READY_FOR_APERTURES: set[torch.dtype] = set()
 """Their search is compiled when it is first needed."""
 
 
+@contextmanager
+def _compiling(what: str, seconds: int) -> Iterator[None]:
+    """One thread at a time, with a notice. Collecting garbage would take a fifth of the time."""
+    with _PREPARING, announced_if_slow(lambda: False, what, seconds):
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if collecting:
+                gc.enable()
+
+
 @cache
 def prepare(dtype: torch.dtype) -> None:
     """Load the kernels for a complex `dtype`, or compile them, by calling them on no samples."""
@@ -39,7 +54,7 @@ def prepare(dtype: torch.dtype) -> None:
     beams = Beams(none(4, real), none(4, real), counts)
     limits = Limits(x, x, x, x, x, counts, x, x, x, table, none(2, bool))
     solution = Solution(none(3), x, x, table, none(2, complex), table, none(4, complex))
-    with _PREPARING, announced_if_slow(lambda: False, "'auto'", 35):
+    with _compiling("'auto'", 35):
         rounds.pursue(0, spectra, weights, beams, None, limits, Rules(), solution)
         products.grams(0, 0, weights, none(3), counts, none(4, real))
         synthesis.channels(0, 0, weights, none(3), counts, none(3, exact), table, none(3, real))
@@ -99,7 +114,7 @@ def _one_tap_later(slots: int, taps: int, dtype: torch.dtype) -> Tensor:
 
 
 def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
-    """Search each sample of the weighted data `x[B, F T N M, slots]`; see `rounds.pursue`.
+    """Search each sample of the weighted data `x[B, T N M, slots]`; see `rounds.pursue`.
 
     Its `spectra` are filled in here, for a few samples at a time, which stay in the cache.
     """
@@ -116,22 +131,22 @@ def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
             rounds.pursue(start, spectra._replace(even=even, odd=odd), weights, *others)
 
     if weights.geometry is not None and x.dtype not in _READY_FOR_APERTURES:
-        with _PREPARING, announced_if_slow(lambda: False, "'auto' for arrays of any shape", 20):
-            rounds.pursue(
-                0, spectra._replace(even=_dense(x[:0]), odd=_dense(x[:0])), weights, *others
-            )
+        with _compiling("'auto' for arrays of any shape", 30):
+            nothing = _dense(x[:0])
+            rounds.pursue(0, spectra._replace(even=nothing, odd=nothing), weights, *others)
+            gram(weights, np.zeros((0, 0, 0)), np.zeros(0, np.int64), 1)
         _READY_FOR_APERTURES.add(x.dtype)
     _in_pieces(work, count)
 
 
 def gram(weights: Weights, places: Array, counts: Array, kinds: int) -> Tensor:
-    """The Gram matrix `[B, G, kinds R, kinds R]` of the first `counts[B]` of `places[B, 3, R]`."""
+    """The Gram matrix `[B, G, kinds R, kinds R]` of the first `counts[B]` terms in `places`."""
     size, groups = kinds * places.shape[2], weights.spread.shape[2]
     out = np.zeros((len(places), weights.parts, groups * size, size), weights.precision.dtype)
     _in_pieces(
         lambda first, end: products.grams(first, end, weights, places, counts, out), len(out)
     )
-    out = out.reshape(len(out), -1, groups, size, size)
+    out = out.reshape(len(out), weights.parts, groups, size, size)
     if weights.parts == 1:
         return torch.from_numpy(out[:, 0])
     return torch.complex(*torch.from_numpy(out).unbind(1))

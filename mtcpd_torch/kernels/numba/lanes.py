@@ -251,10 +251,16 @@ def load_parts(_: Any, stack: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store_parts(_: Any, stack: Any, row: Any, column: Any, lanes: Any) -> Any:
+    """Undo `load_parts`. A stack of one part keeps the real one."""
+
     def emit(builder: Any, stack: Any, row: Any, column: Any, parts: Any) -> None:
-        for p, value in enumerate(parts):
-            register = _masked(builder, lanes, stack, (row.type(p), row, column))[0]
-            masked_store(builder, lanes, value, *register)
+        real, imaginary = (
+            _masked(builder, lanes, stack, (row.type(p), row, column))[0] for p in (0, 1)
+        )
+        masked_store(builder, lanes, parts[0], *real)
+        count = cgutils.unpack_tuple(builder, stack.shape, 3)[0]
+        with builder.if_then(builder.icmp_signed(">", count, count.type(1))):
+            masked_store(builder, lanes, parts[1], *imaginary)
 
     return types.none(stack, types.intp, types.intp, lanes), on_parts(emit)
 
@@ -293,25 +299,14 @@ def multiply_subtract(_: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def larger(_: Any, a: Any, b: Any) -> Any:
-    """The maximum of real numbers, lane by lane."""
+def where_less(_: Any, x: Any, limit: Any, a: Any, b: Any) -> Any:
+    """`a` where the real `x` is under `limit`, and `b` elsewhere, lane by lane."""
 
-    def emit(builder: Any, a: Any, b: Any) -> Any:
-        pairs = zip(a, b, strict=True)
-        return [builder.select(builder.fcmp_ordered(">", x, y), x, y) for x, y in pairs]
+    def emit(builder: Any, *operands: Any) -> Any:
+        each = zip(*operands, strict=True)
+        return [builder.select(builder.fcmp_ordered("<", *own[:2]), *own[2:]) for own in each]
 
-    return a(a, b), on_parts(emit)
-
-
-@intrinsic
-def greatest(_: Any, lanes: Any) -> Any:
-    """The largest number in both registers."""
-
-    def emit(builder: Any, parts: Any) -> Any:
-        both = builder.select(builder.fcmp_ordered(">", *parts), *parts)
-        return _reduce(builder, "fmax", both)
-
-    return lanes.real(lanes), on_parts(emit)
+    return a(x, limit, a, b), on_parts(emit)
 
 
 @intrinsic

@@ -17,8 +17,6 @@ from mtcpd_torch.kernels.numba.columns import turn_columns
 from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
 from mtcpd_torch.kernels.numba.lanes import (
     filled,
-    greatest,
-    larger,
     load_row,
     multiply_add,
     multiply_subtract,
@@ -85,6 +83,16 @@ def copy(target: Array, source: Array) -> None:
         for i in range(target.shape[1]):
             for j in range(target.shape[2]):
                 target[p, i, j] = source[p, i, j]
+
+
+@helper
+def columns(table: Array, chosen: Array) -> Array:
+    """A copy of the `chosen` columns of a plain float64 `table`."""
+    out = np.empty((len(table), len(chosen)))
+    for row in range(len(table)):
+        for i in range(len(chosen)):
+            out[row, i] = table[row, chosen[i]]
+    return out
 
 
 @helper
@@ -175,15 +183,6 @@ def row_sum(a: Array, i: int, k: int) -> float:
         total = multiply_add(total, load_row(a, 0, i, j), load_row(a, 0, k, j))
     both = summed(total)
     return float(both.real + both.imag)
-
-
-@helper
-def row_maximum(a: Array, i: int, b: Array, k: int) -> float:
-    """The largest entry of row i of the real `a` plus row k of `b`, or zero."""
-    top, one = filled(a, 0.0), filled(a, 1.0)
-    for j in range(0, a.shape[2], 2 * width(a)):
-        top = larger(top, multiply_add(load_row(a, 0, i, j), one, load_row(b, 0, k, j)))
-    return float(greatest(top))
 
 
 @helper

@@ -108,31 +108,38 @@ def _fill_phasors(out: Array, lengths: Array, ratio: float) -> None:
 
 
 @helper
-def aperture_responses(geometry: Geometry, like: Array, places: Array, kinds: int) -> Array:
-    """As `products.responses`. The antennas repeat for each of the finer nodes."""
-    front, n, finer = _blank(geometry), places.shape[1], geometry.finer
+def aperture_responses(
+    geometry: Geometry, ratio: float, like: Array, places: Array, kinds: int
+) -> Array:
+    """As `products.responses`, at the frequency `ratio` times the carrier."""
+    front, n = _blank(geometry), places.shape[1]
     elements = len(front.lengths)
-    out = zeros(like, 2, kinds * n, len(finer) * geometry.groups * elements)
-    at_nodes, wave = np.empty((finer.shape[1], 2, elements)), np.empty((2, elements))
+    out, wave = zeros(like, 2, kinds * n, geometry.groups * elements), np.empty((2, elements))
     for i in range(n):
         _fill(front, geometry, places, i, kinds > 1)
-        for q in range(len(at_nodes)):
-            _fill_phasors(at_nodes[q], front.lengths, geometry.ratios[q])
-        for node in range(len(finer)):
-            wave[:] = 0
-            for q in range(len(at_nodes)):
-                weight = finer[node, q] / math.sqrt(elements)
-                for m in range(elements):
-                    wave[0, m] += weight * at_nodes[q, 0, m]
-                    wave[1, m] += weight * at_nodes[q, 1, m]
-            first = np.uint64((node * geometry.groups + int(places[GROUP, i])) * elements)
+        _fill_phasors(wave, front.lengths, ratio)
+        first, size = np.uint64(int(places[GROUP, i]) * elements), elements**-0.5
+        for m in range(np.uint64(elements)):
+            out[0, i, first + m], out[1, i, first + m] = size * wave[0, m], size * wave[1, m]
+        for j in range(kinds - 1):
+            row = (j + 1) * n + i
             for m in range(np.uint64(elements)):
-                out[0, i, first + m], out[1, i, first + m] = wave[0, m], wave[1, m]
-            for j in range(kinds - 1):
-                row = (j + 1) * n + i
-                for m in range(np.uint64(elements)):
-                    out[0, row, first + m] = -front.slopes[0, j, m] * wave[1, m]
-                    out[1, row, first + m] = front.slopes[0, j, m] * wave[0, m]
+                out[0, row, first + m] = -size * front.slopes[0, j, m] * wave[1, m]
+                out[1, row, first + m] = size * front.slopes[0, j, m] * wave[0, m]
+    return out
+
+
+@helper
+def aperture_lags(geometry: Geometry, like: Array, places: Array) -> Array:
+    """`Tones.lags`, which is empty without squint."""
+    front, n = _blank(geometry), places.shape[1] * (geometry.squint != 0)
+    elements = len(front.lengths)
+    out = zeros(like, 1, n, geometry.groups * elements)
+    for i in range(n):
+        _fill(front, geometry, places, i, False)
+        for first in range(0, out.shape[2], elements):
+            for m in range(elements):
+                out[0, i, first + m] = geometry.squint * front.lengths[m]
     return out
 
 

@@ -1,4 +1,4 @@
-"""Tables of terms, and the coarse delays at which a round looks."""
+"""The coarse delays at which a round looks."""
 
 from __future__ import annotations
 
@@ -35,15 +35,6 @@ class Look(NamedTuple):
     level: float
     base: float
     side_lobe: float
-
-
-@helper
-def columns(table: Array, chosen: Array) -> Array:
-    out = np.empty((len(table), len(chosen)))
-    for row in range(len(table)):
-        for i in range(len(chosen)):
-            out[row, i] = table[row, chosen[i]]
-    return out
 
 
 @helper
@@ -89,11 +80,23 @@ def look_of(
 
 
 @helper
+def summary(heights: Array, reliefs: Array, look: Look, rules: Rules) -> Array:
+    """`[3, L]`: the mean of `heights[beams, :]`, their maximum, and that with the `reliefs`."""
+    sums, share = np.zeros((3, len(look.live)), heights.dtype), heights.dtype.type(1 / len(heights))
+    for m in range(len(heights)):
+        bonus = heights.dtype.type(rules.on_grid * look.level * reliefs[m])
+        for i in range(sums.shape[1]):
+            sums[0, i] += share * heights[m, i]
+            sums[1, i] = max(sums[1, i], heights[m, i])
+            sums[2, i] = max(sums[2, i], heights[m, i] + bonus)
+    return sums
+
+
+@helper
 def best_cells(look: Look, sums: Array, rules: Rules) -> tuple[Array, Array]:
     """The cells with a beam that comes closest to its threshold, and their delays.
 
-    `sums[3, L]` has the mean over the beams, their maximum, and that with the beams' relief. The
-    cells remember the first two.
+    The cells remember the first two rows of the `summary`.
     """
     cells, live, best = look.cells, look.live, np.zeros(len(look.order))
     for i in range(len(live)):

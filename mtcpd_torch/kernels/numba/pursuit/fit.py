@@ -21,13 +21,14 @@ from mtcpd_torch.kernels.numba.matrices import (
     zeros,
 )
 from mtcpd_torch.kernels.numba.pursuit.products import (
-    Sample,
     add_gram,
     beamform,
     bends,
     read,
     responses,
+    tones_of,
 )
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Sample
 from mtcpd_torch.kernels.pursuit import CURVED, LOBES, PINNED
 
 
@@ -49,12 +50,13 @@ def _normal_equations(sample: Sample, places: Array, arrays: Array, tones: int) 
     Where the Gram matrix G is real, the two parts of the correlations b are columns of their own.
     """
     waves, r = sample.waves, places.shape[1]
-    groups, parts = waves.spread.shape[1] // waves.nodes, waves.parts
-    products = beamform(read(sample, places[2], tones), arrays, r, waves.nodes)
+    groups, parts = waves.spread.shape[1], waves.parts
+    own = tones_of(waves, waves.geometry, places)
+    products = beamform(read(sample, waves.geometry, own, tones), arrays, r)
     ports = sample.ports // groups
     n = products.shape[1]
     out = zeros(arrays, parts, groups * n, n + ports * (3 - parts))
-    add_gram(out, sample.waves, places[2], arrays, tones, r)
+    add_gram(out, waves, waves.geometry, own, arrays, tones, r)
     for g in range(groups):
         for p in range(2):
             part, first = (p, n) if parts == 2 else (0, n + p * ports)
@@ -187,7 +189,7 @@ def joint_fit(
 ) -> Fit:
     """Fit a table of terms. So many `turns` of their derivatives are tested on the residual."""
     systems, r = _normal_equations(sample, places, arrays, tones), places.shape[1]
-    groups, parts = sample.waves.spread.shape[1] // sample.waves.nodes, len(systems)
+    groups, parts = sample.waves.spread.shape[1], len(systems)
     n, ports = systems.shape[1] // groups, sample.ports // groups
     columns, free = systems.shape[2] - n, n - r
     equations, gains = zeros(arrays, 1, free, free + 1), zeros(arrays, parts, groups * n, columns)

@@ -6,9 +6,9 @@ import numpy as np
 
 from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.matrices import rows_of, zeros
-from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak
+from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak, summary
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, largest, refine, residual_at
-from mtcpd_torch.kernels.numba.pursuit.products import Model, Sample
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample
 from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, THRESHOLD, Beams, Rules
 
@@ -104,15 +104,10 @@ def on_panel(
 
     xs, ys = _axis(sample.waves.sizes[0], shift[0]), _axis(sample.waves.sizes[1], shift[1])
     along_x, along_y = relief(prior, 0, xs, False), relief(prior, 1, ys, False)
-    by_beam, sums = np.empty(antennas), np.zeros((3, len(look.live)), heights.dtype)
-    share = heights.dtype.type(1 / antennas)
+    by_beam = np.empty(antennas)
     for m in range(antennas):
         by_beam[m] = along_x[m // len(ys)] + along_y[m % len(ys)]
-        bonus = heights.dtype.type(rules.on_grid * level * by_beam[m])
-        for i in range(sums.shape[1]):
-            sums[0, i] += share * heights[m, i]
-            sums[1, i] = max(sums[1, i], heights[m, i])
-            sums[2, i] = max(sums[2, i], heights[m, i] + bonus)
+    sums = summary(heights, by_beam, look, rules)
     (here, taps), lowest = best_cells(look, sums, rules), lowest_threshold(sample.ports)
 
     least = level * least_peak(lowest, offset, rules)

@@ -25,17 +25,15 @@ from mtcpd_torch.kernels.numba.matrices import (
     zeros,
 )
 from mtcpd_torch.kernels.numba.pursuit.products import (
-    Model,
-    Sample,
     beamform,
-    centred_taps,
     move,
     read,
     responses,
     subtract,
-    tone_products,
+    tones_of,
 )
-from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, ENERGY, THRESHOLD, Rules
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, centred_taps, tone_products
+from mtcpd_torch.kernels.pursuit import CURVATURE, ENERGY, THRESHOLD, Rules
 
 
 @helper
@@ -45,7 +43,7 @@ def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
     Whole registers are stored much sooner than parts of one.
     """
     classes, groups, parts = sample.waves.spread.shape[:3]
-    n, count = len(taps), model.tones * len(model.delays)
+    n, count = len(taps), model.tones * len(model.waves.delays)
     rows, lanes = len(sample.even) // groups, 2 * width(sample.by_tap)
     out = zeros(sample.by_tap, 2, len(sample.even), -(-n // lanes) * lanes)
     spectrum, columns, factors = centred_taps(sample, taps)
@@ -54,7 +52,12 @@ def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
     for c in range(classes * (count > 0)):
         for g in range(groups):
             tone_products(
-                transposed(block(band, 0, count, 0, n)), sample.waves, c, g, taps, model.delays
+                transposed(block(band, 0, count, 0, n)),
+                sample.waves,
+                c,
+                g,
+                taps,
+                model.waves.delays,
             )
             spatial = transposed(block(model.spatial, c * count, count, g * rows, rows))
             add_matmul(rows_of(out, g * rows, rows, 1), spatial, band, -1.0, False)
@@ -125,10 +128,11 @@ def drop_aliases(best: Array, window: Array, folds: int, alias: float, margin: f
 def refine(sample: Sample, model: Model, new: Array, rules: Rules) -> None:
     """Move each peak of the table `new` to the top of its lobe. A low one loses its height."""
     waves, n, tones = sample.waves, new.shape[1], 2 if sample.waves.stride else 1
-    products = read(sample, new[DELAY], tones)
-    subtract(products, waves, model, new[DELAY])
+    own = tones_of(waves, waves.geometry, new)
+    products = read(sample, waves.geometry, own, tones)
+    subtract(products, waves, waves.geometry, model, own)
     arrays = responses(waves, waves.geometry, new, waves.ramps.shape[1])
-    products = beamform(products, arrays, n, waves.nodes)
+    products = beamform(products, arrays, n)
     steps = np.zeros((waves.ramps.shape[1] + tones - 2, n))
     for i in range(n):
         growth = 1.0

@@ -5,29 +5,25 @@ from __future__ import annotations
 import numpy as np
 
 from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
-from mtcpd_torch.kernels.numba.matrices import at, zeros
-from mtcpd_torch.kernels.numba.pursuit.cells import Cells, Look, columns, look_of
+from mtcpd_torch.kernels.numba.matrices import at, columns, zeros
+from mtcpd_torch.kernels.numba.pursuit.cells import Cells, Look, look_of
 from mtcpd_torch.kernels.numba.pursuit.codebook import on_aperture, splits
 from mtcpd_torch.kernels.numba.pursuit.fit import Fit, earnings, joint_fit
 from mtcpd_torch.kernels.numba.pursuit.panel import on_panel
 from mtcpd_torch.kernels.numba.pursuit.peaks import largest
 from mtcpd_torch.kernels.numba.pursuit.products import (
-    RUN,
-    Model,
-    Sample,
-    Waves,
     beamform,
     move,
     read,
     responses,
     subtract,
     synthesise,
-    waves_of,
+    tones_of,
     weighed,
 )
+from mtcpd_torch.kernels.numba.pursuit.spectrum import RUN, Model, Sample, Tones, Waves, waves_of
 from mtcpd_torch.kernels.numba.pursuit.thresholds import Prior, lowest_threshold, prior_of, relief
 from mtcpd_torch.kernels.pursuit import (
-    DELAY,
     ENERGY,
     THRESHOLD,
     Beams,
@@ -116,10 +112,10 @@ def _row_statistics(
     sample: Sample, model: Model, plain: Array, match: Array, fitted: Array
 ) -> None:
     """Fill in `Solution.match` and `Solution.fitted`; `plain` is the model's unweighted part."""
-    rest = read(sample, model.delays, model.tones)
+    waves, rest = sample.waves, read(sample, sample.waves.geometry, model.waves, model.tones)
     own = zeros(rest, 2, rest.shape[1], rest.shape[2])
-    subtract(rest, sample.waves, model, model.delays)
-    subtract(own, sample.waves, Model(model.delays, plain, model.tones), model.delays)
+    subtract(rest, waves, waves.geometry, model, model.waves)
+    subtract(own, waves, waves.geometry, Model(model.waves, plain, model.tones), model.waves)
     for i in range(rest.shape[1]):
         for row in range(len(match)):
             weight = at(plain, i, row).conjugate()
@@ -148,7 +144,8 @@ def _hand_over(
     """Fill in one sample's `Solution.terms` and `Solution.products`."""
     waves, rank, order = sample.waves, terms.shape[1], largest(terms[ENERGY], terms.shape[1])
     arrays = responses(waves, waves.geometry, terms, waves.ramps.shape[1])
-    found = beamform(read(sample, terms[DELAY], 1 + (waves.stride > 0)), arrays, rank, waves.nodes)
+    tones = tones_of(waves, waves.geometry, terms)
+    found = beamform(read(sample, waves.geometry, tones, 1 + (waves.stride > 0)), arrays, rank)
     terms[THRESHOLD] = base
     for mode in range(3):
         own = relief(prior, mode, terms[mode], True)
@@ -205,7 +202,8 @@ def pursue(
         terms, nothing = solution.terms[b], zeros(by_tap, 2, 0, rows)
         terms, start = columns(terms, largest(terms[ENERGY], room)), limits.start[b]
         solution.terms[b], taps = 0, 2 * len(window) / spectra.folds * (waves.stride > 0)
-        model, arrays, gains, misfit = Model(np.empty(0), nothing, tones), nothing, nothing, 0.0
+        blank = Model(Tones(np.empty(0), nothing), nothing, tones)
+        model, arrays, gains, misfit = blank, nothing, nothing, 0.0
         split = np.empty((len(terms), 0))
         # Round -1 only fits the terms that the caller gave.
         for turn in range(-min(terms.shape[1], 1), rules.rounds):
@@ -220,7 +218,7 @@ def pursue(
             if terms.shape[1]:
                 terms, gained = _survivors(sample, terms, old, level, base, rules)
 
-            rank, model = terms.shape[1], Model(np.empty(0), nothing, tones)
+            rank, model = terms.shape[1], blank
             unused, split = max(limits.entries[b] - per_term * rank, 1.0), np.empty((len(terms), 0))
             if rank:
                 arrays = responses(waves, waves.geometry, terms, kinds)
@@ -230,8 +228,8 @@ def pursue(
                 misfit = max(misfit - fit.taken, 0.0)
             level = max(min(misfit / unused, limits.level[b]), limits.least[b])
             if rank:
-                spatial = synthesise(gains, weighed(waves, arrays), rank, tones, waves.nodes)
-                model = Model(terms[DELAY].copy(), spatial, tones)
+                spatial = synthesise(gains, weighed(waves, arrays), rank, tones)
+                model = Model(tones_of(waves, waves.geometry, terms), spatial, tones)
                 split = _splits(waves, waves.geometry, terms, fit, level, base, rules)
                 move(waves, terms, fit.steps)
                 for i in range(rank):
@@ -246,5 +244,5 @@ def pursue(
         if terms.shape[1]:
             prior = prior_of(terms, level, base, ports, widths, start, taps, rules)
             _hand_over(sample, terms, prior, base, solution.terms[b], solution.products[b])
-            plain = synthesise(gains, arrays, terms.shape[1], tones, waves.nodes)
+            plain = synthesise(gains, arrays, terms.shape[1], tones)
             _row_statistics(sample, model, plain, solution.match[b], solution.fitted[b])

@@ -19,12 +19,14 @@ from mtcpd_torch.kernels.numba.matrices import (
     add_entrywise,
     add_matmul,
     block,
+    columns,
     copy,
     put,
     transposed,
     zeros,
 )
-from mtcpd_torch.kernels.numba.pursuit.products import responses, synthesise, waves_of
+from mtcpd_torch.kernels.numba.pursuit.products import responses, synthesise
+from mtcpd_torch.kernels.numba.pursuit.spectrum import waves_of
 from mtcpd_torch.kernels.pursuit import Weights
 
 _RUN = 48
@@ -70,16 +72,6 @@ def _next_run(like: Array, tones: _Tones, done: int, count: int) -> Array:
             ramp = real(tones.slope * (tones.offset + done + k))
             out[0, n + i, k] = ramp * out[0, i, _RUN + k]
             out[0, n + i, _RUN + k] = -ramp * out[0, i, k]
-    return out
-
-
-@helper
-def _terms(places: Array, count: int) -> Array:
-    """The first `count` of `places[3, R]`."""
-    out = np.empty((3, count))
-    for mode in range(3):
-        for i in range(count):
-            out[mode, i] = places[mode, i]
     return out
 
 
@@ -132,11 +124,11 @@ def channels(
     for b in range(first, end):
         waves, n = waves_of(weights, b, like), max(counts[b], 1)
         tones, own = 1 + (kinds > 1 and waves.stride > 0), zeros(like, 2, kinds * n, gains.shape[2])
-        terms = _terms(places[b], n)
+        terms = columns(places[b], np.arange(n))
         for atom in range(kinds * counts[b]):
             for port in range(gains.shape[2]):
                 put(own, atom, port, gains[b, atom // n * pitch + atom % n, port])
-        spatial = synthesise(own, responses(waves, None, terms, kinds + 1 - tones), n, tones, 1)
+        spatial = synthesise(own, responses(waves, None, terms, kinds + 1 - tones), n, tones)
         fill_band(out[b].view(gains.dtype), spatial, terms[2], band[min(b, len(band) - 1)])
 
 
@@ -144,9 +136,9 @@ def channels(
 def _tone_covariance(covariance: Array, arrays: Array, n: int) -> Array:
     """From the atoms' `covariance` to that of their tones' gains, summed over the antennas."""
     (parts, size, _), plain = covariance.shape, arrays.shape[1]
-    columns, overlaps = zeros(arrays, 2, arrays.shape[2], plain), zeros(arrays, 1, plain, plain)
-    copy(columns, transposed(arrays))
-    add_matmul(overlaps, arrays, columns, 1.0, True)
+    turned, overlaps = zeros(arrays, 2, arrays.shape[2], plain), zeros(arrays, 1, plain, plain)
+    copy(turned, transposed(arrays))
+    add_matmul(overlaps, arrays, turned, 1.0, True)
     out = zeros(arrays, parts, size - plain + n, size - plain + n)
     for i in range(0, size, n):
         for j in range(0, size, n):
@@ -179,7 +171,7 @@ def variances(
     pitch, parts, kinds = places.shape[2], root.shape[3], root.shape[1] // max(places.shape[2], 1)
     for b in range(first, end):
         like, n, own = root[b][:, :, :1], max(counts[b], 1), band[min(b, len(band) - 1)]
-        waves, terms = waves_of(weights, b, like), _terms(places[b], n)
+        waves, terms = waves_of(weights, b, like), columns(places[b], np.arange(n))
         factor, covariance = (
             zeros(like, parts, kinds * n, kinds * n),
             zeros(like, parts, kinds * n, kinds * n),

@@ -1,0 +1,196 @@
+"""The inner products of `spectrum` with beam squint, where each antenna has a delay of its own.
+
+Neighbouring antennas have similar delays, so one Taylor series serves a register of them. Any that
+are more than `RADIUS` taps from its centre get the next one. The noise's precision is diagonal.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mtcpd_torch.kernels.numba.compiling import Array, helper
+from mtcpd_torch.kernels.numba.lanes import (
+    filled,
+    load_row,
+    multiply_add,
+    multiply_subtract,
+    store_row,
+    where_less,
+    width,
+)
+from mtcpd_torch.kernels.numba.matrices import (
+    add_entrywise,
+    add_matmul,
+    at,
+    block,
+    put,
+    row_product,
+    rows_of,
+    zeros,
+)
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Tones, Waves, around, wrapped
+from mtcpd_torch.kernels.pursuit import RADIUS
+
+
+@helper
+def _bounds(tones: Tones) -> Array:
+    """The lowest and the highest delay `[n, registers, 2]` among the antennas of a register."""
+    lags, lanes = tones.lags, 2 * width(tones.lags)
+    out = np.empty((len(tones.delays), -(-lags.shape[2] // lanes), 2))
+    for i in range(len(out)):
+        for register in range(out.shape[1]):
+            low = high = lags[0, i, register * lanes]
+            for m in range(register * lanes, min((register + 1) * lanes, lags.shape[2])):
+                low, high = min(low, lags[0, i, m]), max(high, lags[0, i, m])
+            out[i, register, 0], out[i, register, 1] = tones.delays[i] + low, tones.delays[i] + high
+    return out
+
+
+@helper
+def _store(
+    out: Array, place: tuple[int, int, int], value: Any, factor: float, x: Any, first: bool
+) -> None:
+    """Write `factor * value` to a register of `out`, in the lanes that the series at `x` serves."""
+    part, row, column = place
+    value = multiply_add(filled(out, 0.0), filled(out, factor), value)
+    if not first:
+        value = where_less(x, filled(out, -RADIUS), load_row(out, part, row, column), value)
+    store_row(out, part, row, column, value)
+
+
+@helper
+def read(sample: Sample, waves: Tones, tones: int) -> Array:
+    """As `spectrum.read`."""
+    n, antennas, (order, count) = len(waves.delays), waves.lags.shape[2], sample.interpolator.shape
+    out, lanes = zeros(waves.lags, 2, tones * n, len(sample.even)), 2 * width(waves.lags)
+    table, series, bounds = zeros(out, 1, order, count), zeros(out, 2, order, lanes), _bounds(waves)
+    for power in range(order):
+        for j in range(count):
+            table[0, power, j] = sample.interpolator[power, j]
+    zero, one, stride = filled(out, 0.0), filled(out, 1.0), sample.waves.stride
+    for i in range(n):
+        for m in range(0, antennas, lanes):
+            low, high = math.floor(bounds[i, m // lanes, 0]), math.floor(bounds[i, m // lanes, 1])
+            for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
+                x = multiply_add(
+                    filled(out, waves.delays[i] - tap), one, load_row(waves.lags, 0, i, m)
+                )
+                (rows, sign), first = around(sample, tap), tap == low + RADIUS
+                for port in range(sample.ports):
+                    own = block(out, 0, tones * n, port * antennas, antennas)
+                    data = block(rows, 0, count, port * antennas + m, lanes)
+                    series[:] = 0
+                    add_matmul(series, table, data, sign, False)
+                    for p in range(2):
+                        value = slope = zero
+                        for power in range(order):  # Horner's rule, highest power first
+                            slope = multiply_add(value, slope, x)
+                            value = multiply_add(load_row(series, p, power, 0), value, x)
+                        _store(own, (p, i, m), value, 1.0, x, first)
+                        if tones > 1:
+                            _store(own, (p, n + i, m), slope, stride, x, first)
+    return out
+
+
+@helper
+def _tone_products(
+    out: Array,
+    table: Array,
+    waves: Waves,
+    left: Tones,
+    i: int,
+    right: Tones,
+    bounds: tuple[Array, Array],
+) -> None:
+    """Fill `out[parts, 4 r, M]` with the products of tone i on the `left` and r on the `right`.
+
+    They are read from the point-spread function's `table`. The four blocks are for the tones, for
+    the derivatives on the right, for that on the left, and for both.
+    """
+    r, lanes, stride = len(right.delays), 2 * width(out), waves.stride
+    zero, one, minus = filled(out, 0.0), filled(out, 1.0), filled(out, -1.0)
+    for j in range(r):
+        for register in range(bounds[0].shape[1]):
+            m, low = (
+                register * lanes,
+                math.floor(bounds[0][i, register, 0] - bounds[1][j, register, 1]),
+            )
+            high = math.floor(bounds[0][i, register, 1] - bounds[1][j, register, 0])
+            lags = multiply_add(load_row(left.lags, 0, i, m), minus, load_row(right.lags, 0, j, m))
+            for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
+                x = multiply_add(filled(out, left.delays[i] - right.delays[j] - tap), one, lags)
+                (index, sign), first = wrapped(tap, table.shape[1], waves.wrap), tap == low + RADIUS
+                for p in range(len(out)):
+                    value = slope = bend = zero
+                    for power in range(table.shape[2]):
+                        bend, slope = multiply_add(slope, bend, x), multiply_add(value, slope, x)
+                        value = multiply_add(filled(out, table[p, index, power]), value, x)
+                    _store(out, (p, j, m), value, sign, x, first)
+                    _store(out, (p, r + j, m), slope, -sign * stride, x, first)
+                    _store(out, (p, 2 * r + j, m), slope, sign * stride, x, first)
+                    _store(out, (p, 3 * r + j, m), bend, -2 * sign * stride * stride, x, first)
+
+
+@helper
+def _subtract_sum(out: Array, a: Array, b: Array) -> None:
+    """Take the sum of the rows of `a * b` from the one row of `out`. Only `a` may be real."""
+    for m in range(0, out.shape[2], 2 * width(out)):
+        re, im = load_row(out, 0, 0, m), load_row(out, 1, 0, m)
+        for j in range(a.shape[1]):
+            x, y, own = load_row(b, 0, j, m), load_row(b, 1, j, m), load_row(a, 0, j, m)
+            re, im = multiply_subtract(re, own, x), multiply_subtract(im, own, y)
+            if len(a) > 1:
+                own = load_row(a, 1, j, m)
+                re, im = multiply_add(re, own, y), multiply_subtract(im, own, x)
+        store_row(out, 0, 0, m, re)
+        store_row(out, 1, 0, m, im)
+
+
+@helper
+def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
+    """As `spectrum.subtract`."""
+    (classes, groups, parts), antennas = waves.spread.shape[:3], left.lags.shape[2]
+    n, r, rows = len(left.delays), len(model.waves.delays), products.shape[2] // groups
+    band, count = zeros(products, parts, 4 * r, antennas), model.tones * r
+    bounds = _bounds(left), _bounds(model.waves)
+    for c in range(classes * (r > 0)):
+        first = c * count if model.spatial.shape[1] > count else 0
+        for g in range(groups):
+            for i in range(n):
+                _tone_products(band, waves.spread[c, g], waves, left, i, model.waves, bounds)
+                for tone in range(products.shape[1] // n):
+                    for column in range(g * rows, (g + 1) * rows, antennas):
+                        spatial = block(model.spatial, first, count, column, antennas)
+                        target = block(products, tone * n + i, 1, column, antennas)
+                        _subtract_sum(target, rows_of(band, 2 * tone * r, count, 1), spatial)
+
+
+@helper
+def add_gram(
+    out: Array, waves: Waves, own: Tones, arrays: Array, weighed: Array, tones: int, pitch: int
+) -> None:
+    """As `products.add_gram`. The `arrays` are also given `weighed`."""
+    (classes, groups, parts), (_, plain, antennas) = waves.spread.shape[:3], arrays.shape
+    r, bounds = len(own.delays), _bounds(own)
+    band, size = zeros(arrays, parts, 4 * r, antennas), plain + (tones - 1) * r
+    for c in range(classes):
+        for g in range(groups):
+            for i in range(r):
+                _tone_products(band, waves.spread[c, g], waves, own, i, own, (bounds, bounds))
+                for tone in range(tones):
+                    right = zeros(arrays, 2, size, antennas)
+                    for j in range(0, size, r):
+                        along = rows_of(band, (2 * tone + j // plain) * r, r, 1)
+                        across = rows_of(weighed, c * plain + j % plain, r, 1)
+                        add_entrywise(rows_of(right, j, r, 1), along, across, False)
+                    for row in range(tone * plain + i, min((tone + 1) * plain, size), r):
+                        place = (g * size + row) // r * pitch + i
+                        for j in range(size):
+                            entry, column = (
+                                row_product(arrays, row % plain, right, j),
+                                j // r * pitch + j % r,
+                            )
+                            put(out, place, column, at(out, place, column) + entry)
