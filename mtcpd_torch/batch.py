@@ -16,8 +16,6 @@ from mtcpd_torch import clock, inputs
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.denoise import denoise
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
-from mtcpd_torch.auto.model import squint
-from mtcpd_torch.auto.model.codebook import beam_count
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
 from mtcpd_torch.auto.stages import Outcome
@@ -143,10 +141,6 @@ class Batch:
             layout.shifts
         )
         entries = antennas * ports * (grids * subcarriers + _COPIES * antennas)
-        if layout.aperture is not None:
-            beams = int(beam_count(layout.aperture)) * antennas // layout.panel[0]
-            nodes = squint.needed(layout.aperture, subcarriers, 1e-3) - 1
-            entries += 2 * (beams + nodes * antennas) * min(snapshots, WINDOW) * ports * subcarriers
         return self.y.element_size() * (entries + _TONES * subcarriers)
 
 

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from mtcpd_torch import kernels
 from mtcpd_torch.auto.filters import doppler
+from mtcpd_torch.auto.model.aperture_atoms import band_of, squints
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.algebra import energy, power
@@ -89,9 +90,10 @@ class Wiener:
         """About the size of the largest temporary of one sample."""
         grid, parts = observation.grid, 1 if observation.symmetric else 2
         in_time = terms * doppler.numbers_per_term(grid) if grid.snapshots > 1 else 0
-        return observation.level.element_size() * max(
-            parts * observation.groups * atoms**2, in_time
-        )
+        nodes = len(band_of(grid).ratios) if squints(grid) else 0
+        at_nodes = nodes * terms * (observation.rows + grid.subcarriers)
+        gram = parts * observation.groups * atoms**2
+        return observation.level.element_size() * max(gram, in_time, at_nodes)
 
     def _solved(self, ridge: Tensor, right: Tensor, rooted: bool) -> tuple[Tensor, Tensor, Tensor]:
         """`kernels.posterior` under the prior precisions `ridge[B, 1 or G, n]`."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,8 +14,10 @@ from mtcpd_torch.auto.model.responses import core_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import compiled, rounds
 from mtcpd_torch.auto.search.thresholds import Terms
+from mtcpd_torch.kernels.pursuit import Rules
+from mtcpd_torch.numerics.batching import memory_budget
 from mtcpd_torch.numerics.chance import exceeds_noise, quiet_level
-from mtcpd_torch.numerics.rows import marked, send
+from mtcpd_torch.numerics.rows import grouped, in_order, marked, send
 
 _LEVEL_DOUBT = 1.2
 """A white residual up to this multiple of the noise level corrects it. A higher one is channel."""
@@ -56,6 +59,20 @@ def _in_windows(profile: Tensor, observation: Observation) -> Tensor:
     return profile.gather(1, (first + steps) % grid.cells)
 
 
+def _in_pytorch(
+    observation: Observation, start: Terms | None, room: Tensor, rules: Rules
+) -> rounds.Solution:
+    """`rounds.solve`. An aperture's beams outgrow the data, so it takes a few samples at a time."""
+    grid, count = observation.grid, len(observation.y)
+    if grid.aperture is None:
+        return rounds.solve(observation, start, room, rules)
+    rows = len(grid.codebook.places) + len(grid.codebook.basis) * grid.antennas
+    each = 2 * rows * observation.ports * grid.cells * observation.y.element_size()
+    labels = np.arange(count) // max(memory_budget(grid.device) // each, 1)
+    given, groups = (observation, start, room.expand(count)), grouped(labels.tolist(), grid.device)
+    return in_order([(some, rounds.solve(*some.take(given), rules)) for _, some in groups])
+
+
 def pursue(
     whole: Observation, recipe: Recipe, most_rounds: int | None = None, start: Terms | None = None
 ) -> Found:
@@ -68,7 +85,7 @@ def pursue(
     room = grid.figures(lambda p: most if rules.fixed else min(max(int(each * p.count), 1), most))
     core = core_of(whole)
     if core is None:
-        x = rounds.solve(observation, start, send(room, grid.device), rules)
+        x = _in_pytorch(observation, start, send(room, grid.device), rules)
     else:
         x = compiled.solve(observation, start, room, rules, core)
 

@@ -21,10 +21,10 @@ from mtcpd_torch.kernels.numba.lanes import (
     store_row,
     width,
 )
-from mtcpd_torch.kernels.numba.matrices import block, copy, rows_of, transposed, zeros
+from mtcpd_torch.kernels.numba.matrices import rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit import squint
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, residual_at
-from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Tones
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample
 from mtcpd_torch.kernels.pursuit import Codebook
 
 _COLUMNS = 128
@@ -58,18 +58,14 @@ def _residual(sample: Sample, model: Model, taps: Array) -> Array:
         return residual_at(sample, model, taps)
     out = residual_at(sample, Model(model.waves, model.spatial, 0), taps)
     rows, rate = out.shape[1], math.pi * (sample.waves.ratio - 1) / sample.waves.squint
-    minus, lags = zeros(out, 2, len(taps), rows), zeros(out, 1, len(taps), rows // sample.ports)
-    squint.subtract(minus, sample.waves, model, Tones(taps, lags))
+    squint.subtract_at(out, sample.waves, model, taps)
     turns = np.zeros((2, out.shape[2]), out.dtype)
     for i in range(len(taps)):
         turns[0, i], turns[1, i] = math.cos(rate * taps[i]), math.sin(rate * taps[i])
-    own, zero = zeros(out, 2, rows, out.shape[2]), filled(out, 0.0)
-    copy(block(own, 0, rows, 0, len(taps)), transposed(minus))
     for row in range(rows):
         for j in range(0, len(taps), width(out)):
-            turn = load(turns, j)
-            data = add_product(zero, turn, load_parts(out, row, j))
-            store_parts(out, row, j, add_product(data, turn, load_parts(own, row, j)))
+            turned = add_product(filled(out, 0.0), load(turns, j), load_parts(out, row, j))
+            store_parts(out, row, j, turned)
     return out
 
 

@@ -169,6 +169,56 @@ def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
 
 
 @helper
+def _fill_powers(
+    out: Array, model: Model, j: int, first: int, row: int, tap: int, stride: float
+) -> None:
+    """Fill `out[2, n, order]` with what multiplies each coefficient of the series about `tap`.
+
+    That is for term j of the model, whose class starts at `first`, and for n rows from `row` on.
+    Antennas that are further than `RADIUS` from `tap` get zeros.
+    """
+    lags, r, order = model.waves.lags, len(model.waves.delays), out.shape[2]
+    for i in range(out.shape[1]):
+        delay = model.waves.delays[j] + lags[0, j, row % lags.shape[2] + i]
+        x, near = tap - delay, tap - RADIUS <= math.floor(delay) < tap + RADIUS
+        gain, value, slope = at(model.spatial, first + j, row + i), 1.0 * near, 0.0
+        moving = stride * at(model.spatial, first + r + j, row + i) if model.tones > 1 else 0j
+        for power in range(order - 1, -1, -1):
+            out[0, i, power] = gain.real * value - moving.real * slope
+            out[1, i, power] = gain.imag * value - moving.imag * slope
+            value, slope = value * x, slope * x + value
+
+
+@helper
+def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
+    """Take the model's part out of the spectrum `out[2, rows, :]` at the whole `taps`.
+
+    An antenna is equally far from the nearest tap at all of them, so this is a matrix product.
+    """
+    classes, groups, parts, size, order = waves.spread.shape
+    antennas, lanes, r = model.waves.lags.shape[2], 2 * width(out), len(model.waves.delays)
+    series, powers = zeros(out, parts, order, out.shape[2]), zeros(out, 2, lanes, order)
+    bounds, rows = _bounds(model.waves), out.shape[1] // groups
+    for part in range(classes * groups * r):
+        (c, g), j = divmod(part // r, groups), part % r
+        first = c * model.tones * r if model.spatial.shape[1] > model.tones * r else 0
+        table, held = waves.spread[c, g], math.nan
+        for m in range(0, antennas, lanes):
+            low, high = math.floor(bounds[j, m // lanes, 0]), math.floor(bounds[j, m // lanes, 1])
+            own = block(powers, 0, min(lanes, antennas - m), 0, order)
+            for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
+                for i in range(len(taps) * (tap != held)):
+                    index, sign = wrapped(int(taps[i]) - tap, size, waves.wrap)
+                    for p in range(parts):
+                        for power in range(order):
+                            series[p, power, i] = sign * table[p, index, power]
+                held = tap
+                for row in range(g * rows + m, (g + 1) * rows, antennas):
+                    _fill_powers(own, model, j, first, row, tap, waves.stride)
+                    add_matmul(rows_of(out, row, own.shape[1], 1), own, series, -1.0, False)
+
+
+@helper
 def add_gram(
     out: Array, waves: Waves, own: Tones, arrays: Array, weighed: Array, tones: int, pitch: int
 ) -> None:
