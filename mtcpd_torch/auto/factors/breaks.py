@@ -7,8 +7,8 @@ measured over the whole band. With D for R without the blocks that join the two 
 
 has the mean zero. It is large where each side is ordinary, but does not continue the other.
 
-That test fails on random masks, and where so many vectors cross a border that they spoil R. Evenly
-spaced borders are then found by the plain difference of the two pilots around each.
+That test fails on random masks, and where so many vectors cross a border that they spoil R. Borders
+are then found by the plain difference of the two pilots around each.
 """
 
 from __future__ import annotations
@@ -44,6 +44,9 @@ _BLOCK, _WIDTHS = 12, (16, 24, 32, 36, 48, 64, 72, 96)
 _GROSS = 10.0
 """Antennas with this many times the median power are noisy, and are turned down. Pilots with as
 many times that of the strongest sixteenth may be garbage, and do not show what is usual."""
+
+_LONE = 2.3
+"""Where R cannot be measured, a lone difference must lie so many deviations above the others."""
 
 _STEEP, _SURE = 3.0, 4.0
 """Those differences must have this many times the usual power at most borders, and together lie so
@@ -160,12 +163,12 @@ def _lattices(pattern: Pattern) -> tuple[list[tuple[int, ...]], NDArray[Any]]:
     return lattices, members
 
 
-def _steep_lattices(x: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
-    """The even borders at which each sample of `x[B, rows, K]` changes most, if that is unusual."""
+def _steep(x: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
+    """The borders at which each sample of `x[B, rows, K]` changes most, if that is unusual."""
     columns, result = np.flatnonzero(pattern.mask[0]), list[tuple[int, ...]]([()] * len(x))
     if len(columns) < 2 * _FEWEST_WITH_GAPS:
         return result
-    x, gaps = x[..., columns], np.diff(columns)
+    whole, x, gaps = x, x[..., columns], np.diff(columns)
     products, powers = (x[..., 1:] * x[..., :-1].conj()).sum(1), (x.real**2 + x.imag**2).sum(1)
     rate = np.angle(np.sign(products[:, gaps == gaps.min()]).sum(1, keepdims=True)) / gaps.min()
     rises = powers[:, 1:] + powers[:, :-1] - 2 * (products * np.exp(-1j * rate * gaps)).real
@@ -179,6 +182,14 @@ def _steep_lattices(x: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
     steep = logs > middle + math.log(_STEEP)
     deviation = ((high - low) / 1.37).clip(0.15)  # those deciles are 1.37 deviations apart
     scores = ((logs - middle) / deviation).clip(None, _SURE)
+    if not _tables(pattern)[2]:
+        limits = middle + np.maximum(_LONE * deviation, 2 * math.log(_STEEP))
+        # Beside an outlier, or at the edge of a jammed band, the next difference is steep too.
+        around = np.pad(logs, [(0, 0), (1, 1)], constant_values=-np.inf)
+        alone = logs > np.maximum(around[:, 2:], around[:, :-2]) + math.log(_STEEP)
+        for row in np.flatnonzero((alone & (logs > limits)).any(1)):
+            excess = np.append(-np.inf, np.where(alone[row], logs[row], -np.inf))
+            result[row] = tuple(sorted(_peaks(excess, limits[row, 0], whole[row], columns, [])))
     if not (rows := np.flatnonzero((steep & (scores > _SURE / 2)).sum(1) > 1)).size:
         return result
     lattices, members = _lattices(pattern)
@@ -229,10 +240,10 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]
         preview = preview[:, (pattern.mask == pattern.mask[0]).all(1)]
     x = preview.reshape(len(preview), -1, preview.shape[-1])
     if not _tables(pattern)[2]:
-        return _steep_lattices(x, pattern)
+        return _steep(x, pattern)
     if (excess := _excess(x, pattern)) is None:
         return [()] * len(x)
-    result = _steep_lattices(x, pattern)
+    result = _steep(x, pattern)
     terms, columns = 2 * x.shape[1], _tables(pattern)[0]
     limit = 2 * noise_quantile(terms, 1 - _FALSE_ALARMS / len(columns))
     lattices, members = _lattices(pattern)

@@ -22,13 +22,16 @@ from mtcpd_torch.auto.model.layout import NEAR
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.auto.validate.gaps import weakened
 from mtcpd_torch.numerics.algebra import energy, power
-from mtcpd_torch.numerics.rows import grouped, in_order, send
+from mtcpd_torch.numerics.rows import grouped, in_order, marked, send
 
 _FEWEST_PILOTS = 3
 """Of a hop."""
 
 _STEADY = 0.95
 """Steady phases keep this share of their mean over the cycles."""
+
+_PREDICTED = 0.3
+"""A held-out hop counts as predicted if this share of its power is."""
 
 _ONLY_PHASE = 4.0
 """Only the phase jumps if taking it out divides the jumps by this."""
@@ -159,6 +162,17 @@ def _steady(samples: Samples, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
     return (len(cycles) > 1) & (abs(products.sum(0)).sum(0) > _STEADY * abs(products).sum((0, 1)))
 
 
+def _predicts(estimate: Estimator, samples: Samples) -> Tensor:
+    """Whether `[B]` the direct estimate without the middle snapshot predicts that snapshot."""
+    layout, held = samples.layout, len(samples.layout.times) // 2
+    others = [t for t in range(len(layout.times)) if t != held]
+    fewer = replace(layout, times=tuple(layout.times[t] for t in others), at=(layout.times[held],))
+    x, pilots = estimate(samples.snapshots(others, fewer)), np.flatnonzero(samples.masks[0, held])
+    y, guess = (z.detach()[..., pilots] for z in (samples.y[:, held], x.channel[:, 0, 0]))
+    signal = energy(y, 3) - x.noise_var * y[0].numel()
+    return energy(y, 3) - energy(y - guess, 3) > _PREDICTED * signal.clamp_min(0)
+
+
 def _combined(pasted: Outcome, direct: Outcome, steady: Tensor, seen: Tensor) -> Outcome:
     """The two estimates, each weighted by the inverse square of its error.
 
@@ -172,7 +186,6 @@ def _combined(pasted: Outcome, direct: Outcome, steady: Tensor, seen: Tensor) ->
     error = torch.where(steady, error, doubted)
     share = 1 / (1 + (error / pasted.error.clamp_min(1e-30)).square())
     share = torch.where(per_sample(pasted.cause, 4) > 0, 1, share * (steady | seen[:, None]))
-    share = share * (per_sample(direct.cause, 4) == 0)
     return replace(
         direct,
         channel=pasted.channel + share[:, :, :, None, None] * (direct.channel - pasted.channel),
@@ -192,8 +205,10 @@ def with_hops(estimate: Estimator, samples: Samples) -> Outcome:
         cycles = None if hops is None else _cycles(hops[1])
         x = estimate(own)
         if hops is not None and cycles is not None:
-            trust = (_steady(own, cycles), own.layout.distances < NEAR * own.layout.step)
-            pasted = _pasted(estimate, own, hops[0], cycles)
-            x = _combined(pasted, x, *(send(flags, own.y.device) for flags in trust))
+            near = own.layout.distances < NEAR * own.layout.step
+            steady, seen = (send(flags, own.y.device) for flags in (_steady(own, cycles), near))
+            if not near.all() and (unsure := marked(~steady)[0]):
+                steady = unsure.put(steady, _predicts(estimate, own.select(unsure)))
+            x = _combined(_pasted(estimate, own, hops[0], cycles), x, steady, seen)
         parts.append((rows, x))
     return in_order(parts)

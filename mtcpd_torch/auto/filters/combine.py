@@ -12,7 +12,7 @@ from torch import Tensor
 from mtcpd_torch.auto.filters import compiled, spatial
 from mtcpd_torch.auto.filters.clusters import filter_clusters
 from mtcpd_torch.auto.filters.diffuse import add_diffuse
-from mtcpd_torch.auto.filters.filtered import Filtered, blend, overwritten
+from mtcpd_torch.auto.filters.filtered import Filtered, blend, mean_of, overwritten
 from mtcpd_torch.auto.filters.smooth import filter_smooth, oversampling
 from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.model.observation import Observation
@@ -140,6 +140,22 @@ def _doubted(waves: Filtered, other: Filtered) -> Filtered:
     return waves._replace(error=waves.error + excess)
 
 
+def _smooth(
+    waves: Filtered, flat: Observation, colouring: Tensor | None, whole: Observation, level: Tensor
+) -> Filtered:
+    """`filter_smooth` on `flat`, which is `whole.without_array()`.
+
+    Streams that share their pilots are first separated with one profile for all, and then get one
+    each. Those fit their streams better, but also take in what leaks, so both estimates count.
+    """
+    if whole.grid.streams == 1:
+        parts = None if whole.weights is None else _each_stream(waves, whole, flat.weights)
+        return filter_smooth(flat, level, parts)
+    shared = filter_smooth(flat, level)
+    parts = _each_stream(_with_antennas(shared, colouring, whole), whole, flat.weights)
+    return mean_of(shared, filter_smooth(flat, level, parts), flat)
+
+
 def _array_free(
     found: Explanations, best: Filtered, whole: Observation, level: Tensor, recipe: Recipe
 ) -> Filtered:
@@ -156,11 +172,7 @@ def _array_free(
             continue
         old, other, some, undo, own, noise = rows.take((best, x, flat, colouring, whole, level))
         if suits:
-            parts = None if own.weights is None else _each_stream(old, own, some.weights)
-            if grid.streams > 1:  # few paths separate them badly, so one profile for all does it
-                shared = _with_antennas(filter_smooth(some, noise), undo, own)
-                parts = _each_stream(shared, own, some.weights)
-            smooth = filter_smooth(some, noise, parts)
+            smooth = _smooth(old, some, undo, own, noise)
             other = smooth if other is None else blend(other, smooth, some, noise)
         assert other is not None
         other = _with_array(other, some, undo, own, noise, recipe)

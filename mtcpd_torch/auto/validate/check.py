@@ -237,6 +237,10 @@ def validate(
             rows.put(x, least_norm(*rows.take((x, observation, noise_var)))) if rows else x
         ), cause
     rows, mendable, doubtful = marked(cause, may_misfit(x, observed), worth_a_test)
+    if not grid.complete:  # a fit with more freedom than data, and too few pilots to test it on
+        (loose,) = marked((x.freedom > observation.entries) & ~worth_a_test)
+        if loose:
+            x = loose.put(x, interpolated(*loose.take((x, observation, noise_var))))
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
     if doubtful:

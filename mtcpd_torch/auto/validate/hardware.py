@@ -54,8 +54,13 @@ def _misfits(y: Tensor, fitted: Tensor, outliers: Tensor, loose: Tensor, pilots:
     steps = torch.nn.functional.max_pool1d(steps.to(left), 5, 1, 2) > 0  # the fit bends beside them
     nulls = outliers & (_APART * power(y).sum(2) < signal)
     # Outliers that continue each other are a channel that fills only a part of the band.
-    smooth = (outliers & (roughness(y) < SMOOTH * left)).sum((1, 2), keepdim=True)
-    narrow = outliers & (smooth > _COHERENT * outliers.sum((1, 2), keepdim=True).clamp_min(3))
+    rough = roughness(y)
+    smooth = (outliers & (rough < SMOOTH * left)).sum((1, 2), keepdim=True)
+    narrow = (
+        outliers
+        & (rough < left / 2)
+        & (smooth > _COHERENT * outliers.sum((1, 2), keepdim=True).clamp_min(3))
+    )
     return ((steps & (mild | ~outliers)) | (mild & loose) | nulls | narrow) & (y != 0).any(2)
 
 

@@ -40,6 +40,10 @@ _UNUSUAL = 4.0
 _MOST_ROUGHNESS = 30.0
 """In noise variances. A rougher estimate follows the channel, as noise would be an outlier."""
 
+_DENSE, _MOST_MIXED = (0.3, 0.5), 0.8
+"""While the fit's share of the entries rises between the first two numbers, the interpolation's
+share in the estimate rises to the third, unless its error is unusual."""
+
 _SURE = 0.99
 """The probability with which a distance on one subcarrier must exceed chance."""
 
@@ -181,12 +185,12 @@ def with_interpolation(x: Filtered, observation: Observation) -> Filtered:
     usual = masked_level(ratios, gaps, rows)[..., None].nan_to_num(posinf=0)
     # Chance matters on one subcarrier, but not if the model is behind on most of them.
     chance = torch.where(usual > 1, 1, noise_quantile(rows, _SURE))
-    # A fit that takes most of the entries passes on nearly as much noise as the interpolation.
-    dense = (2 * x.freedom / observation.entries - 1).clamp(0, 0.5).view(-1, 1, 1)
-    dense = dense * (error < _UNUSUAL * x.error[:, 0].maximum(observation.level.view(-1, 1, 1)))
-    share = (1 - chance / ratios.clamp_min(1e-30)).maximum(dense) * gaps
-    channel = model + share[:, :, None] * (local - model)
-    own = x.error[:, 0]
-    return x._replace(
-        channel=channel.view_as(x.channel), error=(own + share * (error - own))[:, None]
-    )
+    behind, own = (1 - chance / ratios.clamp_min(1e-30)).clamp_min(0), x.error[:, 0]
+    # A dense fit passes on as much noise as the interpolation, and follows coloured noise less.
+    density = (x.freedom / observation.entries).view(-1, 1, 1)
+    mixed = _MOST_MIXED * ((density - _DENSE[0]) / (_DENSE[1] - _DENSE[0])).clamp(0, 1)
+    limit = _UNUSUAL * own.maximum(observation.level.view(-1, 1, 1))
+    mixed = mixed / (1 + (error / limit).square())
+    channel = model + (behind.maximum(mixed) * gaps)[:, :, None] * (local - model)
+    error = own + behind.maximum(mixed.square()) * gaps * (error - own)
+    return x._replace(channel=channel.view_as(x.channel), error=error[:, None])

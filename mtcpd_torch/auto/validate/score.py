@@ -34,6 +34,7 @@ def akaike_score(x: Filtered, cause: Tensor, observed: Observed, level: Tensor) 
         logs = torch.where(present, weights.double().log(), 0) * grid.antennas
         if observation.precision is not None:
             logs = logs + present * torch.linalg.slogdet(observation.precision)[1][..., None, None]
+            score = score + 2 * grid.antennas  # an interferer's direction is fitted too
         score = score - logs.sum((1, 2, 3)) * (observation.ports / observation.groups)
         score = score + _OUTLIER_COST * present[:, 1:].sum((1, 2, 3))
     score = score + _DENSE_COST * observation.entries * (cause == TOO_FEW)
