@@ -19,7 +19,6 @@ from mtcpd_torch.result import Estimate, Paths
 
 _PLOT_RANGE_DB = 50
 
-
 _NOISELESS_DB = 100
 """Beyond this SNR, what was taken for noise is the rounding of the numbers."""
 

@@ -7,7 +7,7 @@ import pytest
 import scenes
 import sequences
 import torch
-from impairments import random_verdict, verdict, verdict_on_shared_pilots
+from impairments import random_verdict, verdict, verdict_on_shared_pilots, verdict_over_time
 from scenes import Scene, db
 
 import mtcpd_torch as mt
@@ -256,6 +256,28 @@ def test_a_close_call_between_two_copies_of_a_delay_is_part_of_the_error():
         claims.append(scenes.db(mt.estimate(s.y, s.array, pilots=s.pilots).error_var[0]))
     assert max(claims[0], claims[-1]) < -35
     assert max(claims) > -18
+
+
+def test_a_jammer_at_the_edge_of_the_band_does_not_hide_under_the_taper():
+    random = np.random.default_rng(0)
+    s = scenes.Scene(random, scenes.uma(random, 4, (4, 4), 2, np.arange(192)), (4, 4), 5)
+    clean = s.errors(mt.estimate(s.y, s.array).channel).mean()
+    s.noise[..., :12] *= 4
+    assert s.errors(mt.estimate(s.y, s.array).channel).mean() < 1.5 * clean
+
+
+@pytest.mark.parametrize("seed", [32531, 34680, 33450])
+def test_a_lone_border_on_random_pilots_is_found(seed):
+    s = scenes.draw(seed, further=scenes.OF_RECEIVERS)
+    assert "random" in s.label[0]
+    assert verdict(s).over_input_db < -3
+
+
+@pytest.mark.parametrize("seed", [33288, 33837, 34068])
+def test_fast_hops_are_interpolated_in_time_where_a_held_out_hop_allows_it(seed):
+    s = sequences.draw(seed)
+    assert "at 0.15, between" in s.label[0]
+    assert verdict_over_time(s).over_lines_db < -2
 
 
 @pytest.mark.parametrize("pairs", [False, True])

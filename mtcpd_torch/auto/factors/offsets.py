@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from mtcpd_torch.auto.factors.alignment import Array, centred, port_delays, ramps, snapshot_offsets
-from mtcpd_torch.auto.factors.samples import Estimator, Samples, better_of
+from mtcpd_torch.auto.factors.samples import Estimator, Samples, with_rivals
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.auto.validate.gaps import weakened
@@ -87,12 +87,14 @@ def with_offsets(estimate: Estimator, samples: Samples) -> Outcome:
         ports[some] = port_delays(preview, pattern)
         delays[some], phasors[some], certain[some] = snapshot_offsets(preview, pattern, layout)
     parameters, parts = count * ports.any(1) + 2 * snapshots * (phasors != 1).any(1), []
-    labels = list(zip(parameters.tolist(), certain.tolist(), strict=True))
-    for (cost, sure), rows in grouped(labels, device):
-        own, some = samples.select(rows), rows.host
-        aligned = partial(_aligned, estimate, ports[some], delays[some], phasors[some])
-        if not cost:
-            parts.append((rows, estimate(own)))
-        else:
-            parts.append((rows, aligned(own) if sure else better_of(own, estimate, aligned, cost)))
+
+    def aligned(some: Array) -> Estimator:
+        return partial(_aligned, estimate, ports[some], delays[some], phasors[some])
+
+    for sure, rows in grouped(certain.tolist(), device):
+        own, costs = samples.select(rows), grouped(parameters[rows.host].tolist(), device)
+        rivals = [(some, aligned(rows.host[some.host]), cost) for cost, some in costs if cost]
+        parts.append(
+            (rows, aligned(rows.host)(own) if sure else with_rivals(estimate, own, rivals))
+        )
     return in_order(parts)

@@ -14,7 +14,7 @@ from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.stages import Outcome
-from mtcpd_torch.numerics.rows import Rows, marked
+from mtcpd_torch.numerics.rows import Rows, in_order, marked
 from mtcpd_torch.numerics.small import cached
 
 _PREVIEW_ENTRIES, _FEWEST_ANTENNAS = 4096, 2
@@ -85,15 +85,27 @@ class Samples:
 Estimator = Callable[[Samples], Outcome]
 
 
-def better_of(samples: Samples, plain: Estimator, other: Estimator, cost: float) -> Outcome:
-    """Each sample's estimate with the lower score. The `other` one has a further `cost`."""
-    first, second = (estimate(replace(samples, scored=True)) for estimate in (plain, other))
-    best = better(first, second, cost)
-    return best if samples.scored else replace(best, score=None)
+def with_rivals(
+    estimate: Estimator, samples: Samples, rivals: list[tuple[Rows, Estimator, float]]
+) -> Outcome:
+    """`estimate`, or a rival's where that has the lower score.
+
+    Each rival is for some samples of its own, and has a further cost.
+    """
+    if not rivals:
+        return estimate(samples)
+    scored, plain = replace(samples, scored=True), np.ones(len(samples.y), bool)
+    x, parts = estimate(scored), []
+    for rows, rival, cost in rivals:
+        parts.append((rows, better(rows.take(x), rival(scored.select(rows)), cost)))
+        plain[rows.host] = False
+    if rest := Rows(plain, samples.y.device):
+        parts.append((rest, rest.take(x)))
+    return in_order(parts) if samples.scored else replace(in_order(parts), score=None)
 
 
 def better(first: Outcome, second: Outcome, cost: float) -> Outcome:
-    """As `better_of`, for two estimates with scores."""
+    """Each sample's estimate with the lower score. The `second` has a further `cost`."""
     assert first.score is not None
     assert second.score is not None
     second = replace(second, score=(score := second.score + cost))

@@ -18,10 +18,10 @@ from einops import rearrange, reduce
 from numpy.typing import NDArray
 
 from mtcpd_torch.auto.factors.breaks import find_breaks, roundness
-from mtcpd_torch.auto.factors.samples import Estimator, Samples, better_of
+from mtcpd_torch.auto.factors.samples import Estimator, Samples, with_rivals
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.numerics.algebra import phasors, power
-from mtcpd_torch.numerics.rows import grouped, in_order, send
+from mtcpd_torch.numerics.rows import Rows, grouped, send
 
 Breaks = tuple[int, ...]
 
@@ -136,13 +136,11 @@ def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:
         for row, breaks in zip(rows.host, find_breaks(preview, pattern), strict=True):
             if breaks:
                 labels[row] = pattern, breaks
-    parts = []
-    for label, rows in grouped(labels, samples.y.device):
-        own = samples.select(rows)
-        if label is None:
-            parts.append((rows, estimate(own)))
-        else:
-            # A large jump can hide a small one, so the sub-bands are tested again.
-            apart = partial(in_subbands, partial(with_subbands, estimate), label[1])
-            parts.append((rows, better_of(own, estimate, apart, BREAK_COST)))
-    return in_order(parts)
+    # A large jump can hide a small one, so the sub-bands are tested again.
+    again = partial(with_subbands, estimate)
+    rivals: list[tuple[Rows, Estimator, float]] = [
+        (rows, partial(in_subbands, again, label[1]), BREAK_COST)
+        for label, rows in grouped(labels, samples.y.device)
+        if label is not None
+    ]
+    return with_rivals(estimate, samples, rivals)

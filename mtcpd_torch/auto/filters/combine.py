@@ -34,6 +34,9 @@ _FEW_BEAMS = 8
 _APART = 3.0
 """The bias towards the snapshots' own estimates, as a joint fit of unlike ones hides its cost."""
 
+_OWN_PROFILES = 0.3
+"""The weight of the estimate with a smooth profile per stream, beside that with one for all."""
+
 _DISAGREE = 2.0
 """Two estimates contradict each other beyond this multiple of the sum of their errors."""
 
@@ -153,7 +156,7 @@ def _smooth(
         return filter_smooth(flat, level, parts)
     shared = filter_smooth(flat, level)
     parts = _each_stream(_with_antennas(shared, colouring, whole), whole, flat.weights)
-    return mean_of(shared, filter_smooth(flat, level, parts), flat)
+    return mean_of(shared, filter_smooth(flat, level, parts), flat, _OWN_PROFILES)
 
 
 def _array_free(

@@ -158,10 +158,10 @@ def _mixture(
     return share, (misfit - weights[0] * (1 - weights[0]) * distances).clip(0), *rest
 
 
-def mean_of(first: Filtered, second: Filtered, observation: Observation) -> Filtered:
-    """The mean of two estimates without paths."""
+def mean_of(first: Filtered, second: Filtered, observation: Observation, share: float) -> Filtered:
+    """The mean of two estimates without paths, of which the second has this `share`."""
     names = ("channel", "fitted", "error", "freedom", "shares")
-    means = {name: torch.lerp(getattr(first, name), getattr(second, name), 0.5) for name in names}
+    means = {name: torch.lerp(getattr(first, name), getattr(second, name), share) for name in names}
     return first._replace(**cast("Any", means)).against(observation)
 
 
