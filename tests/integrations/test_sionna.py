@@ -75,6 +75,21 @@ def test_waves_that_cancel_on_shared_pilots_do_not_reach_the_streams(seed):
     assert claimed == pytest.approx(ours, abs=3)
 
 
+@pytest.mark.parametrize(
+    ("uplink", "lead_db"),
+    [
+        (pusch.Uplink(dmrs_type=2, blocks=1), 2),
+        (pusch.Uplink(((0, 1), (2, 3), (4, 5)), 2, additional=2, blocks=4, bundle=2), 15),
+    ],
+    ids=["one block", "bundles"],
+)
+def test_it_leads_on_a_few_shared_pilots_at_a_high_snr(uplink, lead_db):
+    config.seed = 2
+    (theirs, *_), (ours, claimed, _) = uplink.run(25, 4)
+    assert ours < theirs - lead_db
+    assert claimed > ours - 3
+
+
 def test_err_var_knows_of_motion_after_a_single_pilot_symbol():
     """Over several slots, as the share of the motion that the data shows varies between them."""
     config.seed = 1

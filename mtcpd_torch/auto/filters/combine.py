@@ -12,7 +12,7 @@ from torch import Tensor
 from mtcpd_torch.auto.filters import compiled, spatial
 from mtcpd_torch.auto.filters.clusters import filter_clusters
 from mtcpd_torch.auto.filters.diffuse import add_diffuse
-from mtcpd_torch.auto.filters.filtered import Filtered, blend, mean_of, overwritten
+from mtcpd_torch.auto.filters.filtered import Filtered, blend, overwritten
 from mtcpd_torch.auto.filters.smooth import filter_smooth, oversampling
 from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.model.observation import Observation
@@ -33,9 +33,6 @@ _FEW_BEAMS = 8
 
 _APART = 3.0
 """The bias towards the snapshots' own estimates, as a joint fit of unlike ones hides its cost."""
-
-_OWN_PROFILES = 0.3
-"""The weight of the estimate with a smooth profile per stream, beside that with one for all."""
 
 _DISAGREE = 2.0
 """Two estimates contradict each other beyond this multiple of the sum of their errors."""
@@ -156,7 +153,7 @@ def _smooth(
         return filter_smooth(flat, level, parts)
     shared = filter_smooth(flat, level)
     parts = _each_stream(_with_antennas(shared, colouring, whole), whole, flat.weights)
-    return mean_of(shared, filter_smooth(flat, level, parts), flat, _OWN_PROFILES)
+    return blend(filter_smooth(flat, level, parts), shared, flat, level)
 
 
 def _array_free(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -156,13 +156,6 @@ def _mixture(
     weights = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
     misfit, *rest = ((1 - w) * a + w * b for w, a, b in zip(weights, first, second, strict=True))
     return share, (misfit - weights[0] * (1 - weights[0]) * distances).clip(0), *rest
-
-
-def mean_of(first: Filtered, second: Filtered, observation: Observation, share: float) -> Filtered:
-    """The mean of two estimates without paths, of which the second has this `share`."""
-    names = ("channel", "fitted", "error", "freedom", "shares")
-    means = {name: torch.lerp(getattr(first, name), getattr(second, name), share) for name in names}
-    return first._replace(**cast("Any", means)).against(observation)
 
 
 def blend(

@@ -30,9 +30,6 @@ FAINTEST, _FAINTEST_OVER_TIME = 1e-12, 1e-9
 _ABOVE_ROUNDING = 1e3
 """A floor under this multiple of the faintest noise may be the rounding of noise-free data."""
 
-_CROWDED = 3.0
-"""The most by which a channel that leaves few delays empty is taken to hide the noise."""
-
 _SINGLE_PRECISION = 1e6
 """A sample with more energy than this many noise variances is worked on in complex128."""
 
@@ -92,24 +89,21 @@ def _levels_beside(
     given: Numbers,
     white: Numbers,
     shown: Numbers,
-    crowded: Numbers,
     chance: Numbers,
 ) -> tuple[Numbers, ...]:
     """As `_levels`, where the caller has `given` a level. Also whether that seems too low.
 
     The level `found` replaces it if their ratio lies outside the range `chance[b, 2]`. To replace a
-    higher one, it must come from a floor that is plainly `shown`. If that is `crowded` by the
-    channel, it may be too low, and counts only with a margin.
+    higher one, it must come from a floor that is plainly `shown`.
     """
     shown = shown & (found > _ABOVE_ROUNDING * least)
-    higher, bound = found > chance[:, 1] * given, xp.where(crowded, _CROWDED * found, found)
-    lower = shown & (bound < chance[:, 0] * given)
-    level = xp.maximum(xp.where(higher, found, xp.where(lower, bound, given)), least)
+    higher, lower = found > chance[:, 1] * given, shown & (found < chance[:, 0] * given)
+    level = xp.maximum(xp.where(higher | lower, found, given), least)
     least = xp.where(lower, least, xp.maximum(given, least))
     # A white excess may be channel. Beside a fault, it is part of the fault.
     thermal = xp.where(white & ~plateau & ~lower, least, math.inf)
     precise = energies > _SINGLE_PRECISION * level
-    return level, xp.where(plateau, level, least), thermal, precise, shown & ~crowded & higher
+    return level, xp.where(plateau, level, least), thermal, precise, shown & higher
 
 
 def observe(
@@ -135,14 +129,12 @@ def observe(
     else:
         if grid.kind.few and grid.streams > 1:  # they fill the beams, and show no floor
             figures = (lowest, given.level.to(found), *figures[2:])
-        white, crowded = (True, ~evidence.quick) if noise is None else (noise.white, noise.crowded)
-        shown = ~evidence.floorless & ~evidence.plateau & (not given.complete)
+        white, shown = (True, evidence.quick) if noise is None else (noise.white, ~noise.crowded)
+        shown = shown & ~evidence.floorless & ~evidence.plateau & (not given.complete)
         chance = grid.each(
             lambda p: [noise_quantile(rows * p.count / 3, q) for q in (0.001, 0.999)]
         )
-        *levels, precise, underrated = _levels_beside(
-            *figures, given.level, white, shown, crowded, chance
-        )
+        *levels, precise, underrated = _levels_beside(*figures, given.level, white, shown, chance)
 
     if given.shape is not None:
         root, noise = matrix_power(given.shape, 0.5)[:, None], noise or white_noise(found, y)
