@@ -31,16 +31,17 @@ def row(*cells):
 
 
 def ffts():
-    """The unit is one link's FFT over its panel and subcarriers."""
+    """The unit is one link's FFT over its panel and subcarriers, at the fastest of many runs."""
     header("work", "ms per sample", "FFTs of a link")
     for name, build in workloads.AUTO.items():
         work = build()
         if "link" not in name or "slots" in name:
             row(name, f"{1e3 * seconds(work.run)[0] / work.count:.1f}", "")
             continue
-        links = torch.as_tensor(work.run()).unflatten(1, (8, 8))
-        ours, fft = seconds(work.run, lambda x=links: [torch.fft.fftn(a, dim=(0, 1, 3)) for a in x])
-        row(name, f"{1e3 * ours / work.count:.1f}", f"{ours / fft:.0f}")
+        link = torch.as_tensor(work.run())[0].unflatten(0, (8, 8)).contiguous()
+        ours = seconds(work.run)[0] / work.count
+        fft = min(timed(partial(torch.fft.fftn, link, dim=(0, 1, 3)))[1] for _ in range(200))
+        row(name, f"{1e3 * ours:.1f}", f"{ours / fft:.0f}")
 
 
 @torch.no_grad()
