@@ -79,10 +79,7 @@ def _tested(
 
     That is the wanted time `own` of `x`, and the channel has the `powers[B, S]`.
     """
-    layout, times = samples.layout, samples.layout.times
-    others = [t for t in range(len(times)) if t != held]
-    fewer = replace(layout, times=tuple(times[t] for t in others), at=(times[held],))
-    other = estimate(samples.snapshots(others, fewer))
+    layout, other = samples.layout, estimate(samples.without(held))
     guess, known = other.channel.detach()[:, :, 0], x.channel.detach()[:, :, own]
     claimed = (other.error[:, :, 0] + x.error[:, :, own]).mean(2).clamp_min(1e-30)
     factor = _powers(guess - known) / claimed

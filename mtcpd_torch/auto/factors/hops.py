@@ -164,10 +164,8 @@ def _steady(samples: Samples, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
 
 def _predicts(estimate: Estimator, samples: Samples) -> Tensor:
     """Whether `[B]` the direct estimate without the middle snapshot predicts that snapshot."""
-    layout, held = samples.layout, len(samples.layout.times) // 2
-    others = [t for t in range(len(layout.times)) if t != held]
-    fewer = replace(layout, times=tuple(layout.times[t] for t in others), at=(layout.times[held],))
-    x, pilots = estimate(samples.snapshots(others, fewer)), np.flatnonzero(samples.masks[0, held])
+    held = len(samples.layout.times) // 2
+    x, pilots = estimate(samples.without(held)), np.flatnonzero(samples.masks[0, held])
     y, guess = (z.detach()[..., pilots] for z in (samples.y[:, held], x.channel[:, 0, 0]))
     signal = energy(y, 3) - x.noise_var * y[0].numel()
     return energy(y, 3) - energy(y - guess, 3) > _PREDICTED * signal.clamp_min(0)

@@ -68,6 +68,13 @@ class Samples:
             given = replace(given, combiner=combiner[:, index])
         return replace(self, y=y, masks=masks, preview=preview, layout=layout, given=given)
 
+    def without(self, held: int) -> Samples:
+        """Without the snapshot `held`, whose time is then the only one wanted."""
+        times = self.layout.times
+        others = [t for t in range(len(times)) if t != held]
+        fewer = replace(self.layout, times=tuple(times[t] for t in others), at=(times[held],))
+        return self.snapshots(others, fewer)
+
     def measured(self) -> Samples:
         """Without the snapshots that have no pilots. Those must be the same in every sample."""
         if len(self.layout.times) == 1:
