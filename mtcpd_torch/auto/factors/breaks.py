@@ -25,6 +25,9 @@ from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.small import host_matmul
 
+Breaks = tuple[int, ...]
+"""The subcarriers where a new sub-band starts."""
+
 _FEWEST_WITH_GAPS, _NARROW, _EMPTY = 8, 18, 0.05
 """A lone sub-band needs so many pilots. Half as many will do if there are no gaps between them, if
 they span so many subcarriers, or if they have under this share of the mean power."""
@@ -146,7 +149,7 @@ def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
 
 
 @lru_cache(maxsize=64)
-def _lattices(pattern: Pattern) -> tuple[list[tuple[int, ...]], NDArray[Any]]:
+def _lattices(pattern: Pattern) -> tuple[list[Breaks], NDArray[Any]]:
     """The borders of even sub-bands, and `[pilots, L]` ones at the pilots that follow them."""
     columns, side = np.flatnonzero(pattern.mask[0]), _side(pattern)
     low, high = columns[side - 1], columns[-side]
@@ -163,9 +166,9 @@ def _lattices(pattern: Pattern) -> tuple[list[tuple[int, ...]], NDArray[Any]]:
     return lattices, members
 
 
-def _steep(x: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
+def _steep(x: NDArray[Any], pattern: Pattern) -> list[Breaks]:
     """The borders at which each sample of `x[B, rows, K]` changes most, if that is unusual."""
-    columns, result = np.flatnonzero(pattern.mask[0]), list[tuple[int, ...]]([()] * len(x))
+    columns, result = np.flatnonzero(pattern.mask[0]), list[Breaks]([()] * len(x))
     if len(columns) < 2 * _FEWEST_WITH_GAPS:
         return result
     whole, x, gaps = x, x[..., columns], np.diff(columns)
@@ -234,7 +237,7 @@ def _peaks(
     return found
 
 
-def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[tuple[int, ...]]:
+def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[Breaks]:
     """The subcarriers where a new sub-band starts, in each sample of `preview[B, T, N, m, K]`."""
     if len(pattern.mask) > 1:
         preview = preview[:, (pattern.mask == pattern.mask[0]).all(1)]

@@ -14,9 +14,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.factors.breaks import roundest
+from mtcpd_torch.auto.factors.breaks import Breaks, roundest
 from mtcpd_torch.auto.factors.samples import Estimator, Samples, better
-from mtcpd_torch.auto.factors.subbands import BREAK_COST, Breaks, in_subbands
+from mtcpd_torch.auto.factors.subbands import BREAK_COST, in_subbands
 from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.layout import NEAR
 from mtcpd_torch.auto.stages import Outcome

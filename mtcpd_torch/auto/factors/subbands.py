@@ -1,7 +1,8 @@
 """Sub-bands with gains of their own: precoding bundles, bonded channels, and empty parts of a band.
 
 Sub-bands with the same pilots become further ports of one sample. So they share the paths and the
-noise, and each path has a free gain in each of them.
+noise, and each path has a free gain in each of them. If they differ by only a phase, that is taken
+out instead, and the band is estimated as a whole.
 """
 
 from __future__ import annotations
@@ -17,13 +18,13 @@ import torch
 from einops import rearrange, reduce
 from numpy.typing import NDArray
 
-from mtcpd_torch.auto.factors.breaks import find_breaks, roundness
-from mtcpd_torch.auto.factors.samples import Estimator, Samples, with_rivals
+from mtcpd_torch.auto.factors.breaks import Breaks, find_breaks, roundness
+from mtcpd_torch.auto.factors.phase_steps import around, phase_steps
+from mtcpd_torch.auto.factors.samples import Estimator, Samples, better, preview_of, with_rivals
+from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.numerics.algebra import phasors, power
 from mtcpd_torch.numerics.rows import Rows, grouped, send
-
-Breaks = tuple[int, ...]
 
 BREAK_COST = 10.0
 """What the choice of a border adds to the score."""
@@ -106,6 +107,11 @@ def _with_hidden_borders(x: Outcome, columns: NDArray[np.int64]) -> Outcome:
     return replace(x, error=x.error.maximum(powers * send(chances, powers.device).to(powers)))
 
 
+def _at_borders(x: Outcome, breaks: Breaks, samples: Samples) -> Outcome:
+    pilots = np.flatnonzero(samples.masks[0].any(0))
+    return _with_hidden_borders(_across_borders(x, pilots, breaks), pilots)
+
+
 def in_subbands(estimate: Estimator, breaks: Breaks, samples: Samples) -> Outcome:
     """Estimate samples that share their pilots and `breaks`. The widest group shows the noise."""
     groups, parts = _alike(samples, breaks), []
@@ -124,8 +130,41 @@ def in_subbands(estimate: Estimator, breaks: Breaks, samples: Samples) -> Outcom
         shares=torch.stack([x.shares for x in parts]).sum(0),
         score=torch.stack(scores).sum(0) if scores else None,
     )
-    pilots = np.flatnonzero(samples.masks[0].any(0))
-    return _with_hidden_borders(_across_borders(whole, pilots, breaks), pilots)
+    return _at_borders(whole, breaks, samples)
+
+
+def _turned(
+    estimate: Estimator, breaks: Breaks, steps: NDArray[np.float64], samples: Samples
+) -> Outcome:
+    """Estimate as one band, without the `steps[B, borders]` of the phase."""
+    band = np.searchsorted(breaks, np.arange(samples.y.shape[-1]), "right")
+    phases = np.pad(steps.cumsum(1), [(0, 0), (1, 0)])[:, band]
+    factors = phasors(send(phases, samples.y.device), samples.y.dtype)
+    x = estimate(samples.with_data(samples.y * per_sample(factors.conj(), 5)))
+    return _at_borders(replace(x, channel=x.channel * per_sample(factors, 6)), breaks, samples)
+
+
+def _with_borders(estimate: Estimator, breaks: Breaks, samples: Samples) -> Outcome:
+    """As `in_subbands`, or `_turned` if a phase for each sub-band explains the data better."""
+    # A large jump can hide a small one, so the sub-bands are tested again.
+    x = in_subbands(partial(with_subbands, estimate), breaks, samples)
+    pilots, device = samples.masks[0].all(0), samples.y.device
+    if len(samples.layout.shifts) > 1 or not pilots.any():  # each stream has phases of its own
+        return x
+    vectors = samples.y.detach().flatten(1, 3)[..., send(around(breaks, len(pilots)), device)]
+    h = preview_of(x.channel[:, :, samples.layout.distances.argmin()])
+    borders, steps = phase_steps(
+        vectors.transpose(1, 2).cpu().numpy(),
+        h.reshape(len(h), -1, len(pilots)),
+        x.noise_var.cpu().numpy(),
+        pilots,
+        breaks,
+    )
+    for exact, rows in grouped(borders, device):
+        if exact is not None:
+            whole = _turned(estimate, exact, steps[rows.host], samples.select(rows))
+            x = rows.put(x, better(rows.take(x), whole, len(breaks)))
+    return x
 
 
 def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:
@@ -136,10 +175,8 @@ def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:
         for row, breaks in zip(rows.host, find_breaks(preview, pattern), strict=True):
             if breaks:
                 labels[row] = pattern, breaks
-    # A large jump can hide a small one, so the sub-bands are tested again.
-    again = partial(with_subbands, estimate)
     rivals: list[tuple[Rows, Estimator, float]] = [
-        (rows, partial(in_subbands, again, label[1]), BREAK_COST)
+        (rows, partial(_with_borders, estimate, label[1]), BREAK_COST)
         for label, rows in grouped(labels, samples.y.device)
         if label is not None
     ]

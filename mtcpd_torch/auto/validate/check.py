@@ -25,9 +25,9 @@ from mtcpd_torch.auto.validate.gaps import faded, interpolated, least_norm, wrap
 from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
 from mtcpd_torch.auto.validate.held_out import (
     FEWEST_PILOTS,
-    in_place_of_model,
     with_interpolation,
     with_roughness,
+    without_denoising,
 )
 from mtcpd_torch.numerics.algebra import full, power
 from mtcpd_torch.numerics.chance import median
@@ -249,7 +249,7 @@ def validate(
         some = some if grid.complete else with_interpolation(some, own)
         x = overwritten(x, doubtful, with_roughness(some, own, outlying))
     if rows and doubtful and not grid.complete and recipe.diffuse and grid.layout.width is None:
-        local, good = in_place_of_model(*doubtful.take((x, observation)))
+        local, good = without_denoising(*doubtful.take((x, observation)))
         if rescued := marked(good & (doubtful.take(cause) > 0))[0]:
             x, cause = doubtful.among(rescued).put(
                 (x, cause), rescued.take((local, 0 * local.rank))

@@ -159,19 +159,24 @@ def with_roughness(x: Filtered, observation: Observation, outlying: Tensor) -> F
     return x._replace(error=x.error + error[:, None, grid.nearest[0]])
 
 
-def in_place_of_model(x: Filtered, observation: Observation) -> tuple[Filtered, Tensor]:
-    """The data with its local interpolation, and whether `[B]` that is far better than lines.
+def without_denoising(x: Filtered, observation: Observation) -> tuple[Filtered, Tensor]:
+    """The data on the pilots and the tested `x` between them, and whether `[B]` that is reliable.
 
-    If so, the noise is weak for certain, and a model that failed is no loss.
+    It is if a cubic predicts the pilots far better than a line, as the noise is then weak for
+    certain, whatever the model says of it.
     """
     nearest, exact = observation.grid.nearest
     local, error, line_error = _both(x, observation)
-    totals = [(own * observation.grid.mask).sum((1, 2)) for own in (error, line_error)]
-    good = exact.all() & (_FAR_BETTER * totals[0] < totals[1])
-    powers = (observation.kept(observation.y) / observation.entries).view(-1, 1, 1)
-    share = powers / (powers + error * ~observation.grid.mask).clamp_min(1e-30)
-    channel = (local * share[:, :, None])[:, nearest].view_as(x.channel)
-    error = (error * share)[:, None, nearest]
+    mask = observation.grid.mask.expand_as(error)
+    good = exact.all() & (
+        _FAR_BETTER * (error * mask).sum((1, 2)) < (line_error * mask).sum((1, 2))
+    )
+    model, powers = (
+        x.channel[:, 0].flatten(2, 3),
+        observation.kept(observation.y) / observation.entries,
+    )
+    channel = torch.where(mask[:, nearest, None], local[:, nearest], model).view_as(x.channel)
+    error = (1 / (1 / error + ~mask / powers.view(-1, 1, 1))).nan_to_num(0)[:, None, nearest]
     return x._replace(channel=channel, error=error, profile=torch.ones_like(x.profile)), good
 
 

@@ -1,0 +1,76 @@
+"""The phase between two sub-bands, where that is all that parts them.
+
+The pilots on both sides of a border make a vector `v = [left, right]`. Inside the sub-bands such
+vectors have a covariance R, with the inverse Q. If the right side was turned by a unit phasor u,
+
+    v^H Q v = left^H Q_ll left + right^H Q_rr right + 2 Re(conj(u) left^H Q_lr right)
+
+is least at that u, and at the true place of the border.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtcpd_torch.auto.factors.breaks import Breaks, roundness
+from mtcpd_torch.numerics.small import host_matmul
+
+_SIDE = 32
+"""The most subcarriers on each side."""
+
+_AS_FOUND = 5.0
+"""The log odds that a border is where it was found, and not at one other place."""
+
+_PLAUSIBLE = 3.0
+"""Phases explain the borders if they leave `v^H Q v` under this multiple of its usual value."""
+
+
+def around(breaks: Breaks, subcarriers: int) -> NDArray[np.int64]:
+    """The subcarriers `[borders, n]` of the vectors."""
+    widths = np.diff([0, *breaks, subcarriers])
+    side = max(min(_SIDE, widths.min(), widths.max() // 3), 1)
+    return np.add.outer(breaks, np.arange(-side, side))
+
+
+def _covariance(h: NDArray[Any], breaks: Breaks, size: int) -> NDArray[Any]:
+    """That `[B, size, size]` of neighbouring subcarriers in the sub-bands of `h[B, rows, K]`."""
+    band = np.searchsorted(breaks, np.arange(h.shape[2]), "right")
+    windows = np.lib.stride_tricks.sliding_window_view(h.astype(complex), size, 2)
+    inside = windows[:, :, band[: 1 - size] == band[size - 1 :]].reshape(len(h), -1, size)
+    return host_matmul(inside.swapaxes(1, 2), inside.conj()) / inside.shape[1]
+
+
+def phase_steps(
+    vectors: NDArray[Any],
+    h: NDArray[Any],
+    noise_var: NDArray[Any],
+    pilots: NDArray[np.bool_],
+    breaks: Breaks,
+) -> tuple[list[Breaks | None], NDArray[np.float64]]:
+    """Each sample's exact borders, or None if phases do not explain them, and the steps there.
+
+    Args:
+        vectors: `[B, borders, rows, n]`, the data `around` the `breaks`.
+        h: `[B, any rows, K]`, the sub-bands' own estimates, which give R.
+        noise_var: `[B]`.
+        pilots: `[K]`.
+        breaks: the borders as they were found.
+    """
+    columns, (_, _, rows, size) = around(breaks, len(pilots)), vectors.shape
+    seen = pilots[columns]
+    covariance = _covariance(h, breaks, size)[:, None] * (seen[:, :, None] & seen[:, None])
+    inverse = np.linalg.inv(covariance + (noise_var[:, None, None, None] + 1e-30) * np.eye(size))
+    vectors = (vectors * seen[:, None]).astype(complex)
+    terms = host_matmul(vectors.conj().swapaxes(2, 3), vectors) * inverse
+    # With the border after entry j, `left^H Q_lr right` sums the rows up to j of the later columns.
+    coupling = np.triu(terms.cumsum(2), 1).sum(3)[..., :-1]
+    saved, moves = 2 * (coupling.real + abs(coupling)), np.arange(1, size) - size // 2
+    prior = np.log(np.vectorize(roundness)(columns[:, 1:])) / 2 + _AS_FOUND * (moves == 0)
+    best = np.where(abs(moves) < size / 4, saved + prior, -np.inf).argmax(2)
+    saved, coupling = (np.take_along_axis(x, best[..., None], 2)[..., 0] for x in (saved, coupling))
+    plausible = terms.sum((1, 2, 3)).real - saved.sum(1) < _PLAUSIBLE * rows * seen.sum()
+    borders = zip((breaks + moves[best]).tolist(), plausible, strict=True)
+    return [tuple(own) if good else None for own, good in borders], np.angle(-coupling)
