@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.factors.breaks import Breaks, roundest
+from mtcpd_torch.auto.factors.borders import Breaks, roundest
 from mtcpd_torch.auto.factors.samples import Estimator, Samples, better
 from mtcpd_torch.auto.factors.subbands import BREAK_COST, in_subbands
 from mtcpd_torch.auto.model.grid import per_sample

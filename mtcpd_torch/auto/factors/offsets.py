@@ -85,6 +85,9 @@ def with_offsets(estimate: Estimator, samples: Samples) -> Outcome:
     for pattern, rows in grouped(samples.patterns, device):
         preview, some = samples.preview if rows.whole else samples.preview[rows.host], rows.host
         ports[some] = port_delays(preview, pattern)
+        if preview.shape[3] < samples.y.shape[3] and (late := some[ports[some].any(1)]).size:
+            # In noise, a few antennas may show each port another part of the same profile.
+            ports[late] = port_delays(samples.y.detach()[send(late, device)].cpu().numpy(), pattern)
         delays[some], phasors[some], certain[some] = snapshot_offsets(preview, pattern, layout)
     parameters, parts = count * ports.any(1) + 2 * snapshots * (phasors != 1).any(1), []
 

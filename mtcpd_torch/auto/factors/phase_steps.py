@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mtcpd_torch.auto.factors.breaks import Breaks, roundness
+from mtcpd_torch.auto.factors.borders import Breaks, roundness
 from mtcpd_torch.numerics.small import host_matmul
 
 _SIDE = 32

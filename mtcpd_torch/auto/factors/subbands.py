@@ -18,7 +18,8 @@ import torch
 from einops import rearrange, reduce
 from numpy.typing import NDArray
 
-from mtcpd_torch.auto.factors.breaks import Breaks, find_breaks, roundness
+from mtcpd_torch.auto.factors.borders import Breaks, roundness
+from mtcpd_torch.auto.factors.breaks import find_breaks
 from mtcpd_torch.auto.factors.phase_steps import around, phase_steps
 from mtcpd_torch.auto.factors.samples import Estimator, Samples, better, preview_of, with_rivals
 from mtcpd_torch.auto.model.grid import per_sample

@@ -1,0 +1,86 @@
+"""Where the borders between sub-bands may lie: alone, or evenly spaced."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtcpd_torch.auto.model.pattern import Pattern
+
+Breaks = tuple[int, ...]
+"""The subcarriers where a new sub-band starts."""
+
+FEWEST_WITH_GAPS, _NARROW, _EMPTY = 8, 18, 0.05
+"""A lone sub-band needs so many pilots. Half as many will do if there are no gaps between them, if
+they span so many subcarriers, or if they have under this share of the mean power."""
+
+_BLOCK, _WIDTHS = 12, (16, 24, 32, 36, 48, 64, 72, 96)
+"""Sub-bands of these widths are also tested as a whole, starting at any resource block."""
+
+
+def side_of(pattern: Pattern) -> int:
+    """The pilots on each side that show a border. Of sparse ones, more would cross the next."""
+    return 2 if pattern.kind.period >= 4 and pattern.count < 0.4 * pattern.span else 3
+
+
+def roundness(border: int) -> int:
+    """Sub-bands tend to be whole resource blocks, or powers of two."""
+    return math.gcd(border, 3 * 2**10)
+
+
+def roundest(after: int, upto: int) -> int:
+    """The likeliest first subcarrier of a sub-band, between the pilots `after` and `upto`."""
+    return max(range(after + 1, upto + 1), key=lambda k: (roundness(k), k))
+
+
+def _too_narrow(pilots: NDArray[Any], empty: bool = False) -> bool:
+    """Whether a lone sub-band cannot be estimated from these `pilots`."""
+    if len(pilots) < FEWEST_WITH_GAPS / 2:
+        return True
+    return len(pilots) < FEWEST_WITH_GAPS and len(pilots) <= np.ptp(pilots) < _NARROW and not empty
+
+
+@lru_cache(maxsize=64)
+def lattices_of(pattern: Pattern) -> tuple[list[Breaks], NDArray[Any]]:
+    """The borders of even sub-bands, and `[pilots, L]` ones at the pilots that follow them."""
+    columns, side = np.flatnonzero(pattern.mask[0]), side_of(pattern)
+    low, high = columns[side - 1], columns[-side]
+    lattices = []
+    for width in _WIDTHS:
+        for start in range(0, width, width if width % _BLOCK else _BLOCK):
+            borders = tuple(k for k in range(start, high + 1, width) if k > low)
+            places = columns.searchsorted(borders)
+            if len(borders) > 2:
+                usable = np.diff([0, *places, len(columns)]).min() >= side
+            else:
+                usable = bool(borders) and not any(map(_too_narrow, np.split(columns, places)))
+            if usable:
+                lattices.append(borders)
+    members = np.zeros((len(columns), len(lattices)))
+    for index, borders in enumerate(lattices):
+        members[columns.searchsorted(borders), index] = 1
+    return lattices, members
+
+
+def with_peaks(
+    breaks: Breaks, heights: NDArray[Any], limit: float, x: NDArray[Any], columns: NDArray[Any]
+) -> Breaks:
+    """`breaks`, and the borders before the pilots whose `heights[pilots]` peak above `limit`.
+
+    The pilots are the `columns` of `x[rows, K]`.
+    """
+    powers, found = (abs(x[:, columns]) ** 2).mean(0), list(breaks)
+    places = [0, *columns.searchsorted(breaks).tolist(), len(columns)]
+    for place in np.argsort(-heights)[: (heights > limit).sum()].tolist():
+        index = bisect(places, place)
+        sides = slice(places[index - 1], place), slice(place, places[index])
+        faint = _EMPTY * powers.mean()
+        if not any(_too_narrow(columns[own], (powers[own] - faint).sum() <= 0) for own in sides):
+            places.insert(index, place)
+            found.append(roundest(columns[place - 1], columns[place]))
+    return tuple(sorted(found))

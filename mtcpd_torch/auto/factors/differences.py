@@ -1,0 +1,106 @@
+"""Borders between sub-bands, from the plain difference of the two pilots around each."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mtcpd_torch.auto.factors.borders import FEWEST_WITH_GAPS, Breaks, lattices_of, with_peaks
+from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.numerics.small import host_matmul
+
+_FAINTEST = 1e-5
+"""A difference counts as at least this share of the power."""
+
+_STEEP, _SURE = 3.0, 4.0
+"""Even borders must mostly have this many times the usual power in their differences, which
+together lie so many standard deviations above the others."""
+
+_LONE = 2.3
+"""A lone difference must lie so many deviations above the others."""
+
+_TWO_LEVELS, _DROP = 0.6, 2.5
+"""One side is empty if two levels explain this share of the variance of the pilots' log power,
+and the second number is the least ratio of their powers."""
+
+
+class _Differences(NamedTuple):
+    """The log power of those between successive pilots, over its median."""
+
+    logs: NDArray[Any]  # [B, pilots - 1]
+    deviation: NDArray[Any]  # [B, 1]: theirs, judging by the usual ones
+    powers: NDArray[Any]  # [B, pilots]: of the pilots themselves
+
+    @classmethod
+    def of(cls, x: NDArray[Any], columns: NDArray[Any]) -> _Differences:
+        """On the `columns` of `x[B, rows, K]`, with the mean delay taken out."""
+        x, gaps = x[..., columns], np.diff(columns)
+        products, powers = (x[..., 1:] * x[..., :-1].conj()).sum(1), (x.real**2 + x.imag**2).sum(1)
+        closest = np.sign(products[:, gaps == gaps.min()]).sum(1, keepdims=True)
+        turned = products * np.exp(-1j * np.angle(closest) * (gaps / gaps.min()))
+        floor = _FAINTEST * powers.mean(1, keepdims=True) + 1e-30
+        logs = np.log(np.maximum(powers[:, 1:] + powers[:, :-1] - 2 * turned.real, floor))
+        if gaps.min() < gaps.max():  # the difference grows with the gap
+            widths = np.log(gaps) - np.log(gaps).mean()
+            logs -= ((logs * widths).sum(1, keepdims=True) / (widths**2).sum()).clip(0, 4) * widths
+        places = [len(gaps) * share // 10 for share in (2, 5, 7)]
+        low, middle, high = np.sort(logs)[:, places].T[..., None]
+        # Those deciles are 1.37 deviations apart.
+        return cls(logs - middle, np.maximum((high - low) / 1.37, 0.15), powers + floor)
+
+
+def _even(x: _Differences, pattern: Pattern) -> list[Breaks]:
+    """The evenly spaced borders of each sample, if it has any."""
+    steep, scores = x.logs > math.log(_STEEP), np.minimum(x.logs / x.deviation, _SURE)
+    result: list[Breaks] = [()] * len(steep)
+    if not (rows := np.flatnonzero((steep & (scores > _SURE / 2)).sum(1) > 1)).size:
+        return result
+    lattices, members = lattices_of(pattern)
+    counts = members.sum(0)
+    most = (host_matmul(steep[rows], members[1:]) >= 0.75 * counts) & (counts > 1)
+    totals = host_matmul(scores[rows], members[1:]) * most / counts**0.5
+    for row, own in zip(rows, totals, strict=True):
+        if own.max(initial=0) > _SURE:
+            result[row] = lattices[own.argmax()]
+    return result
+
+
+def _lone(x: _Differences) -> NDArray[Any]:
+    """How far `[B, pilots - 1]` each difference lies above the limit for a lone border."""
+    # Beside an outlier, or at the edge of a jammed band, the next difference is steep too.
+    around = np.pad(x.logs, [(0, 0), (1, 1)], constant_values=-np.inf)
+    alone = x.logs > np.maximum(around[:, 2:], around[:, :-2]) + math.log(_STEEP)
+    return alone * (x.logs - np.maximum(_LONE * x.deviation, 2 * math.log(_STEEP)))
+
+
+def _beside_empty(x: _Differences) -> NDArray[np.bool_]:
+    """Where `[B, pilots - 1]` the power drops at once to a lower level, and stays there."""
+    logs, size = np.log(x.powers), x.powers.shape[1]
+    logs, before = logs - logs.mean(1, keepdims=True), np.arange(1, size)
+    steps = -logs.cumsum(1)[:, :-1] * size / (before * (size - before))  # between the two means
+    explained = steps**2 * before * (size - before) / size
+    least = np.maximum(explained.max(1), _TWO_LEVELS * (logs**2).sum(1))[:, None]
+    return (
+        (explained >= least)
+        & (abs(steps) > math.log(_DROP))
+        & (2 * np.diff(logs) * steps > steps**2)
+    )
+
+
+def steep_borders(x: NDArray[Any], pattern: Pattern, lone: bool) -> list[Breaks]:
+    """The even borders of each sample of `x[B, rows, K]`, or if `lone`, failing those, any."""
+    columns = np.flatnonzero(pattern.mask[0])
+    if len(columns) < 2 * FEWEST_WITH_GAPS:
+        return [()] * len(x)
+    differences = _Differences.of(x, columns)
+    result = _even(differences, pattern)
+    if lone:
+        heights = np.maximum(_lone(differences), _beside_empty(differences))
+        for row in np.flatnonzero(heights.max(1) > 0):
+            result[row] = result[row] or with_peaks(
+                (), np.append(0, heights[row]), 0, x[row], columns
+            )
+    return result
