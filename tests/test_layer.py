@@ -148,14 +148,28 @@ def test_complex32_is_refused():
         LAYER(Y.chalf())
 
 
+NOT_EMULATED = pytest.mark.skipif(
+    torch.cuda.is_available() and not torch.backends.cuda.is_built(),
+    reason="on an emulated CUDA device, the transform fails before it reaches the layer",
+)
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     ("name", "transform"),
     [
         ("torch.vmap", lambda f, y: torch.vmap(f)(y)),
-        ("torch.func.grad", lambda f, y: torch.func.grad(lambda x: f(x).abs().sum())(y)),
+        pytest.param(
+            "torch.func.grad",
+            lambda f, y: torch.func.grad(lambda x: f(x).abs().sum())(y),
+            marks=NOT_EMULATED,
+        ),
         ("torch.export", lambda f, y: torch.export.export(f, (y,))),
-        ("torch.export", lambda f, y: torch.export.export(f, (y,), strict=True)),
+        pytest.param(
+            "torch.export",
+            lambda f, y: torch.export.export(f, (y,), strict=True),
+            marks=NOT_EMULATED,
+        ),
         ("torch.jit.trace", lambda f, y: torch.jit.trace(f, (y,))),
     ],
 )

@@ -64,9 +64,9 @@ def _restrained(x: Outcome, layout: Layout, first: int, second: int) -> Outcome:
     """`x`, no further from its estimate at one wanted time than the change to another implies."""
     a, times = x.channel[:, :, first, None], np.array(layout.wanted)
     error = x.error[:, :, first, None].mean(3)
-    change = (_powers(x.channel[:, :, second, None] - a) - error / 2).clamp_min(0)
+    change = (_powers(x.channel[:, :, second, None] - a) - error).clamp_min(0)
     spans = _on_device((times - times[first]) / (times[second] - times[first]), x)
-    share = 2 * (error + change * spans.square()) / _powers(x.channel - a).clamp_min(1e-30)
+    share = (error + 2 * change * spans.square()) / _powers(x.channel - a).clamp_min(1e-30)
     if not (share < 1).any():
         return x
     return replace(x, channel=a + share.clamp_max(1)[..., None, None, None] * (x.channel - a))

@@ -300,3 +300,11 @@ def test_streams_that_share_few_pilots_are_ahead_of_despreading(blocks, pairs):
     ]
     leads = [verdict_on_shared_pilots(*x).over_lines_db for x in fitting[:12]]
     assert np.median(leads) < -2
+
+
+def test_a_path_ahead_of_zero_on_six_pilots_does_not_wrap_around():
+    random, k = np.random.default_rng(0), np.arange(24)
+    h = scenes.waves(random, 32, (4, 2), 4, k, 0.08) * np.exp(2j * np.pi * 0.026 * k)
+    s = scenes.Scene(random, h, (4, 2), 40, k % 4 == 2)
+    e = mt.estimate(s.y, s.array, noise_var=s.deviation**2, pilots=s.pilots)
+    assert (s.errors(e.channel) > 0.01).sum() <= 1

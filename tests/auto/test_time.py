@@ -235,3 +235,14 @@ def test_two_snapshots_of_a_static_channel_are_held():
     h = np.stack([rays([0], 0, seed) for seed in range(16)])
     e = mt.estimate(noisy(h.repeat(2, 1), 35), (4, 1), times=[0, 1], at=[5])
     assert (error(e.channel, h, (1, 2, 3, 4)) < -30).all()
+
+
+def test_two_snapshots_of_a_still_channel_predict_better_than_the_last_one():
+    random = np.random.default_rng(0)
+    h = np.stack(
+        [sequences.moving(random, (4, 1), 1, np.arange(48), np.zeros(1), 0, 0.1) for _ in range(32)]
+    )
+    y = (h + 0.2 * scenes.gaussian(random, 32, 2, 4, 1, 48)).astype(np.complex64)
+    e = mt.estimate(y, (4, 1), times=[1, 2], at=[5, 6])
+    ratios = np.mean(abs(e.channel - h) ** 2, (1, 2, 3, 4)) / 0.2**2
+    assert scenes.db(ratios).mean() < -1

@@ -38,11 +38,17 @@ def roundest(after: int, upto: int) -> int:
     return max(range(after + 1, upto + 1), key=lambda k: (roundness(k), k))
 
 
-def _too_narrow(pilots: NDArray[Any], empty: bool = False) -> bool:
-    """Whether a lone sub-band cannot be estimated from these `pilots`."""
-    if len(pilots) < FEWEST_WITH_GAPS / 2:
-        return True
-    return len(pilots) < FEWEST_WITH_GAPS and len(pilots) <= np.ptp(pilots) < _NARROW and not empty
+def _wide(pilots: NDArray[Any]) -> bool:
+    """Whether a sub-band with these `pilots` can be estimated alone, whatever it holds."""
+    return len(pilots) >= FEWEST_WITH_GAPS or (
+        len(pilots) >= FEWEST_WITH_GAPS / 2 and np.ptp(pilots) >= _NARROW
+    )
+
+
+def _usable(pilots: NDArray[Any], empty: bool) -> bool:
+    """The same for one that is known to be there, and may be `empty`."""
+    few = len(pilots) >= FEWEST_WITH_GAPS / 2 and (empty or np.ptp(pilots) < len(pilots))
+    return bool(few or _wide(pilots))
 
 
 @lru_cache(maxsize=64)
@@ -58,7 +64,7 @@ def lattices_of(pattern: Pattern) -> tuple[list[Breaks], NDArray[Any]]:
             if len(borders) > 2:
                 usable = np.diff([0, *places, len(columns)]).min() >= side
             else:
-                usable = bool(borders) and not any(map(_too_narrow, np.split(columns, places)))
+                usable = bool(borders) and all(map(_wide, np.split(columns, places)))
             if usable:
                 lattices.append(borders)
     members = np.zeros((len(columns), len(lattices)))
@@ -80,7 +86,7 @@ def with_peaks(
         index = bisect(places, place)
         sides = slice(places[index - 1], place), slice(place, places[index])
         faint = _EMPTY * powers.mean()
-        if not any(_too_narrow(columns[own], (powers[own] - faint).sum() <= 0) for own in sides):
+        if all(_usable(columns[own], (powers[own] - faint).sum() <= 0) for own in sides):
             places.insert(index, place)
             found.append(roundest(columns[place - 1], columns[place]))
     return tuple(sorted(found))

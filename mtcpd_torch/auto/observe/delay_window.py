@@ -106,6 +106,9 @@ def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
     # The filters of a receiver ring ahead of the first path, so an empty end goes to the front.
     last = after.T[best].masked_fill(folded <= _FAINT * folded.amax(1, keepdim=True), 0).amax(1)
     lead = ((1 - last - first) / 2).clamp(0, _LEAD).minimum((_LEAD + EARLY - first).clamp_min(0))
+    # On a narrow band, the first peak needs a DFT bin before it, or it leaks around to the end.
+    width = grid.each(lambda pattern: grid.folds / pattern.span)
+    lead = lead.maximum(width * (width <= _LEAD + EARLY) - peak)
     start = starts[best]
     start = (start - lead - torch.floor(start + peak + 0.25) * (best > 0)) / grid.folds
     if not grid.kind.lobes_tell or grid.streams > 1:

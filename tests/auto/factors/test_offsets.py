@@ -7,6 +7,7 @@ from scenes import db, gaussian
 from sequences import moving
 
 import mtcpd_torch as mt
+from mtcpd_torch.auto.factors import offsets
 from mtcpd_torch.auto.factors.alignment import port_delays, ramps, snapshot_offsets
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import pattern_of
@@ -32,6 +33,16 @@ def jitter(seed=2):
     random = np.random.default_rng(seed)
     delays, phasors = random.normal(0, 0.02, 8), np.exp(2j * np.pi * random.random(8))
     return delays, (phasors[:, None] * ramps(delays, len(K)))[:, None, None]
+
+
+def test_a_delay_that_only_a_few_antennas_show_is_not_taken_out(monkeypatch):
+    random, k = np.random.default_rng(0), np.arange(256)
+    y = noisy(scenes.waves(random, 1, (4, 4), 2, k, paths=1), 0)
+    y[:, ::2, 1] *= np.exp(-0.5j * np.pi * k) / 2
+    y[:, 1::2, 1] *= 3
+    assert port_delays(y[:, ::2].swapaxes(1, 2)[None], pattern_of(k[None] >= 0)).any()
+    monkeypatch.setattr(offsets, "_aligned", None)
+    assert mt.estimate(y, (4, 4)).reliable.all()
 
 
 def test_the_delays_of_ports_are_measured():

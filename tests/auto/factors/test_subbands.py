@@ -10,6 +10,7 @@ from scenes import Scene, db
 
 import mtcpd_torch as mt
 from mtcpd_torch.auto.factors.breaks import find_breaks
+from mtcpd_torch.auto.factors.phase_steps import around, phase_steps
 from mtcpd_torch.auto.model.pattern import pattern_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -91,3 +92,35 @@ def test_a_border_with_a_rival_in_its_gap_is_part_of_the_error():
     s = scene([1, -1], (104,), MASKS["pairs"], 40)  # 108 is the edge of a resource block
     e = mt.estimate(s.y, s.array, pilots=s.pilots)
     assert abs(db(e.error_var.mean() / s.errors(e.channel).mean())) < 4
+
+
+@pytest.mark.parametrize("name", ["all", "comb", "holes"])
+def test_mere_phase_steps_cost_little_against_a_band_without_them(name):
+    stepped, plain = (scene(g, (48, 96), MASKS[name], 35, 8) for g in ([1, 1j, -1j], [1, 1, 1]))
+    lost, usual = (
+        db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).mean())
+        for s in (stepped, plain)
+    )
+    assert lost < usual + 0.7
+
+
+@pytest.mark.parametrize(("gain", "borders"), [(np.exp(2j), (59,)), (3j, None)])
+def test_a_phase_step_is_measured_and_placed_and_a_gain_is_not_taken_for_one(gain, borders):
+    s, guess = scene([1, gain], (59,), MASKS["all"], 30), (61,)
+    smooth = scene([1], (), MASKS["all"]).h[:, :, 0]
+    vectors = s.y[:, :, 0][..., around(guess, len(K))].swapaxes(1, 2)
+    exact, steps = phase_steps(vectors, smooth, np.full(3, s.deviation**2), s.pilots, guess)
+    assert set(exact) == {borders}
+    np.testing.assert_allclose(steps, np.angle(gain), atol=0.05)
+
+
+def test_two_borders_are_found_among_eighteen_pilots():
+    random, k = np.random.default_rng(0), np.arange(72)
+    h = scenes.waves(random, 8, (4, 2), 1, k, 0.08) * 1j ** (k // 24)
+    assert set(found(Scene(random, h, (4, 2), 40, k % 4 == 1))) == {(24, 48)}
+
+
+def test_a_weak_channel_in_a_third_of_a_random_mask_is_not_lost():
+    s = scene([1, 0], (48,), np.random.default_rng(2).random(len(K)) < 0.4, 6, 16)
+    e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    assert np.median(s.errors(e.channel) / s.errors(s.interpolated())) < 0.16

@@ -7,6 +7,7 @@ from scenes import Scene, db
 
 import mtcpd_torch as mt
 from mtcpd_torch.auto.model.pattern import pattern_of
+from mtcpd_torch.auto.validate import check
 from mtcpd_torch.auto.validate.held_out import _lagrange
 
 K = np.arange(120)
@@ -53,3 +54,14 @@ def test_a_jump_that_no_test_finds_is_part_of_the_error():
     s = Scene(random, h, (2, 1), 30, mask)
     e = mt.estimate(s.y, s.array, pilots=s.pilots)
     assert (db(e.error_var / s.errors(e.channel)) > -4).all()
+
+
+def test_a_sample_too_clean_to_show_its_noise_keeps_its_model_across_a_gap(monkeypatch):
+    monkeypatch.setattr(check, "_MOST_FITTED", 0)
+    monkeypatch.setattr(check, "_DENSE_IF_NOISELESS", 0)
+    random = np.random.default_rng(0)
+    s = Scene(random, scenes.waves(random, 8, (2, 1), 1, K, 0.06), (2, 1), 60, abs(K - 60) > 1)
+    e = mt.estimate(s.y, s.array, pilots=s.pilots)
+    assert e.reliable.all()
+    np.testing.assert_array_equal(e.channel[..., s.pilots], s.y[..., s.pilots])
+    assert db(np.mean(abs(e.channel - s.h)[..., ~s.pilots] ** 2)) < -55
