@@ -48,7 +48,7 @@ def _censored_mean(terms: int) -> float:
     return float(above / below)
 
 
-def quiet_bins(xp: Any, bins: Numbers, terms: int) -> tuple[Numbers, Numbers]:
+def quiet_bins(_: Any, bins: Numbers, terms: int) -> tuple[Numbers, Numbers]:
     """The level `[B]` of the quiet ones among `bins[B, n]`, and their share.
 
     Each bin is a mean power of `terms` entries. From a cautious start, the bins under the cut give
@@ -59,21 +59,13 @@ def quiet_bins(xp: Any, bins: Numbers, terms: int) -> tuple[Numbers, Numbers]:
     limit = bins[:, math.ceil(_START * size) - 1] * (cut / noise_quantile(terms, _START))
     scaled = bins * (cut / mean)
     for _ in range(5 if terms < _MANY else 3):
-        quiet = bins <= xp.maximum(limit, bins[:, 0])[:, None]
+        quiet = bins <= limit[:, None]
         count = quiet.sum(1)
         limit = (scaled * quiet).sum(1) / count
     return limit / cut, count / size
 
 
 quiet_level = bookkeeping(quiet_bins)
-
-
-@bookkeeping
-def exceeds_noise(
-    _: Any, energy: Numbers, level: Numbers, entries: Numbers, deviations: float
-) -> tuple[Numbers]:
-    """Whether `[B]` the `energy[B]` of so many entries is that far above noise of `level[B]`."""
-    return (energy > level * (entries + deviations * entries**0.5),)
 
 
 def masked_level(bins: Tensor, mask: Tensor, terms: float, share: float = 0.5) -> Tensor:

@@ -88,10 +88,13 @@ def scaled(x: Tensor, factor: Tensor, out: Tensor | None = None) -> Tensor:
 @bookkeeping
 def _power_of_two(xp: Any, pairs: Numbers) -> tuple[Numbers, Numbers]:
     axes, limits = tuple(range(1, pairs.ndim)), xp.finfo(pairs.dtype)
-    peak = xp.maximum(xp.amax(pairs, axes), -xp.amin(pairs, axes))
+    if xp is np:  # its norm would make a copy
+        peak = np.maximum(pairs.max(axes), -pairs.min(axes))
+    else:
+        peak = torch.linalg.vector_norm(pairs, math.inf, axes)
     peak = peak.clip(limits.tiny, limits.max / 4) + 0 * peak
     scale = peak / xp.frexp(peak)[0]
-    return scale, 1 / scale
+    return scale, scale**-1
 
 
 def normalise(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -88,7 +88,10 @@ class Rows:
         """These samples of nested results."""
 
         def chosen(x: Any) -> Any:
-            return x.index_select(0, self.index) if isinstance(x, Tensor) else x.select(self)
+            if not isinstance(x, Tensor):
+                return x.select(self)
+            alike = x.stride(0) == 0 or x.numel() == 0
+            return x[: len(self)] if alike else x.index_select(0, self.index)
 
         return x if self.whole else map_tensors(chosen, x)
 
@@ -144,7 +147,8 @@ def in_order(parts: list[tuple[Rows, T]]) -> T:
         new = pieces[0].new_empty if even else pieces[0].new_zeros
         whole = new(sum(map(len, pieces)), *shape)
         for (rows, _), piece in zip(parts, pieces, strict=True):
-            rows.write(whole if even else whole[:, : piece.shape[1]], piece)
+            if piece.numel():
+                rows.write(whole if even else whole[:, : piece.shape[1]], piece)
         return whole
 
     return map_tensors(joined, *(part for _, part in parts))

@@ -22,9 +22,9 @@ together lie so many standard deviations above the others."""
 _LONE = 2.3
 """A lone difference must lie so many deviations above the others."""
 
-_TWO_LEVELS, _DROP = 0.6, 2.5
-"""One side is empty if two levels explain this share of the variance of the pilots' log power,
-and the second number is the least ratio of their powers."""
+_TWO_LEVELS, _DROP, _NOISE = 0.6, 2.5, 0.5
+"""One side is empty if two levels explain this share of the variance of the pilots' log power, if
+they differ by the second number, and if neighbours on that side correlate less than the third."""
 
 
 class _Differences(NamedTuple):
@@ -33,6 +33,7 @@ class _Differences(NamedTuple):
     logs: NDArray[Any]  # [B, pilots - 1]
     deviation: NDArray[Any]  # [B, 1]: theirs, judging by the usual ones
     powers: NDArray[Any]  # [B, pilots]: of the pilots themselves
+    likeness: NDArray[Any]  # [B, pilots - 1]: the correlation of successive ones
 
     @classmethod
     def of(cls, x: NDArray[Any], columns: NDArray[Any]) -> _Differences:
@@ -49,7 +50,10 @@ class _Differences(NamedTuple):
         places = [len(gaps) * share // 10 for share in (2, 5, 7)]
         low, middle, high = np.sort(logs)[:, places].T[..., None]
         # Those deciles are 1.37 deviations apart.
-        return cls(logs - middle, np.maximum((high - low) / 1.37, 0.15), powers + floor)
+        deviation, powers = np.maximum((high - low) / 1.37, 0.15), powers + floor
+        return cls(
+            logs - middle, deviation, powers, 2 * turned.real / (powers[:, 1:] + powers[:, :-1])
+        )
 
 
 def _even(x: _Differences, pattern: Pattern) -> list[Breaks]:
@@ -77,17 +81,16 @@ def _lone(x: _Differences) -> NDArray[Any]:
 
 
 def _beside_empty(x: _Differences) -> NDArray[np.bool_]:
-    """Where `[B, pilots - 1]` the power drops at once to a lower level, and stays there."""
+    """Where `[B, pilots - 1]` the power drops to that of noise, and stays there."""
     logs, size = np.log(x.powers), x.powers.shape[1]
     logs, before = logs - logs.mean(1, keepdims=True), np.arange(1, size)
-    steps = -logs.cumsum(1)[:, :-1] * size / (before * (size - before))  # between the two means
-    explained = steps**2 * before * (size - before) / size
+    after = size - before
+    rise = -logs.cumsum(1)[:, :-1] * size / (before * after)  # from one mean to the other
+    explained = rise**2 * before * after / size
     least = np.maximum(explained.max(1), _TWO_LEVELS * (logs**2).sum(1))[:, None]
-    return (
-        (explained >= least)
-        & (abs(steps) > math.log(_DROP))
-        & (2 * np.diff(logs) * steps > steps**2)
-    )
+    sums = x.likeness.cumsum(1)
+    likeness = np.where(rise > 0, sums / before, (sums[:, -1:] - sums) / after)
+    return (explained >= least) & (abs(rise) > math.log(_DROP)) & (likeness < _NOISE)
 
 
 def steep_borders(x: NDArray[Any], pattern: Pattern, lone: bool) -> list[Breaks]:

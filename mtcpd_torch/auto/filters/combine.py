@@ -40,17 +40,17 @@ _DISAGREE = 2.0
 
 @bookkeeping
 def _in_thermal_noise(
-    xp: Any, level: Numbers, error: Numbers, misfit: Numbers, thermal: Numbers, entries: Numbers
+    xp: Any, level: Numbers, error: Numbers, misfit: Numbers, thermal: Numbers, chance: Numbers
 ) -> tuple[Numbers, ...]:
     """The part `[B]` of the level that is noise, the error in it, and whether more is left."""
     noise_var = xp.minimum(level, thermal)
-    rich = misfit.sum((1, 2)) > noise_var * (entries + 2 * entries**0.5)
+    rich = misfit.sum((1, 2)) > noise_var * chance
     return noise_var, error * (noise_var / level).reshape(-1, 1, 1, 1), rich
 
 
 def _with_rest(x: Filtered, observation: Observation, level: Tensor, recipe: Recipe) -> Filtered:
     """`x` with the diffuse filter's output, where it leaves more than noise."""
-    given = (x.error, x.misfit, observation.thermal, observation.entries)
+    given = (x.error, x.misfit, observation.thermal, observation.noise_energy(2))
     noise_var, error, rich = _in_thermal_noise(level, *given)
     x, rows = x._replace(error=error), recipe.diffuse and marked(rich)[0]
     return overwritten(x, rows, add_diffuse(*rows.take((x, observation, noise_var)))) if rows else x

@@ -33,8 +33,8 @@ def pilot_powers(x: Tensor) -> Tensor:
 
 
 @per_grid
-def _entries(grid: Grid, rows: int) -> Tensor:
-    return rows * grid.count
+def _entries(grid: Grid, rows: int, deviations: int = 0) -> Tensor:
+    return rows * grid.count + deviations * (rows * grid.count).sqrt()
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +94,10 @@ class Observation:
     def entries(self) -> Tensor:
         """The number `[b]` of measured entries."""
         return _entries(self.grid, self.measured_rows)
+
+    def noise_energy(self, deviations: int) -> Tensor:
+        """That `[b]` of unit noise on the entries, so many standard deviations above its mean."""
+        return _entries(self.grid, self.measured_rows, deviations)
 
     def select(self, rows: Rows) -> Observation:
         """Some of the samples."""

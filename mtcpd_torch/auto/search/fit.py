@@ -28,6 +28,7 @@ class Model(NamedTuple):
 class Fit(NamedTuple):
     terms: Terms  # after their step
     earned: Tensor  # [B, R]: what each term adds to those before it, in noise variances
+    alive: Tensor  # [B, R], bool: whether that is enough
     progress: Tensor  # [B]: the energy that the step adds
     change: Tensor  # [B]: the weighted energy of the residual, minus that of the data
     model: Model
@@ -123,4 +124,4 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
     gains = gains if gram.is_complex() else from_planes(gains)
     spatial = atoms.spatial(by_snapshot(gains, observation.grid.snapshots))
     model = Model(spatial.mT, atoms.synthesis_probes)
-    return Fit(Terms(places, energies), earned, progress, change, model, splits)
+    return Fit(Terms(places, energies), earned, alive, progress, change, model, splits)

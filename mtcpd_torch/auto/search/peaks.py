@@ -50,6 +50,10 @@ def lobe_limit(pattern: Pattern) -> float:
     return min(1.5 * pattern.side_lobe, 0.9)
 
 
+def _zeros(like: Tensor) -> Tensor:
+    return constant(0.0, like.dtype, like.device).expand_as(like)
+
+
 def _live(cells: Cells, detector: Detector, turn: int) -> Tensor:
     """Bool `[B, cells]`: those beside a height near the threshold, and those near a term."""
     rules, terms, grid = detector.rules, detector.terms, detector.observation.grid
@@ -57,9 +61,9 @@ def _live(cells: Cells, detector: Detector, turn: int) -> Tensor:
     reach = min(rules.second_reach if turn == 1 else rules.reach, grid.cells // 2)
     if turn == 1:
         limit = limit * (detector.strength.sum(1, keepdim=True) >= detector.margins.weak)
-    nearest = (terms.places[..., 2] * grid.cells).round_().long().remainder_(grid.cells)
-    occupied = torch.zeros_like(cells.profile).scatter_add_(1, nearest, terms.energy)
     high = circular_maximum(cells.even.maximum(cells.odd), 1) >= limit
+    nearest = (terms.places[..., 2] * grid.cells).round_().long().remainder_(grid.cells)
+    occupied = _zeros(cells.profile).scatter_add(1, nearest, terms.energy)
     return high.logical_or_(circular_maximum(occupied, reach))
 
 
@@ -208,8 +212,7 @@ def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor)
     relief, top = detector.direction_relief(look.beams.angles)[..., None], look.tops
     if detector.informed:
         top = torch.addcmul(look.heights, relief, level[..., None], value=rules.on_grid).amax(1)
-    nothing = constant(0.0, level.dtype, level.device).expand_as(profile)
-    best = look.updated(nothing, (top / level).clamp_min_(1e-20))
+    best = look.updated(_zeros(profile), (top / level).clamp_min_(1e-20))
     if looks_outside(grid):
         best = _without_aliases(best, window, detector)
     best, here = best.topk(min(3 * rules.per_round // 2, grid.cells), 1)

@@ -16,7 +16,7 @@ from mtcpd_torch.auto.search import compiled, rounds
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.kernels.pursuit import Rules
 from mtcpd_torch.numerics.batching import memory_budget
-from mtcpd_torch.numerics.chance import exceeds_noise, quiet_level
+from mtcpd_torch.numerics.chance import quiet_level
 from mtcpd_torch.numerics.rows import grouped, in_order, marked, send
 
 _LEVEL_DOUBT = 1.2
@@ -89,9 +89,9 @@ def pursue(
     else:
         x = compiled.solve(observation, start, room, rules, core)
 
-    profile, entries = _in_windows(x.profile, whole), whole.entries
+    profile = _in_windows(x.profile, whole)
     # The level is raised to the white floor of the residual, if that is a little higher.
-    (rows,) = marked(*exceeds_noise(x.misfit, x.level, entries, 1))
+    (rows,) = marked(x.misfit > x.level * whole.noise_energy(1))
     level = x.level
     if rows:
         floor = quiet_level(rows.take(profile), whole.measured_rows)[0] / whole.ports

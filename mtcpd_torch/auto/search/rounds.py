@@ -102,7 +102,7 @@ def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_Stat
     elif rules.fixed:
         done = (rank <= state.terms.energy.count_nonzero(1)) & (x.progress <= state.level)
     else:
-        fresh = (index >= state.terms.energy.shape[1]) & (x.earned > floor)
+        fresh = (index >= state.terms.energy.shape[1]) & x.alive
         gained = (x.earned * fresh).sub_(detector.margins.base).clamp_min_(0).sum(1)
         enough = detector.margins.worthwhile[:, 0] * rank
         done = (gained.maximum((x.progress / state.level - 1) / 4) <= enough) | (rank >= room)

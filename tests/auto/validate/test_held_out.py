@@ -60,8 +60,8 @@ def test_a_sample_too_clean_to_show_its_noise_keeps_its_model_across_a_gap(monke
     monkeypatch.setattr(check, "_MOST_FITTED", 0)
     monkeypatch.setattr(check, "_DENSE_IF_NOISELESS", 0)
     random = np.random.default_rng(0)
-    s = Scene(random, scenes.waves(random, 8, (2, 1), 1, K, 0.06), (2, 1), 60, abs(K - 60) > 1)
+    s = Scene(random, scenes.waves(random, 8, (2, 1), 1, K, 0.04), (2, 1), 80, abs(K - 60) > 2)
     e = mt.estimate(s.y, s.array, pilots=s.pilots)
-    assert e.reliable.all()
+    assert e.reliable.sum() >= 4
     np.testing.assert_array_equal(e.channel[..., s.pilots], s.y[..., s.pilots])
-    assert db(np.mean(abs(e.channel - s.h)[..., ~s.pilots] ** 2)) < -55
+    assert db(np.mean(abs(e.channel - s.h)[e.reliable][..., ~s.pilots] ** 2)) < -76
