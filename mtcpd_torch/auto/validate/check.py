@@ -192,12 +192,11 @@ def _doubtful(x: Filtered, observed: Observed) -> Tensor:
     return enough & (doubtful if noise is None else doubtful | noise.outliers.any((1, 2)))
 
 
-def validate(
-    x: Filtered, observed: Observed, level: Tensor, recipe: Recipe, blind: bool
+def _with_whole_error(
+    x: Filtered, observed: Observed, level: Tensor, noise_var: Tensor, blind: bool
 ) -> tuple[Filtered, Tensor]:
-    """The estimate to hand out, and the index `[B]` into `CAUSES` of what is wrong with it."""
-    observation, noise = observed.observation, observed.noise
-    grid, noise_var = observation.grid, level.minimum(observation.thermal)
+    """`x` with the errors that its posterior knows nothing of, and the causes `[B]` so far."""
+    observation, grid = observed.observation, observed.observation.grid
     given = (
         noise_var,
         x.misfit,
@@ -216,8 +215,46 @@ def validate(
     elif observation.precision is not None:
         error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
-    if not grid.complete or grid.layout.at is not None:
-        x = faded(x, observation)
+    return (x if grid.complete and grid.layout.at is None else faded(x, observation)), cause
+
+
+def _behind_combiner(
+    x: Filtered, observed: Observed, noise_var: Tensor, cause: Tensor
+) -> tuple[Filtered, Tensor]:
+    """The data is no estimate at the antennas, so an unreliable sample gets that of least norm."""
+    observation = observed.observation
+    assert observation.precision is not None
+    assert observation.chains is not None
+    chains = observation.chains * observation.precision.shape[1]
+    if chains < min(FEWEST_CHAINS, observation.grid.antennas):
+        cause = cause.masked_fill(observed.energy > 0, _AMBIGUOUS)
+    if rows := marked(cause)[0]:
+        x = rows.put(x, least_norm(*rows.take((x, observation, noise_var))))
+    return x, cause
+
+
+def _tested(
+    x: Filtered, observed: Observed, noise_var: Tensor, cause: Tensor, recipe: Recipe
+) -> tuple[Filtered, Tensor]:
+    """`x` after the tests on held-out pilots, which may also clear a `cause[B]`."""
+    observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
+    x = x if grid.complete else with_interpolation(x, observation)
+    outlying = 0 * noise_var if noise is None else noise_var * noise.outliers.any((1, 2))
+    x = with_roughness(x, observation, outlying)
+    if grid.complete or not recipe.diffuse or grid.layout.width is not None or not cause.any():
+        return x, cause
+    kept, good = without_denoising(x, observation)
+    (rows,) = marked(good & (cause > 0))
+    return rows.put((x, cause), rows.take((kept, 0 * cause))) if rows else (x, cause)
+
+
+def validate(
+    x: Filtered, observed: Observed, level: Tensor, recipe: Recipe, blind: bool
+) -> tuple[Filtered, Tensor]:
+    """The estimate to hand out, and the index `[B]` into `CAUSES` of what is wrong with it."""
+    observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
+    noise_var = level.minimum(observation.thermal)
+    x, cause = _with_whole_error(x, observed, level, noise_var, blind)
     worth_a_test = _doubtful(x, observed)
     if can_bend(grid) and (strained := marked(worth_a_test)[0]):
         x = overwritten(x, strained, with_bends(*strained.take((x, grid))))
@@ -228,15 +265,10 @@ def validate(
         cause = cause.masked_fill(_nothing_left(x, observed, noise_var), _NOTHING_LEFT)
     if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
         return x, cause
-    if observation.chains is not None:  # the data is no estimate at the antennas either
-        assert observation.precision is not None
-        if observation.chains * observation.precision.shape[1] < min(FEWEST_CHAINS, grid.antennas):
-            cause = cause.masked_fill(observed.energy > 0, _AMBIGUOUS)
-        (rows,) = marked(cause > 0)
-        return (
-            rows.put(x, least_norm(*rows.take((x, observation, noise_var)))) if rows else x
-        ), cause
-    rows, mendable, doubtful = marked(cause, may_misfit(x, observed), worth_a_test)
+    if observation.chains is not None:
+        return _behind_combiner(x, observed, noise_var, cause)
+
+    failed, mendable, doubtful = marked(cause, may_misfit(x, observed), worth_a_test)
     if not grid.complete:  # a fit with more freedom than data, and too few pilots to test it on
         (loose,) = marked((x.freedom > observation.entries) & ~worth_a_test)
         if loose:
@@ -244,19 +276,11 @@ def validate(
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
     if doubtful:
-        outlying = 0 * noise_var if noise is None else noise_var * noise.outliers.any((1, 2))
-        some, own, outlying = doubtful.take((x, observation, outlying))
-        some = some if grid.complete else with_interpolation(some, own)
-        x = overwritten(x, doubtful, with_roughness(some, own, outlying))
-    if rows and doubtful and not grid.complete and recipe.diffuse and grid.layout.width is None:
-        local, good = without_denoising(*doubtful.take((x, observation)))
-        if rescued := marked(good & (doubtful.take(cause) > 0))[0]:
-            x, cause = doubtful.among(rescued).put(
-                (x, cause), rescued.take((local, 0 * local.rank))
-            )
-            (rows,) = marked(cause > 0)
-    if not rows:
+        some, own = _tested(*doubtful.take((x, observed, noise_var, cause)), recipe)
+        x, cause = overwritten(x, doubtful, some), doubtful.put(cause, own)
+        (failed,) = marked(cause)
+    if not failed:
         return x, cause
     if noise is not None:
         noise_var = noise_var * noise.variances.mean(1).to(level)
-    return rows.put(x, interpolated(*rows.take((x, observation, noise_var)))), cause
+    return failed.put(x, interpolated(*failed.take((x, observation, noise_var)))), cause

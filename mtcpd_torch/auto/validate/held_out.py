@@ -168,15 +168,13 @@ def without_denoising(x: Filtered, observation: Observation) -> tuple[Filtered, 
     nearest, exact = observation.grid.nearest
     local, error, line_error = _both(x, observation)
     mask = observation.grid.mask.expand_as(error)
-    good = exact.all() & (
-        _FAR_BETTER * (error * mask).sum((1, 2)) < (line_error * mask).sum((1, 2))
-    )
-    model, powers = (
-        x.channel[:, 0].flatten(2, 3),
-        observation.kept(observation.y) / observation.entries,
-    )
+    cubic, line = ((own * mask).sum((1, 2)) for own in (error, line_error))
+    good = exact.all() & (_FAR_BETTER * cubic < line)
+    model = x.channel[:, 0].flatten(2, 3)
     channel = torch.where(mask[:, nearest, None], local[:, nearest], model).view_as(x.channel)
-    error = (1 / (1 / error + ~mask / powers.view(-1, 1, 1))).nan_to_num(0)[:, None, nearest]
+    # Between the pilots, the error stays under the channel's power.
+    powers = (observation.kept(observation.y) / observation.entries).view(-1, 1, 1)
+    error = (error * powers / (powers + error * ~mask).clamp_min(1e-30))[:, None, nearest]
     return x._replace(channel=channel, error=error, profile=torch.ones_like(x.profile)), good
 
 
