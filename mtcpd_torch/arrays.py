@@ -155,7 +155,8 @@ def _elements(array: AntennaArray) -> NDArray[np.int64]:
     together: dict[tuple[int, ...], list[int]] = {}
     for index, place in enumerate(places.tolist()):
         together.setdefault(tuple(place), []).append(index)
-    fewest, most = min(together.values(), key=len), max(together.values(), key=len)
+    fewest = min(together.values(), key=len)
+    most = max(together.values(), key=len)
     if len(fewest) != len(most):
         raise ValueError(
             f"the antennas {most[:4]} share a position, but antenna {fewest[0]} shares its own "

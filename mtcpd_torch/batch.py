@@ -179,7 +179,9 @@ def pursue_chunk(
 
     The channel is yet to be multiplied by the factor `[B]` that is returned with it.
     """
-    y, pilots, noise = batch.y[rows], batch.pilots[rows], batch.noise_of(rows)
+    y = batch.y[rows]
+    pilots = batch.pilots[rows]
+    noise = batch.noise_of(rows)
     if not pilots.all():
         y = torch.where(send(pilots.copy(), y.device)[:, :, None, None], y, 0)
     front_end = FrontEnd(options, y)

@@ -173,7 +173,8 @@ def _learn_coupling(samples: _Samples, array: AntennaArray, ranks: Sequence[int]
     nearest = np.where(distances > 0, distances, np.inf).min(1, keepdims=True)
     for rank in ranks:
         cross, own, _ = _moments(samples, array, rank)
-        matrix, ridge = _matrix(array).copy(), 1e-3 * own.diagonal().real.mean() + 1e-30
+        matrix = _matrix(array).copy()
+        ridge = 1e-3 * own.diagonal().real.mean() + 1e-30
         for row, near in enumerate(distances <= _NEIGHBOURS * nearest):
             gram = own[np.ix_(near, near)] + ridge * np.eye(near.sum())
             matrix[row, near] = np.linalg.solve(
@@ -207,7 +208,8 @@ def _first_gains(samples: _Samples, ideal: AntennaArray) -> AntennaArray:
     array that is no panel is then also learnt with room for such a shift from the start.
     """
     array = _learn_gains(samples, ideal, _RANKS)[0]
-    phases, free = np.exp(1j * np.angle(_matrix(array).diagonal())), replace(ideal, shifted=True)
+    phases = np.exp(1j * np.angle(_matrix(array).diagonal()))
+    free = replace(ideal, shifted=True)
     if abs(phases.mean()) > _COHERENT or implausibility(free):
         return array
     if ideal.panel is not None:

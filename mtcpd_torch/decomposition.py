@@ -129,7 +129,9 @@ def greedy(
             store[rows, rank : rank + count] = part
         terms = Decomposition._of(block, modes, x.shape[1:3])
         going = passes(terms, rows).all(1)
-        x, rows, rank = (x - terms.reconstruct())[going], rows[going], rank + count
+        x = (x - terms.reconstruct())[going]
+        rows = rows[going]
+        rank = rank + count
     return found
 
 

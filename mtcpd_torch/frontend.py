@@ -47,7 +47,8 @@ def implausibility(array: AntennaArray) -> str | None:
 @lru_cache(maxsize=16)
 def _geometry(array: AntennaArray, groups: int, combined: bool) -> tuple[Aperture, str | None]:
     """The aperture. An implausible one gets no extent, and comes with the reason."""
-    positions, wavelength = array.positions[array.elements()[0]], LIGHT / array.carrier_frequency
+    positions = array.positions[array.elements()[0]]
+    wavelength = LIGHT / array.carrier_frequency
     ratio = (array.subcarrier_spacing or 0) / array.carrier_frequency
     made = partial(Aperture, unit=wavelength / 2, groups=groups, combined=combined)
     if array.panel is not None:
@@ -76,7 +77,8 @@ _nominal = lru_cache(maxsize=4)(nominal_panel)
 
 def layout_of(options: Options, subcarriers: int, combined: bool) -> Layout:
     """A combiner may mix the polarisations, which are then groups of one aperture."""
-    array, groups = options.array, options.polarizations if combined else 1
+    array = options.array
+    groups = options.polarizations if combined else 1
     if not isinstance(array, AntennaArray):
         array = _nominal(options.panel)
     if array.panel is not None and not combined:

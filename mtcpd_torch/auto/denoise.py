@@ -91,7 +91,8 @@ def _sequence(samples: Samples) -> Outcome:
     starts = (place // _HOP * _HOP).clip(0, len(layout.times) - WINDOW)
     first: Outcome | None = None
     for start in dict.fromkeys(starts.tolist()):
-        span, served = slice(start, start + WINDOW), np.flatnonzero(starts == start).tolist()
+        span = slice(start, start + WINDOW)
+        served = np.flatnonzero(starts == start).tolist()
         part = replace(layout, times=layout.times[span], at=tuple(layout.wanted[a] for a in served))
         outcome = _window(samples.snapshots(span, part))
         if first is None:

@@ -70,7 +70,8 @@ def _test(samples: Samples, channel: Tensor, noise: Tensor, held: Tensor, kept: 
     """
     y, combiner = samples.y.detach(), samples.given.combiner
     assert combiner is not None
-    pilots, noise = send(samples.masks, y.device)[:, :, None, None], noise[:, held]
+    pilots = send(samples.masks, y.device)[:, :, None, None]
+    noise = noise[:, held]
     rows = combiner[:, :, held]
     outside = rows @ _unseen(combiner[:, :, kept])
     residual = (y[:, :, :, held] - matmul(rows.to(y.dtype)[:, :, None], channel)) * pilots
@@ -89,7 +90,9 @@ def _test(samples: Samples, channel: Tensor, noise: Tensor, held: Tensor, kept: 
 
 def _without_unseen(x: Outcome, samples: Samples, test: _Test) -> Outcome:
     """Where the test found it useless, shrink what no chain sees, and claim that as error."""
-    layout, y, combiner = samples.layout, samples.y.detach(), samples.given.combiner
+    layout = samples.layout
+    y = samples.y.detach()
+    combiner = samples.given.combiner
     assert combiner is not None
     nearest = abs(np.subtract.outer(layout.wanted, layout.times)).argmin(1) % combiner.shape[1]
     unseen = matmul(_unseen(combiner).to(y.dtype)[:, None, nearest, None], x.channel)

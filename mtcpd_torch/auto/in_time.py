@@ -80,7 +80,8 @@ def _tested(
     That is the wanted time `own` of `x`, and the channel has the `powers[B, S]`.
     """
     layout, other = samples.layout, estimate(samples.without(held))
-    guess, known = other.channel.detach()[:, :, 0], x.channel.detach()[:, :, own]
+    guess = other.channel.detach()[:, :, 0]
+    known = x.channel.detach()[:, :, own]
     claimed = (other.error[:, :, 0] + x.error[:, :, own]).mean(2).clamp_min(1e-30)
     factor = _powers(guess - known) / claimed
     confirmed = (guess.conj() * known).real.mean((2, 3, 4)) / _powers(guess).clamp_min(1e-30)
@@ -122,7 +123,8 @@ def with_unseen_times(estimate: Estimator, samples: Samples) -> Outcome:
     own, beside, *_ = known = list(map(at.index, needed))
 
     count, layout = len(layout.at), replace(layout, at=at)
-    samples, horizons = replace(samples, layout=layout), np.pad(horizons, (0, len(at) - count))
+    samples = replace(samples, layout=layout)
+    horizons = np.pad(horizons, (0, len(at) - count))
     x = estimate(samples)
     line = _line_error(x, layout, own, beside) * _on_device(horizons < 2, x)
     claimed = x.error.mean(3)

@@ -85,7 +85,8 @@ def _outcome(
     y: Tensor, x: Filtered, cause: Tensor, observed: Observed, level: Tensor, given: Tensor | None
 ) -> Outcome:
     """The validated estimate in the layout and precision of `y`, with its noise."""
-    real, level = y.dtype.to_real(), level.minimum(observed.observation.thermal)
+    real = y.dtype.to_real()
+    level = level.minimum(observed.observation.thermal)
     noise_var = level if given is None else given
     excess = y.new_empty(len(level), 0, y.shape[3])
     if observed.noise is not None:
@@ -94,7 +95,8 @@ def _outcome(
         excess = torch.diag_embed((level - given)[:, None].expand(-1, y.shape[3])).to(y.dtype)
     reals, channel, paths = (x.error, x.profile, noise_var, x.shares), x.channel, x.paths
     if channel.dtype != y.dtype:
-        channel, paths = channel.to(y.dtype), replace(paths, gains=paths.gains.to(y.dtype))
+        channel = channel.to(y.dtype)
+        paths = replace(paths, gains=paths.gains.to(y.dtype))
     error, profile, noise_var, shares = [a if a.dtype == real else a.to(real) for a in reals]
     return Outcome(
         channel=channel.reshape(*channel.shape[:3], y.shape[2], -1, channel.shape[-1]),

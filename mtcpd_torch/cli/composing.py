@@ -68,7 +68,8 @@ def _explain(error: BaseException, origins: Mapping[str, Path]) -> str:
 
     cause = error.__cause__ or error.__context__
     detail = str(cause).partition("\n")[0] if isinstance(cause, OmegaConfBaseException) else ""
-    in_file, key = re.match("In '(.*?)':", lines[0]), getattr(cause, "full_key", None)
+    in_file = re.match("In '(.*?)':", lines[0])
+    key = getattr(cause, "full_key", None)
     if in_file:
         file = origins.get(in_file[1], in_file[1])
         if file == "experiment/mobility":

@@ -160,7 +160,8 @@ def denoise_files(args: argparse.Namespace) -> None:
             learnt.save(gains_file)
             options = replace(options, array=learnt)
 
-        tally, snapshots = diagnostics.Tally(), channels.layout.size(args.time_axis or "")
+        tally = diagnostics.Tally()
+        snapshots = channels.layout.size(args.time_axis or "")
         times = list(range(snapshots)) if args.time_axis else None
         bar = stack.enter_context(tqdm(total=len(channels), unit="sample", delay=0.5))
         for start, samples in channels.chunks(_GPU_CHUNKS if device.type == "cuda" else 1):

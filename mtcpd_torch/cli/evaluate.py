@@ -68,7 +68,9 @@ def _job(settings: DictConfig, joined: Callable[[], Team], jobs: dict[Path, str]
     config = composing.checked(settings, {})
     from mtcpd_torch.evaluation.sweep import evaluate  # with torch, which takes seconds
 
-    folder, team, values = composing.folder_of(config), joined(), _swept_values()
+    folder = composing.folder_of(config)
+    team = joined()
+    values = _swept_values()
     if values is not None:
         folder /= re.sub(r"[^\w.,=+-]", "_", ",".join(values)) or str(HydraConfig.get().job.num)
     with closing(Bar(team.leads)) as bar:

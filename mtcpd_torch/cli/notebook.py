@@ -82,7 +82,8 @@ def evaluate(
         raise TypeError("custom must map names to estimators, as in custom={'mine': model}")
     live = dict(custom or {})
     config = _configured(overrides, live)
-    folder, tell = composing.folder_of(config), partial(say, "mtcpd-eval")
+    folder = composing.folder_of(config)
+    tell = partial(say, "mtcpd-eval")
     with assemble() as team, closing(Bar(team.leads)) as bar:
         rows = sweep.evaluate(config, folder, team, bar.show, tell, live)
     if team.leads:

@@ -41,7 +41,8 @@ class Wiener(NamedTuple):
         """From noise-free links `[B, M, N, K]`."""
         array = frequency = torch.zeros(())
         for links in batches:
-            rows, columns = rearrange(links, "b m n k -> m (b n k)"), links.flatten(0, 2)
+            rows = rearrange(links, "b m n k -> m (b n k)")
+            columns = links.flatten(0, 2)
             array = array + (rows @ rows.mH).to(torch.complex128)
             frequency = frequency + (columns.mT @ columns.conj()).to(torch.complex128)
         return cls(*torch.linalg.eigh(array), *torch.linalg.eigh(frequency))

@@ -73,7 +73,8 @@ def _compute(bench: Bench, batch: list[Trial]) -> None:
     """Fill in the records. The heavy steps take all trials that need them in one call."""
     for method in METHODS:
         if method in PAPER_METHODS:
-            step, trials = _decompose, [t for t in batch if t.terms.get(method, {}) is None]
+            step = _decompose
+            trials = [t for t in batch if t.terms.get(method, {}) is None]
         else:
             step, trials = _estimate, [t for t in batch if method in t.missing]
         if trials:

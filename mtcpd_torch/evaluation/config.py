@@ -104,7 +104,8 @@ class Config:
                 )
 
     def _check_mobility(self) -> None:
-        mobility, drawn = self.mobility, isinstance(self.dataset, Tr38901Dataset)
+        mobility = self.mobility
+        drawn = isinstance(self.dataset, Tr38901Dataset)
         if mobility.speeds_kmh != []:
             mobility.speeds_kmh = numbers("mobility.speeds_kmh", mobility.speeds_kmh, 0, 1000)
         enough = mobility.soundings is None or mobility.soundings >= 1

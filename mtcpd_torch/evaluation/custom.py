@@ -149,7 +149,9 @@ class Custom:
 
 def _prepared(name: str, live: Any, setting: Setting, stack: ExitStack) -> Custom:
     config, ours, folder, device = setting
-    estimator, fingerprint, arguments = live, None, config.custom.get(name, {})
+    estimator = live
+    fingerprint = None
+    arguments = config.custom.get(name, {})
     with _blamed(name, "could not be built"), _seeded(config.seed, device):
         if arguments:
             provenance.forget_if_edited(provenance.source_files(arguments))

@@ -28,7 +28,8 @@ def _top_eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     a, d, b = gram[..., 0, 0].real, gram[..., 1, 1].real, gram[..., 0, 1]
     radius = torch.hypot((a - d) / 2, b.abs())
     angle = torch.atan2(b.abs(), (a - d) / 2) / 2
-    cosine, sine = angle.cos().to(b.dtype), torch.polar(angle.sin(), -b.angle())
+    cosine = angle.cos().to(b.dtype)
+    sine = torch.polar(angle.sin(), -b.angle())
     vectors = torch.stack([cosine, -sine.conj(), sine, cosine], -1).unflatten(-1, (2, 2))
     return torch.stack([(a + d) / 2 + radius, (a + d) / 2 - radius], -1), vectors
 

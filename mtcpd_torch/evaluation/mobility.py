@@ -98,7 +98,8 @@ class _Soundings:
             estimate = h[:, -1 if name == "perfect" else -2]
         elif name in ("joint", "predict"):
             result, seconds = self._joint
-            estimate, ranks = result.channel[:, int(name == "predict")], result.rank
+            estimate = result.channel[:, int(name == "predict")]
+            ranks = result.rank
         elif name == "single":
             result, seconds = self._each(name, slice(-1, None))
             estimate, ranks = result.channel[:, 0], result.rank[:, 0]
@@ -106,7 +107,8 @@ class _Soundings:
             result, seconds = self._each(name, slice(None))
             wavelength = LIGHT / getattr(config.dataset, "carrier_frequency", math.nan)
             doppler = (self.speed_kmh or 0) / 3.6 / wavelength * config.mobility.interval
-            estimate, ranks = jakes_prediction(result, doppler), result.rank[:, -1]
+            estimate = jakes_prediction(result, doppler)
+            ranks = result.rank[:, -1]
         else:
             estimate, seconds = self._custom(self.shard.bench.customs[name])
         return self.shard.score(self.shard.where_present(estimate.contiguous()), ranks, seconds)

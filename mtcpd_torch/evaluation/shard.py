@@ -91,7 +91,8 @@ class Shard:
         seed = seed_of(self.bench.config.seed, _CUSTOM, self.indices.start, bits(snr_db))
         first = pilots.flatten(0, -2)[0]
         if self.bench.combiner is not None and "combiner" in custom.wants:
-            y, when = self.bench.on_chains(y), when | {"combiner": self.bench.combiner}
+            y = self.bench.on_chains(y)
+            when = when | {"combiner": self.bench.combiner}
         shared = bool((pilots == first).all())
 
         def work(y: Tensor) -> Any:

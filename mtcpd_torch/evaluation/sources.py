@@ -98,7 +98,8 @@ def channel_files(path: Path, request: Request) -> Source:
     if request.bandwidth is not None and not channels.from_paths:
         raise request.unused("bandwidth", f"{path} holds no paths (coeff, delay)")
 
-    count, shape = channels.layout.size(request.time_axis or ""), channels.layout.sample_shape
+    count = channels.layout.size(request.time_axis or "")
+    shape = channels.layout.sample_shape
 
     def read(start: int, stop: int) -> Links:
         samples = torch.from_numpy(channels.read(start * count, stop * count))

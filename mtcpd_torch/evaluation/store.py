@@ -136,9 +136,11 @@ class Store:
         folders = sorted(self.folder.glob(f"shards/*/{name}"))
         if not folders:
             return ""
-        kept, copy = self.folder / "outdated" / f"{name}-revision-{revision}", 1
+        kept = self.folder / "outdated" / f"{name}-revision-{revision}"
+        copy = 1
         while any((kept / folder.parent.name).exists() for folder in folders):
-            kept, copy = kept.with_name(f"{name}-revision-{revision}-{copy + 1}"), copy + 1
+            kept = kept.with_name(f"{name}-revision-{revision}-{copy + 1}")
+            copy = copy + 1
         kept.mkdir(parents=True, exist_ok=True)
         for table in self.folder.glob("*.csv"):
             shutil.copyfile(table, kept / table.name)

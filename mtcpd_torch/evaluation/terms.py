@@ -30,7 +30,8 @@ def compact(terms: Decomposition) -> dict[str, Tensor]:
 
 def restore(record: dict[str, Tensor], modes: Modes, noisy: Tensor) -> Decomposition:
     """Undo `compact` into terms `[B * N, R]`, given the decomposed `noisy[B, N, X, Y, K]`."""
-    weights, kept = record["weights"].to(noisy.device), _kept_modes(modes)
+    weights = record["weights"].to(noisy.device)
+    kept = _kept_modes(modes)
     virtual = iter(record["factors"].to(noisy.device).split([n for m in kept for n in m], -1))
     factors = [reduce(kron, islice(virtual, len(sizes))) for sizes in kept]
     if len(factors) == 2:  # each frequency factor is its array factor applied to the residual

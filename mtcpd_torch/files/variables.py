@@ -97,10 +97,8 @@ def pair(first: Variable, second: Variable, name: str) -> Variable:
         )
     if _is_polar(second, first) and not _is_polar(first, second):
         first, second = second, first
-    dtype, polar = (
-        complex_dtype(np.result_type(first.dtype, second.dtype)),
-        _is_polar(first, second),
-    )
+    dtype = complex_dtype(np.result_type(first.dtype, second.dtype))
+    polar = _is_polar(first, second)
 
     def read(box: Box) -> Array:
         return _from_polar(first, second, box) if polar else join(first.read(box), second.read(box))

@@ -127,7 +127,8 @@ def channel_writer(path: Path, like: Channels) -> Iterator[Callable[[int, Array]
         def write(start: int, samples: Array) -> None:
             for box in layout.boxes(start, start + len(samples)):
                 count = math.prod(box[axis].stop - box[axis].start for axis in layout.batch_axes)
-                block, samples = layout.from_samples(samples[:count], box), samples[count:]
+                block = layout.from_samples(samples[:count], box)
+                samples = samples[count:]
                 block = block.reshape(block.shape[: len(shape)])
                 parts = (block,) if len(names) == 1 else like.variable.split(block)
                 for name, part in zip(names, parts, strict=True):

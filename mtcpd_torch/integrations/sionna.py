@@ -25,7 +25,8 @@ __all__ = ["MTCPDChannelEstimator"]
 
 def _pilot_grid(pattern: PilotPattern, effective: Tensor, fft_size: int) -> Tensor:
     """The pilots `[streams, symbols, fft_size]`, on the grid where the subcarriers are uniform."""
-    mask, pilots = pattern.mask.flatten(0, 1).bool(), pattern.pilots.flatten(0, 1)
+    mask = pattern.mask.flatten(0, 1).bool()
+    pilots = pattern.pilots.flatten(0, 1)
     grid = pilots.new_zeros(*mask.shape[:2], fft_size)
     grid[..., effective.to(grid.device)] = pilots.new_zeros(mask.shape).masked_scatter(mask, pilots)
     return grid

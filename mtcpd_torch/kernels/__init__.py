@@ -56,7 +56,9 @@ class _Guarded:
     """A fused back end that leaves to `torch` the shapes on which it has failed."""
 
     def __init__(self, name: str, device: Device) -> None:
-        self._name, self.fused, self._plain = name, _load(name, device), _load("torch", device)
+        self._name = name
+        self.fused = _load(name, device)
+        self._plain = _load("torch", device)
         self._failed: set[tuple[Modes, DType]] = set()
 
     def extract(self, x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> Components:

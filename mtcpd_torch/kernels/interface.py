@@ -30,7 +30,9 @@ class Components(NamedTuple):
     @classmethod
     def blank(cls, x: Tensor, count: int) -> Components:
         """`count` terms of weight zero for each slice of `x[B, X, Y, K]`."""
-        batch, antennas, subcarriers = len(x), x.shape[1] * x.shape[2], x.shape[3]
+        batch = len(x)
+        antennas = x.shape[1] * x.shape[2]
+        subcarriers = x.shape[3]
         return cls(
             x.new_zeros(batch, count, dtype=x.dtype.to_real()),
             x.new_full((batch, count, antennas), antennas**-0.5),

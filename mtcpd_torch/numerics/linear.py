@@ -115,7 +115,8 @@ def conjugate_gradients(
     for _ in range(most_steps):
         image = apply(direction)
         step = torch.where(running, size / dot(direction, image), 0)
-        solution, residual = solution + step * direction, residual - step * image
+        solution = solution + step * direction
+        residual = residual - step * image
         turned = precondition(residual)
         previous, size = size, dot(residual, turned)
         running = running & (size > tolerance.view(shape))

@@ -63,7 +63,8 @@ def side_by_side(
     They work up to `ahead` items ahead, and inherit none of torch's modes.
     """
     share = max(torch.get_num_threads() // workers, 1)
-    tasks, waiting = SimpleQueue[tuple[Future[T], A] | None](), deque[Future[T]]()
+    tasks = SimpleQueue[tuple[Future[T], A] | None]()
+    waiting = deque[Future[T]]()
 
     def serve() -> None:
         torch.get_num_threads()  # a thread's first call would undo the limit

@@ -75,7 +75,8 @@ def _error(kept: Tensor, left: Tensor, noise_var: Tensor, modes: Modes) -> Tenso
 def denoise(y: Tensor, noise_var: Tensor | None, options: Options) -> Estimate:
     """Estimate `[B, N * X * Y, K]` from the normalised `y` of the same shape."""
     panel, modes = options.panel, options.modes(y.shape[2])
-    ports, kernel = y.shape[1] // math.prod(panel), kernels.select(options.backend, y.device)
+    ports = y.shape[1] // math.prod(panel)
+    kernel = kernels.select(options.backend, y.device)
     noise_var = blind_noise(y.detach(), panel) if noise_var is None else noise_var
     slices = rearrange(y, "b (n m) k -> (b n) m k", n=ports)
     slice_noise = noise_var.repeat_interleave(ports)

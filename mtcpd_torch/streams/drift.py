@@ -26,7 +26,8 @@ def drift(y: Tensor, channel: Tensor, lags: Tensor) -> Tensor:
     `y[B, M, T, K]` holds data of unit power, `lags[T]` after the pilots that gave
     `channel[B, M, S, K]`. A frequency offset stays within the span, and does not show.
     """
-    (_, antennas, streams, subcarriers), squares = channel.shape, lags.square()
+    _, antennas, streams, subcarriers = channel.shape
+    squares = lags.square()
     if antennas <= streams or len(squares.unique()) < 2:
         return y.new_zeros(len(y), dtype=torch.float64)
     wide = (x.detach().to(torch.complex128) for x in (y, channel))
@@ -38,6 +39,7 @@ def drift(y: Tensor, channel: Tensor, lags: Tensor) -> Tensor:
 
     # The least-squares slope of that power over the squared lags.
     weights = (squares - squares.mean()) / (squares - squares.mean()).square().sum()
-    slope, doubt = outside @ weights, outside.amin(1) * weights.norm() / count**0.5
+    slope = outside @ weights
+    doubt = outside.amin(1) * weights.norm() / count**0.5
     beyond_chance = slope.clamp_min(0).square() - (_SIGNIFICANT * doubt).square()
     return beyond_chance.nan_to_num(0, 0).clamp_min(0).sqrt() / _SEEN

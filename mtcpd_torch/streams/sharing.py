@@ -83,7 +83,8 @@ def _classes(covers: Tensor, shifts: list[Fraction], length: int) -> list[list[i
     """The streams by their cover over `length` symbols, if that and the shifts tell all apart."""
     blocks = (covers / covers.abs()).unflatten(1, (-1, length))
     products = torch.einsum("stl,rtl->srt", blocks, blocks.conj()) / length
-    same, orthogonal = products.mean(2).abs() > 1 - _SLACK, products.abs().amax(2) < _SLACK
+    same = products.mean(2).abs() > 1 - _SLACK
+    orthogonal = products.abs().amax(2) < _SLACK
     if not (same | orthogonal).all():
         return None
     classes = [
@@ -99,7 +100,8 @@ def _split(pilots: Tensor, streams: list[int]) -> list[Bundle]:
     values = pilots[streams][:, symbols]
     used = values[0] != 0
     codes = [_code(torch.where(used, own / values[0], 0), used) for own in values]
-    shifts, covers = [code[0] for code in codes if code], [code[1] for code in codes if code]
+    shifts = [code[0] for code in codes if code]
+    covers = [code[1] for code in codes if code]
     if len(shifts) < len(streams):
         raise _refusal(streams, "their sequences are unrelated, as under different scrambling")
 

@@ -71,7 +71,8 @@ class Streams:
         return slot._replace(error_var=slot.error_var + added[..., None])
 
     def _without_leaks(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor | None) -> Slot:
-        slot, everyone = self._estimate(snapshots, noise_var), list(snapshots)
+        slot = self._estimate(snapshots, noise_var)
+        everyone = list(snapshots)
         if all(bundle.symbols.shape[1] == 1 for bundle in everyone):
             return slot
 
@@ -121,11 +122,14 @@ class Streams:
 
         Returns their noise covariances and causes.
         """
-        (x, scale), size = pursue_chunk(batch, rows, self._options), len(slot.channel)
+        x, scale = pursue_chunk(batch, rows, self._options)
+        size = len(slot.channel)
         for index in range(rows.start // size, (rows.stop - 1) // size + 1):
-            first, end = max(rows.start, index * size), min(rows.stop, (index + 1) * size)
+            first = max(rows.start, index * size)
+            end = min(rows.stop, (index + 1) * size)
             source = slice(first - rows.start, end - rows.start)
-            target, bundle = slice(first - index * size, end - index * size), call[index]
+            target = slice(first - index * size, end - index * size)
+            bundle = call[index]
             for s, (stream, gain) in enumerate(
                 zip(bundle.streams, bundle.gains.tolist(), strict=True)
             ):

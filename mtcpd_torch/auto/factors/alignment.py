@@ -43,7 +43,8 @@ def _peak(cross: Array, period: int) -> tuple[Array, Array]:
     Subcarriers k count from the middle of `cross[..., K]`. Delays are under half of 1 / `period`.
     """
     size = fast_length(_OVERSAMPLING * cross.shape[-1])
-    delays, rates = fft.fftfreq(size), 2 * math.pi * centred(cross.shape[-1])
+    delays = fft.fftfreq(size)
+    rates = 2 * math.pi * centred(cross.shape[-1])
     delay = delays[(abs(fft.ifft(cross, size)) * (abs(delays) <= 0.5 / period)).argmax(-1)]
     for _ in range(_NEWTON_STEPS):
         turned = cross * np.exp(1j * delay[..., None] * rates)
@@ -105,7 +106,8 @@ def port_delays(x: Array, pattern: Pattern) -> Array:
 
 def _steady(sums: Array, lags: Array) -> Array:
     """The most `[B]` that one CFO makes of the correlations `sums[B, n]` over the `lags[n]`."""
-    rate, sizes = np.angle(sums @ (abs(lags - 1) < 0.5))[:, None], abs(sums)
+    rate = np.angle(sums @ (abs(lags - 1) < 0.5))[:, None]
+    sizes = abs(sums)
     for _ in range(_NEWTON_STEPS):
         rest = np.angle(sums * np.exp(-1j * rate * lags))
         rate = rate + ((sizes * rest) @ lags / (sizes @ lags**2).clip(1e-300))[:, None]
@@ -118,12 +120,14 @@ def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array,
     They are 0 and 1 without jitter.
     """
     (batch, snapshots, *_, size), period = x.shape, pattern.kind.period
-    delays, phasors = np.zeros((batch, snapshots)), np.ones((batch, snapshots), complex)
+    delays = np.zeros((batch, snapshots))
+    phasors = np.ones((batch, snapshots), complex)
     common = pattern.mask.all(0)
     if snapshots < _FEWEST_SNAPSHOTS or common.sum() < _FEWEST_PILOTS:
         return delays, phasors, np.zeros(batch, bool)
     x = (x * common).reshape(batch, snapshots, -1, size)
-    cross, energies = (x[:, 1:] * x[:, :-1].conj()).sum(2), (abs(x) ** 2).sum((2, 3))
+    cross = (x[:, 1:] * x[:, :-1].conj()).sum(2)
+    energies = (abs(x) ** 2).sum((2, 3))
     steps, peaks = _peak(cross, period)
     # The energy of the differences of successive snapshots, under one CFO and after alignment.
     total = (energies[:, 1:] + energies[:, :-1]).sum(1) / 2

@@ -61,9 +61,13 @@ def _tables(pattern: Pattern) -> tuple[NDArray[np.int64], list[int], list[_Borde
     _, first, kinds, counts = np.unique(keys, True, True, True)
     if counts.max() < _PERIODIC * len(windows):
         return columns, [], []
-    size, shapes, upper = slots[-1] + 1, offsets[first], np.triu_indices(2 * side)
+    size = slots[-1] + 1
+    shapes = offsets[first]
+    upper = np.triu_indices(2 * side)
     distances = shapes[:, upper[1]] - shapes[:, upper[0]]
-    lags, present, result = np.unique(distances), np.isin(np.arange(2 * size), slots), []
+    lags = np.unique(distances)
+    present = np.isin(np.arange(2 * size), slots)
+    result = []
     for kind, (shape, apart) in enumerate(zip(shapes, distances, strict=True)):
         starts = slots[present[slots[:, None] + shape].all(1)]
         if len(starts) >= _FEWEST_VECTORS:
@@ -101,7 +105,8 @@ def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
     usual = np.sort(energies, 1)[:, x.shape[1] // 2, None]
     if (noisy := (energies > _GROSS * usual) & (usual > 0)).any():
         x = x * np.where(noisy, usual / energies.clip(1e-30), 1) ** 0.5
-    products, other = np.zeros((len(x), len(lags), x.shape[2]), x.dtype), x.conj()
+    products = np.zeros((len(x), len(lags), x.shape[2]), x.dtype)
+    other = x.conj()
     for index, lag in enumerate(lags):
         end = x.shape[2] - lag
         (x[..., :end] * other[..., lag:]).sum(1, out=products[:, index, :end])
@@ -112,7 +117,8 @@ def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
     if not len(live):
         return None
     ordinary = ordinary[live, 0]
-    products, result = products[live].reshape(len(live), -1), np.zeros((len(x), len(columns)))
+    products = products[live].reshape(len(live), -1)
+    result = np.zeros((len(x), len(columns)))
     square, masks, listed, occurrences = _triangle(side_of(pattern))
     for places, own, vectors in tested:
         scatter = products.take(vectors, 1)

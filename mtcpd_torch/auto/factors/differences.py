@@ -39,7 +39,8 @@ class _Differences(NamedTuple):
     def of(cls, x: NDArray[Any], columns: NDArray[Any]) -> _Differences:
         """On the `columns` of `x[B, rows, K]`, with the mean delay taken out."""
         x, gaps = x[..., columns], np.diff(columns)
-        products, powers = (x[..., 1:] * x[..., :-1].conj()).sum(1), (x.real**2 + x.imag**2).sum(1)
+        products = (x[..., 1:] * x[..., :-1].conj()).sum(1)
+        powers = (x.real**2 + x.imag**2).sum(1)
         closest = np.sign(products[:, gaps == gaps.min()]).sum(1, keepdims=True)
         turned = products * np.exp(-1j * np.angle(closest) * (gaps / gaps.min()))
         floor = _FAINTEST * powers.mean(1, keepdims=True) + 1e-30
@@ -50,7 +51,8 @@ class _Differences(NamedTuple):
         places = [len(gaps) * share // 10 for share in (2, 5, 7)]
         low, middle, high = np.sort(logs)[:, places].T[..., None]
         # Those deciles are 1.37 deviations apart.
-        deviation, powers = np.maximum((high - low) / 1.37, 0.15), powers + floor
+        deviation = np.maximum((high - low) / 1.37, 0.15)
+        powers = powers + floor
         return cls(
             logs - middle, deviation, powers, 2 * turned.real / (powers[:, 1:] + powers[:, :-1])
         )
@@ -58,7 +60,8 @@ class _Differences(NamedTuple):
 
 def _even(x: _Differences, pattern: Pattern) -> list[Breaks]:
     """The evenly spaced borders of each sample, if it has any."""
-    steep, scores = x.logs > math.log(_STEEP), np.minimum(x.logs / x.deviation, _SURE)
+    steep = x.logs > math.log(_STEEP)
+    scores = np.minimum(x.logs / x.deviation, _SURE)
     result: list[Breaks] = [()] * len(steep)
     if not (rows := np.flatnonzero((steep & (scores > _SURE / 2)).sum(1) > 1)).size:
         return result

@@ -45,7 +45,8 @@ _TEMPER = 4.0
 
 def _hops(mask: NDArray[np.bool_]) -> tuple[Breaks, NDArray[np.int64]] | None:
     """The borders between the hops of `mask[T, K]`, and which hop `[T]` each snapshot has."""
-    first, last = mask.argmax(1), mask.shape[1] - 1 - mask[:, ::-1].argmax(1)
+    first = mask.argmax(1)
+    last = mask.shape[1] - 1 - mask[:, ::-1].argmax(1)
     order = first.argsort()
     reached = np.maximum.accumulate(last[order])[:-1]
     new = first[order][1:] > reached
@@ -116,16 +117,22 @@ def _pasted(
     estimate: Estimator, samples: Samples, breaks: Breaks, cycles: NDArray[np.int64]
 ) -> Outcome:
     """Each wanted time gets the estimate of its cycle."""
-    layout, y, pasted = samples.layout, samples.y, _paste(samples, cycles)
-    times, wanted, middles = np.array(layout.times), np.array(layout.wanted), pasted.layout.times
-    joined, apart = estimate(pasted), in_subbands(estimate, breaks, pasted)
+    layout = samples.layout
+    y = samples.y
+    pasted = _paste(samples, cycles)
+    times = np.array(layout.times)
+    wanted = np.array(layout.wanted)
+    middles = pasted.layout.times
+    joined = estimate(pasted)
+    apart = in_subbands(estimate, breaks, pasted)
     assert joined.score is not None
     assert apart.score is not None
     x, count = better(joined, apart, BREAK_COST), len(wanted)
     # A joined estimate smooths the jumps over, so the other's count as far as that is likely.
     likely = torch.sigmoid((joined.score - apart.score) / _TEMPER).nan_to_num(1).to(x.error)
     (whole, rest, steps), other = (_jumps(z.channel[:, :, :count], breaks) for z in (x, apart))
-    whole, rest = whole.maximum(likely * other[0]), rest.maximum(likely * other[1])
+    whole = whole.maximum(likely * other[0])
+    rest = rest.maximum(likely * other[1])
 
     # A subcarrier is measured at the times of its hop. At others, it is as good as the jumps allow.
     hop = send(np.searchsorted(breaks, np.arange(y.shape[-1]), "right"), y.device)
@@ -144,7 +151,8 @@ def _pasted(
         ages = send(ages / (middles[-1] - middles[-2]), y.device).to(share)
         aged = 1 - _motion(x.channel, hop, turned)[..., None] * ages.square() / 2
         share = share.minimum(aged.clamp_min(0))
-    channel, error = x.channel[:, :, :count] * turns, x.error[:, :, :count]
+    channel = x.channel[:, :, :count] * turns
+    error = x.error[:, :, :count]
     channel, error = weakened(channel, error, share[:, None, :, hop])
     return replace(x, channel=channel, error=error, score=None)
 
@@ -155,7 +163,8 @@ def _steady(samples: Samples, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
     It is so in steady motion, and not if the transmitter's phase jumps.
     """
     cycles, mask = cycles[(cycles >= 0).all(1)], samples.masks[0]
-    first, last = mask.argmax(1), mask.shape[1] - 1 - mask[:, ::-1].argmax(1)
+    first = mask.argmax(1)
+    last = mask.shape[1] - 1 - mask[:, ::-1].argmax(1)
     before, after = cycles[:, :-1], cycles[:, 1:]
     left, right = (samples.preview[:, t, ..., k[t]] for t, k in ((before, last), (after, first)))
     products = (right * left.conj()).sum((3, 4))  # [C, H - 1, B]
@@ -165,7 +174,8 @@ def _steady(samples: Samples, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
 def _predicts(estimate: Estimator, samples: Samples) -> Tensor:
     """Whether `[B]` the direct estimate without the middle snapshot predicts that snapshot."""
     held = len(samples.layout.times) // 2
-    x, pilots = estimate(samples.without(held)), np.flatnonzero(samples.masks[0, held])
+    x = estimate(samples.without(held))
+    pilots = np.flatnonzero(samples.masks[0, held])
     y, guess = (z.detach()[..., pilots] for z in (samples.y[:, held], x.channel[:, 0, 0]))
     signal = energy(y, 3) - x.noise_var * y[0].numel()
     return energy(y, 3) - energy(y - guess, 3) > _PREDICTED * signal.clamp_min(0)
@@ -179,7 +189,8 @@ def _combined(pasted: Outcome, direct: Outcome, steady: Tensor, seen: Tensor) ->
     other counts only in part, and only at the times `seen[A]` by a snapshot.
     """
     distance = power((direct.channel - pasted.channel).detach()).mean((3, 4))
-    error, steady = direct.error.maximum(distance - 2 * pasted.error), per_sample(steady, 4)
+    error = direct.error.maximum(distance - 2 * pasted.error)
+    steady = per_sample(steady, 4)
     doubted = error.maximum(error**_BELIEVED * pasted.error ** (1 - _BELIEVED))
     error = torch.where(steady, error, doubted)
     share = 1 / (1 + (error / pasted.error.clamp_min(1e-30)).square())

@@ -31,10 +31,13 @@ def _at_wanted(factors: Array, layout: Layout) -> Array:
     phases leave such a mean with a power above c with a chance of about `T (1 - c)^(T / 2 - 1)`.
     """
     steps = layout.in_steps()
-    times, wanted, count = np.array(steps.times), np.array(steps.wanted), factors.shape[1]
+    times = np.array(steps.times)
+    wanted = np.array(steps.wanted)
+    count = factors.shape[1]
     rates = 2j * math.pi * np.fft.fftfreq(16 * count)[:, None]
     rate = rates[(abs(host_matmul(np.exp(-rates * times), factors)) ** 2).sum(2).argmax(1)]
-    turned, middle = factors * np.exp(-rate * times)[..., None], times - times.mean()
+    turned = factors * np.exp(-rate * times)[..., None]
+    middle = times - times.mean()
     rest = np.angle((turned * turned.mean(1, keepdims=True).conj()).sum(2))
     rate = rate + 1j * (rest @ middle / (middle @ middle))[:, None]
     mean = (factors * np.exp(-rate * times)[..., None]).mean(1, keepdims=True)
@@ -49,7 +52,8 @@ def _aligned(
 ) -> Outcome:
     """Estimate without the `ports[B, N]` delays and the snapshots' `delays` and `phasors[B, T]`."""
     y, size = samples.y, samples.y.shape[-1]
-    by_port, by_snapshot = ramps(ports, size), phasors[..., None] * ramps(delays, size)
+    by_port = ramps(ports, size)
+    by_snapshot = phasors[..., None] * ramps(delays, size)
     wanted = np.ones((len(y), len(samples.layout.wanted), size), complex)
     if (phasors != 1).any():
         wanted = _at_wanted(by_snapshot, samples.layout)
@@ -80,22 +84,27 @@ def with_offsets(estimate: Estimator, samples: Samples) -> Outcome:
     layout = samples.layout
     if len(layout.shifts) > 1 or layout.width is not None:
         return estimate(samples)
-    ports, delays = np.zeros((batch, count)), np.zeros((batch, snapshots))
-    phasors, certain = np.ones_like(delays, complex), np.zeros(batch, bool)
+    ports = np.zeros((batch, count))
+    delays = np.zeros((batch, snapshots))
+    phasors = np.ones_like(delays, complex)
+    certain = np.zeros(batch, bool)
     for pattern, rows in grouped(samples.patterns, device):
-        preview, some = samples.preview if rows.whole else samples.preview[rows.host], rows.host
+        preview = samples.preview if rows.whole else samples.preview[rows.host]
+        some = rows.host
         ports[some] = port_delays(preview, pattern)
         if preview.shape[3] < samples.y.shape[3] and (late := some[ports[some].any(1)]).size:
             # In noise, a few antennas may show each port another part of the same profile.
             ports[late] = port_delays(samples.y.detach()[send(late, device)].cpu().numpy(), pattern)
         delays[some], phasors[some], certain[some] = snapshot_offsets(preview, pattern, layout)
-    parameters, parts = count * ports.any(1) + 2 * snapshots * (phasors != 1).any(1), []
+    parameters = count * ports.any(1) + 2 * snapshots * (phasors != 1).any(1)
+    parts = []
 
     def aligned(some: Array) -> Estimator:
         return partial(_aligned, estimate, ports[some], delays[some], phasors[some])
 
     for sure, rows in grouped(certain.tolist(), device):
-        own, costs = samples.select(rows), grouped(parameters[rows.host].tolist(), device)
+        own = samples.select(rows)
+        costs = grouped(parameters[rows.host].tolist(), device)
         rivals = [(some, aligned(rows.host[some.host]), cost) for cost, some in costs if cost]
         parts.append(
             (rows, aligned(rows.host)(own) if sure else with_rivals(estimate, own, rivals))

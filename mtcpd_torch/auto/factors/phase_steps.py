@@ -59,7 +59,8 @@ def phase_steps(
         pilots: `[K]`.
         breaks: the borders as they were found.
     """
-    columns, (_, _, rows, size) = around(breaks, len(pilots)), vectors.shape
+    columns = around(breaks, len(pilots))
+    _, _, rows, size = vectors.shape
     seen = pilots[columns]
     covariance = _covariance(h, breaks, size)[:, None] * (seen[:, :, None] & seen[:, None])
     inverse = np.linalg.inv(covariance + (noise_var[:, None, None, None] + 1e-30) * np.eye(size))
@@ -67,7 +68,8 @@ def phase_steps(
     terms = host_matmul(vectors.conj().swapaxes(2, 3), vectors) * inverse
     # With the border after entry j, `left^H Q_lr right` sums the rows up to j of the later columns.
     coupling = np.triu(terms.cumsum(2), 1).sum(3)[..., :-1]
-    saved, moves = 2 * (coupling.real + abs(coupling)), np.arange(1, size) - size // 2
+    saved = 2 * (coupling.real + abs(coupling))
+    moves = np.arange(1, size) - size // 2
     prior = np.log(np.vectorize(roundness)(columns[:, 1:])) / 2 + _AS_FOUND * (moves == 0)
     best = np.where(abs(moves) < size / 4, saved + prior, -np.inf).argmax(2)
     saved, coupling = (np.take_along_axis(x, best[..., None], 2)[..., 0] for x in (saved, coupling))

@@ -79,7 +79,8 @@ class Samples:
         """Without the snapshots that have no pilots. Those must be the same in every sample."""
         if len(self.layout.times) == 1:
             return self
-        layout, seen = self.layout, np.flatnonzero(self.masks[0].any(1)).tolist()
+        layout = self.layout
+        seen = np.flatnonzero(self.masks[0].any(1)).tolist()
         if len(seen) == len(layout.times):
             return self
         times = tuple(layout.times[t] for t in seen)
@@ -101,7 +102,8 @@ def with_rivals(
     """
     if not rivals:
         return estimate(samples)
-    scored, plain = replace(samples, scored=True), np.ones(len(samples.y), bool)
+    scored = replace(samples, scored=True)
+    plain = np.ones(len(samples.y), bool)
     x, parts = estimate(scored), []
     for rows, rival, cost in rivals:
         parts.append((rows, better(rows.take(x), rival(scored.select(rows)), cost)))

@@ -48,7 +48,8 @@ def _alike(samples: Samples, breaks: Breaks) -> list[list[slice]]:
 
 def _as_ports(estimate: Estimator, samples: Samples, bands: list[slice]) -> Outcome:
     """The estimate of these sub-bands, side by side along its subcarriers."""
-    y, layout = torch.cat([samples.y[..., band] for band in bands], 2), samples.layout
+    y = torch.cat([samples.y[..., band] for band in bands], 2)
+    layout = samples.layout
     x = estimate(samples.with_data(y, masks=samples.masks[..., bands[0]]).measured())
     channel = x.channel.unflatten(3, (len(bands), -1))
     if len(layout.shifts) > 1:  # the streams' codes count their phases from subcarrier 0

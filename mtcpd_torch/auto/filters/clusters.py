@@ -61,7 +61,9 @@ def _prior(
     the number `[B]` of terms, and the energy `[B]` of the paths too weak to find, which follows
     from that of the terms near their threshold.
     """
-    strength, offset, present = energy / level[:, None], max(ports - 2, 0), energy > 0
+    strength = energy / level[:, None]
+    offset = max(ports - 2, 0)
+    present = energy > 0
     norms = xp.where(present, norms[:, : energy.shape[1]], 1)
     if rules.shrink:
         spurious = (1 + xp.exp(odds * (strength - thresholds))) ** -1
@@ -131,7 +133,8 @@ def paths_of(
         return Paths(*_path_figures(*terms, *given))
 
     # An aperture's phases count from the caller's origin, which the wave reaches `further` later.
-    aperture, places = grid.aperture, terms.places * terms.places.new_tensor([0, 0, 1, 0, 0, 0])
+    aperture = grid.aperture
+    places = terms.places * terms.places.new_tensor([0, 0, 1, 0, 0, 0])
     x = Paths(*_path_figures(places[..., :3], terms.energy, *given))
     direction, distance, further = aperture.from_origin(terms.places)
     lowest = 1 - aperture.squint * (grid.subcarriers // 2)

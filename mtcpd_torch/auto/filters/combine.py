@@ -60,7 +60,8 @@ def _terms(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filte
     """`filter_clusters`, in groups of similar rank."""
     if core := compiled.core_for(found):
         return compiled.filter_clusters(found, level, recipe, structure, core)
-    observation, kinds = found.observation, 1 + len(found.observation.grid.modes)
+    observation = found.observation
+    kinds = 1 + len(found.observation.grid.modes)
 
     def work(rows: Rows, rank: int) -> Filtered:
         return filter_clusters(*rows.take((found.first(rank), level)), recipe, structure)
@@ -75,7 +76,8 @@ def _waves(found: Found, level: Tensor, recipe: Recipe) -> Filtered:
 
 def _times_gains(x: Filtered, gains: Tensor, polarizations: int) -> Filtered:
     """Undo `Observation.over_gains`. The gains cost one degree of freedom each."""
-    freedom, profile = x.freedom + polarizations * gains.shape[2], x.profile * power(gains)
+    freedom = x.freedom + polarizations * gains.shape[2]
+    profile = x.profile * power(gains)
     scale = profile.mean((1, 2))
     return x._replace(
         channel=x.channel * gains[:, None, None, :, :, None],
@@ -91,7 +93,9 @@ def _each_stream(x: Filtered, observation: Observation, weights: Tensor | None) 
 
     Where `weights` are low it is replaced by the estimate `x`, and so are the other streams.
     """
-    grid, observation, fitted = observation.grid, observation.detach(), x.fitted.detach()
+    grid = observation.grid
+    observation = observation.detach()
+    fitted = x.fitted.detach()
 
     def flat(y: Tensor) -> Tensor:
         y = y if grid.unweighted else y * grid.pilots.any(1)[:, None, None, None]
@@ -205,7 +209,8 @@ def _apart(
     """The snapshots' own estimates as one sequence. Other times keep the joint estimate."""
     found = search(pursue(observation.snapshots_apart(), recipe), recipe, polarizations)
     each = apply_filters(found, recipe, polarizations)
-    (nearest, exact), batch = observation.grid.nearest, len(observation.y)
+    nearest, exact = observation.grid.nearest
+    batch = len(observation.y)
     channel, error = (
         rearrange(x, "(b t) s 1 ... -> b s t ...", b=batch)[:, :, nearest]
         for x in (each.channel, each.error)

@@ -33,7 +33,8 @@ def filter_clusters(
 ) -> Filtered:
     """As `clusters.filter_clusters`."""
     observation, grid, terms = found.observation, found.observation.grid, found.terms
-    y, kinds = tables.plain(observation.y, None), 1 + len(grid.modes) * recipe.spread
+    y = tables.plain(observation.y, None)
+    kinds = 1 + len(grid.modes) * recipe.spread
     batch, _, ports, antennas, size = y.shape
     given = Clusters(
         y=y.reshape(batch, -1, size).view(y.real.dtype),
@@ -47,7 +48,8 @@ def filter_clusters(
     )
     x = core.filter_clusters(tables.weight_tables(observation), given, recipe.shrinkage, kinds)
 
-    (error, freedom, energy, rank), channel = x.figures, x.channel.view(y.dtype).reshape(y.shape)
+    error, freedom, energy, rank = x.figures
+    channel = x.channel.view(y.dtype).reshape(y.shape)
     profile = x.variances @ waves.array_powers(grid, kinds).numpy() + 1e-30
     profile *= antennas / profile.sum(1, keepdims=True)
     shares = np.zeros((batch, len(STRUCTURES)), energy.dtype)

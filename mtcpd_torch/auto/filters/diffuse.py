@@ -81,8 +81,11 @@ def _coverage(variance: Tensor, grid: Grid) -> Tensor:
 
 def add_diffuse(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
     """`x` plus the filtered rest of the data, in noise of `noise_var[B]`."""
-    grid, rest, snapshots = observation.grid, observation.y - x.fitted, observation.grid.snapshots
-    arrays, snr = grid.panel.beams().responses, _snr(rest.detach(), observation, noise_var)
+    grid = observation.grid
+    rest = observation.y - x.fitted
+    snapshots = observation.grid.snapshots
+    arrays = grid.panel.beams().responses
+    snr = _snr(rest.detach(), observation, noise_var)
     norms = observation.norms(arrays).mean(1)[..., None]
     precision = norms * grid.count[:, None, None] / grid.bins
     variance = snr / precision

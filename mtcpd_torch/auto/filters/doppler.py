@@ -76,11 +76,10 @@ class _Hypotheses:
     """The W shapes and F centres, and what follows from them and the times alone."""
 
     def __init__(self, observed: Times, wanted: Times, device: torch.device) -> None:
-        both, duration = (
-            send(np.array([*observed, *wanted], float), device),
-            max(observed[-1] - observed[0], 1.0),
-        )
-        times, table = both[: len(observed)], send(np.array(_table(len(observed))), device)
+        both = send(np.array([*observed, *wanted], float), device)
+        duration = max(observed[-1] - observed[0], 1.0)
+        times = both[: len(observed)]
+        table = send(np.array(_table(len(observed))), device)
         self.lags, self.reach = times[:, None] - times, both[:, None] - times
         self.size = min(
             max(2 * round(_OVERSAMPLING * duration / 2), _FEWEST_CENTRES), _MOST_CENTRES
@@ -102,13 +101,12 @@ class _Hypotheses:
         self.projections = torch.einsum("wsl,wtl->wlst", vectors, vectors).flatten(2)
 
         apart = ((self.centres[:, None] - self.centres + 0.5) % 1 - 0.5) * self.size
-        near, broad = torch.exp(-0.7 * apart.abs()), 1 / (0.05 + self.centres.abs())
+        near = torch.exp(-0.7 * apart.abs())
+        broad = 1 / (0.05 + self.centres.abs())
         likely = 1 + (_ROUGH_ODDS - 1) * (table[:, 1] > 0).to(table)
-        self.near, self.broad, self.likely = (
-            near / near.sum(0),
-            broad / broad.sum(),
-            likely / likely.sum(),
-        )
+        self.near = near / near.sum(0)
+        self.broad = broad / broad.sum()
+        self.likely = likely / likely.sum()
 
     def peak(self, scatter: Tensor) -> Tensor:
         """The frequency `[...]` at which the periodogram of `scatter[..., T, T]` peaks."""
@@ -121,12 +119,14 @@ def _refined_peak(
     xp: Any, heights: Numbers, scatter: Numbers, centres: Numbers, lags: Numbers
 ) -> tuple[Numbers]:
     """Newton's steps from the highest of `heights[..., F]`, or the slowest of equal ones."""
-    peak, spacing = centres[(heights * (1 - 1e-3 * centres**2)).argmax(-1)], 1 / len(centres)
+    peak = centres[(heights * (1 - 1e-3 * centres**2)).argmax(-1)]
+    spacing = 1 / len(centres)
     weighted = scatter * lags
     for _ in range(3):
         turns = xp.exp(2j * math.pi * peak[..., None] * lags[0])
         turned = weighted * turns[..., :, None] * turns.conj()[..., None, :]
-        slope, bend = turned.imag.sum((-1, -2)), (turned.real * lags).sum((-1, -2))
+        slope = turned.imag.sum((-1, -2))
+        bend = (turned.real * lags).sum((-1, -2))
         peak = peak + (slope / (2 * math.pi * bend.clip(1e-30))).clip(-spacing, spacing)
     return (peak,)
 
@@ -184,7 +184,8 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
     # The prior is a product of one over the shapes and one over the centres.
     total = snr[:, 0, :, None] * grid.snapshots * count
     trust, flat = total / (1 + total), likelihood.flatten(1, 2)
-    shapes, centres = table.likely.expand(batch, 1, -1), table.broad.expand(batch, 1, -1)
+    shapes = table.likely.expand(batch, 1, -1)
+    centres = table.broad.expand(batch, 1, -1)
 
     def by_shape() -> tuple[Tensor, Tensor]:
         """Each term's posterior `[B, R, W]` over the shapes, and the sum that normalised it."""

@@ -54,7 +54,8 @@ def overwritten(whole: Filtered, rows: Rows, part: Filtered) -> Filtered:
 def no_paths(observation: Observation) -> Paths:
     batch, _, ports, _, _ = observation.y.shape
     nothing = observation.start.new_zeros(batch, 0)
-    aperture, vectors = observation.grid.layout.aperture, nothing[..., None].expand(-1, -1, 3)
+    aperture = observation.grid.layout.aperture
+    vectors = nothing[..., None].expand(-1, -1, 3)
     gains = observation.y.new_zeros(batch, 0, ports)
     located = () if aperture is None else (vectors, nothing)
     return Paths(vectors[..., :2], nothing, gains, nothing > 0, nothing, *located)
@@ -75,10 +76,8 @@ def _error(
     if has_flat_error(observation):
         return (posterior.freedom / (observation.ports * grid.size)).view(-1, 1, 1).expand(shape)
     if mask is not None:
-        root, growth = (
-            root * mask[:, None, None],
-            None if growth is None else growth * mask[:, None],
-        )
+        root = root * mask[:, None, None]
+        growth = None if growth is None else growth * mask[:, None]
     error = torch.stack([atoms.variance(r) for r in root.unbind(1)], 1)
     error = error[:, grid.nearest[0]] if error.shape[1] > 1 else error
     return error.expand(shape) if growth is None else error + atoms.own_variance(growth)

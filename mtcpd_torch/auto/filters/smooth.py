@@ -78,10 +78,8 @@ def _padded_bases(grid: Grid, copies: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Those of each pattern, as `[b, P, L]` and `[b, W, L]`."""
     each = [_bases(p, grid.folds, copies, 10 * torch.finfo(grid.dtype).eps) for p in grid.patterns]
     size = max(values.shape[1] for _, values in each)
-    vectors, values = (
-        np.zeros((len(each), grid.size, size), complex),
-        np.zeros((len(each), len(_SPREADS), size)),
-    )
+    vectors = np.zeros((len(each), grid.size, size), complex)
+    values = np.zeros((len(each), len(_SPREADS), size))
     for b, (own_vectors, own_values) in enumerate(each):
         vectors[b, : len(own_vectors), : own_vectors.shape[1]] = own_vectors
         values[b, :, : own_values.shape[1]] = own_values
@@ -111,10 +109,8 @@ def _onsets_from(
 ) -> tuple[Numbers, Numbers]:
     peak = (delays[0, profile.argmax(1)] - start) % 1 + start
     ahead = (peak[:, None] / step).round() - (index - 1 + (index / 4) ** 3).round()
-    onsets, width = (
-        xp.concatenate([index - _ONSETS / 2 + 0 * ahead, ahead], 1),
-        step.clip(_ON_TIME_WIDTH),
-    )
+    onsets = xp.concatenate([index - _ONSETS / 2 + 0 * ahead, ahead], 1)
+    width = step.clip(_ON_TIME_WIDTH)
     density = _ON_TIME * xp.exp(-abs(onsets) * step / width) / (2 * width)
     prior = xp.log(density + (1 - _ON_TIME) * folds)
     repeated = (ahead >= -_ONSETS / 2) & (ahead < _ONSETS / 2)
@@ -124,7 +120,8 @@ def _onsets_from(
 
 def _onsets(y: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
     """The first arrivals `[B, C]` that are tried, in taps, and their log prior."""
-    start, (grid, delays, step) = observation.start, _first_window(observation.grid)
+    start = observation.start
+    grid, delays, step = _first_window(observation.grid)
     profile = summed_power(torch.fft.ifft(grid.spread_out(y.flatten(1, 2)), delays.shape[1]))
     if observation.grid.folds > 1 or grid.layout.width is not None:
         profile = profile * grid.inside(delays, start)
@@ -152,7 +149,9 @@ def _posterior(
     evidence of each row x of `y[B, T, rows, P]` is
     `sum of |U^H x|^2 p m / (1 + p m) - log(1 + p m)`.
     """
-    grid, rows, entries = observation.grid, y.flatten(1, 2), observation.entries
+    grid = observation.grid
+    rows = y.flatten(1, 2)
+    entries = observation.entries
     (vectors, values), count = _padded_bases(grid, copies), rows.shape[1]
     multiples = send(np.array(_POWERS, np.float32), y.device)
     powers, gains, costs = _filters(energy(rows, 2), entries, multiples, values, count)
@@ -174,7 +173,8 @@ def _posterior(
 @lru_cache(maxsize=32)
 def _masses(count: int, per_bin: int, spreads: int) -> NDArray[Any]:
     """The share `[W, 3 count]` of each profile's power in each tap, from -`count` taps on."""
-    lags, widths = np.arange(-count, 2 * count), per_bin * np.array(_SPREADS)[:spreads, None]
+    lags = np.arange(-count, 2 * count)
+    widths = per_bin * np.array(_SPREADS)[:spreads, None]
     masses = np.zeros((spreads, len(lags)))
     for share, scale in _DECAYS:
         masses -= (
@@ -192,7 +192,8 @@ def _profile(
 
     `y` is the sum of streams with one profile, in the windows `copies`.
     """
-    grid, per_bin = observation.grid, oversampling(observation.grid.patterns[0])
+    grid = observation.grid
+    per_bin = oversampling(observation.grid.patterns[0])
     step = _first_window(grid)[2]
     onsets, prior = _onsets(y, observation)
     weights, powers = _posterior(y, observation, onsets * step, prior, copies)
@@ -217,7 +218,8 @@ def _filter(
     places = torch.nn.functional.pad(delays[..., None], (2, 0))
     atoms = atoms_at(places, variance > 0, observation, derivatives=False)
     atoms.lattice = lattice
-    wiener, variance = Wiener(atoms, observation, level), variance + (variance == 0)
+    wiener = Wiener(atoms, observation, level)
+    variance = variance + (variance == 0)
     bins = (delays * observation.grid.each(lambda pattern: [pattern.span])).to(level)
     near = (bins[:, :, None] - bins[:, None]).abs_().mul_(-2).clamp_min_(-30).exp_()
     for _ in range(_UPDATES):
@@ -233,14 +235,13 @@ def filter_smooth(
 
     `streams` holds each stream's part of the data. Without it, all streams get the same profile.
     """
-    grid, per_bin = observation.grid, oversampling(observation.grid.patterns[0])
+    grid = observation.grid
+    per_bin = oversampling(observation.grid.patterns[0])
     step = _first_window(grid)[2]
     width = (grid.layout.width or 1 / grid.folds) * per_bin
     count = max(max(round(width * pattern.span), 1) for pattern in grid.patterns)
-    first, index = (
-        (observation.start[:, None] / step).ceil(),
-        torch.arange(count, device=grid.device),
-    )
+    first = (observation.start[:, None] / step).ceil()
+    index = torch.arange(count, device=grid.device)
     inside = index < grid.each(lambda pattern: [max(round(width * pattern.span), 1)])
 
     scale = level.rsqrt().view(-1, 1, 1, 1)

@@ -40,7 +40,8 @@ def _shrinkage(
     xp: Any, level: Numbers, squares: Numbers, freedom: Numbers, error: Numbers, entries: Numbers
 ) -> tuple[Numbers, ...]:
     """The gains `[B, M]` for the squared singular values, and the freedom and error that remain."""
-    antennas, squares = squares.shape[1], (squares / level[:, None]).clip(1)
+    antennas = squares.shape[1]
+    squares = (squares / level[:, None]).clip(1)
     columns = (freedom / antennas).clip(1)[:, None]
     gains = ((1 - (antennas + columns) / squares) ** 2 - 4 * antennas * columns / squares**2).clip(
         0
@@ -73,7 +74,8 @@ def coloured(x: Filtered, colouring: Tensor) -> Filtered:
 
     That amplifies the error in the noisy directions, so each of those is shrunk by its own SNR.
     """
-    variances, error = energy(colouring.mT), x.error.mean((1, 2, 3))[:, None]
+    variances = energy(colouring.mT)
+    error = x.error.mean((1, 2, 3))[:, None]
     seen = power(x.channel.detach()).mean((1, 2, 3, 5))
     noisy = variances > _NOISY * median(variances, 1)
     gains = torch.where(noisy, (1 - error / seen.clamp_min(1e-30)).clamp_min(0), 1)

@@ -57,7 +57,8 @@ def _total_freedom(_: Any, own: Numbers, ridge: Numbers, ports: int) -> tuple[Nu
 def _evidence(
     _: Any, variance: Numbers, own: Numbers, gains: Numbers, level: Numbers, ports: int
 ) -> tuple[Numbers, Numbers]:
-    shares, energies = 1 - own / variance[:, None], (abs(gains) ** 2).sum((1, 3))
+    shares = 1 - own / variance[:, None]
+    energies = (abs(gains) ** 2).sum((1, 3))
     return energies / (level * variance), shares.clip(0).sum(1) * (ports / own.shape[1])
 
 
@@ -155,7 +156,8 @@ class Wiener:
             return u + project(matmul(self._gram, gains))
 
         tolerance = _TOLERANCE * self._level[:, 0] * freedom
-        right, core = project(self._rhs), kernels.compiled_core(self._backend, roots.device, dtype)
+        right = project(self._rhs)
+        core = kernels.compiled_core(self._backend, roots.device, dtype)
         if core is None or self._tracked:
             u = conjugate_gradients(apply, scaling[..., None].mul, right, tolerance, _MOST_STEPS)
         else:
@@ -163,12 +165,15 @@ class Wiener:
         return matmul(roots, u).transpose(1, 2)
 
     def _over_time(self, variance: Tensor, rooted: bool) -> Posterior:
-        snapshots, kinds, variance = self._grid.snapshots, self._atoms.kinds, variance.double()
+        snapshots = self._grid.snapshots
+        kinds = self._atoms.kinds
+        variance = variance.double()
         # What the snapshots alone say of each atom: a precision, and a mean times that precision.
         _, own, data = self._solved(
             1 / variance[:, None].to(self._level), self._rhs.detach(), False
         )
-        own, data = own.mT.double(), by_snapshot(data, snapshots).transpose(1, 2)
+        own = own.mT.double()
+        data = by_snapshot(data, snapshots).transpose(1, 2)
         precision = (1 - own / variance[..., None]).clamp_min(1e-7) / own
         spectra = self._learn(data / own[..., None], precision, variance)
         roots, powers = doppler.modes(spectra.correlation)

@@ -99,12 +99,10 @@ class Aperture:
             (positions - centre) @ self.axes.T * extends,
             -self.axes @ centre,
         )
-        self.variances, self.squint, self.reach, self.groups = (
-            variances * extends,
-            squint,
-            reach,
-            groups,
-        )
+        self.variances = variances * extends
+        self.squint = squint
+        self.reach = reach
+        self.groups = groups
         self.on_sphere = self.rank == 3 and reach == 1
         self.turns = self.rank - self.on_sphere
         self.diameter = 2 * float(np.linalg.norm(self.positions, axis=1).max())
@@ -146,7 +144,8 @@ class Aperture:
 
     def wavefronts(self, places: Tensor, positions: Tensor) -> Wavefronts:
         """Those at the float64 `places[B, R, 6]`, with the `positions` on their device."""
-        directions, curvature = 2 * places[..., DIRECTION], places[..., CURVATURE, None]
+        directions = 2 * places[..., DIRECTION]
+        curvature = places[..., CURVATURE, None]
         lengths, rho, along = path_differences(directions, curvature, positions)
         tangents = self._tangents(directions)
         slopes = tangents @ positions.T
@@ -192,7 +191,8 @@ class Aperture:
         A line or a plane takes the direction to lie in front of it.
         """
         origin, axes = (torch.from_numpy(x).to(places.device) for x in (self.origin, self.axes))
-        directions, curvature = 2 * places[..., DIRECTION], places[..., CURVATURE, None]
+        directions = 2 * places[..., DIRECTION]
+        curvature = places[..., CURVATURE, None]
         if self.rank < 3:
             directions[..., self.rank] = (1 - directions.square().sum(-1)).clamp_min(0).sqrt()
         further = path_differences(directions, curvature, origin[None])[0][..., 0]

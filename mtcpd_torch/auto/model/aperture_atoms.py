@@ -40,7 +40,9 @@ def positions_of(grid: Grid) -> Tensor:
 
 @per_grid
 def band_of(grid: Grid) -> Band:
-    aperture, size, real = aperture_of(grid), grid.subcarriers, grid.dtype.to_real()
+    aperture = aperture_of(grid)
+    size = grid.subcarriers
+    real = grid.dtype.to_real()
     count = squint.needed(aperture, size, _SQUINT_ERROR[grid.dtype])
     ratios, basis = (send(x, grid.device) for x in squint.over_band(count, aperture, size))
     finer = send(squint.lagrange(count, squint.nodes_of(2 * count - 1)).T.copy(), grid.device)

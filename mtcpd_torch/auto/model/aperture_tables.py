@@ -48,7 +48,9 @@ def _spread_of_pilots(grid: Grid) -> Array:
 
 def weight_tables(observation: Observation) -> pursuit.Weights:
     """As `tables.weight_tables`."""
-    grid, weights, geometry = observation.grid, observation.weights, _geometry(observation.grid)
+    grid = observation.grid
+    weights = observation.weights
+    geometry = _geometry(observation.grid)
     result = tables.weight_tables(observation)
     if geometry.squint and weights is None:
         result = result._replace(spread=_spread_of_pilots(grid))
@@ -80,7 +82,8 @@ def _beams(book: Codebook) -> pursuit.Codebook:
     x, like = book.subarrays, book.responses[:0].numpy()
     places = np.zeros((max(ROWS) + 1, len(book.places)))
     places[ROWS] = book.places.numpy().T
-    (count, each, size), elements = x.weights.shape, int(x.members.max()) + 1
+    count, each, size = x.weights.shape
+    elements = int(x.members.max()) + 1
     groups = like.shape[1] // elements
     first = (places[GROUP, :, None].astype(int) * count + np.arange(count)) * each
     return pursuit.Codebook(

@@ -36,7 +36,9 @@ class Atoms:
     def __init__(
         self, places: Tensor, present: Tensor | None, observation: Observation, derivatives: bool
     ) -> None:
-        self._observation, self.places, self._masked = observation, places, present is not None
+        self._observation = observation
+        self.places = places
+        self._masked = present is not None
         everywhere = constant(True, torch.bool, places.device).expand(places.shape[:2])
         self.present = everywhere if present is None else present
         grid = self._grid = observation.grid
@@ -166,17 +168,16 @@ class Atoms:
         covariance = matmul(root.mH, root)
         if self.lattice is not None:
             return self._variance_by_lag(covariance, *self.lattice)
-        weights, shape = covariance * self._array_gram(), (self.kinds, self.rank)
+        weights = covariance * self._array_gram()
+        shape = (self.kinds, self.rank)
         for _ in range(2):
             weights = self._per_tone(weights.unflatten(1, shape)).mT
         return (matmul(weights, self.tones.conj()) * self.tones).sum(1).real.clamp_min(0)
 
     def _variance_by_lag(self, covariance: Tensor, taps: Tensor, delays: Tensor) -> Tensor:
         """Two tones on a lattice beat at the delay between them, so each lag is summed first."""
-        lags, pairs = (
-            taps[:, :, None] - taps[:, None],
-            self.present[:, :, None] & self.present[:, None],
-        )
+        lags = taps[:, :, None] - taps[:, None]
+        pairs = self.present[:, :, None] & self.present[:, None]
         entries = (covariance * ((lags.sign() + 1) * pairs)).flatten(1)
         sums = entries.new_zeros(len(taps), delays.shape[1]).scatter_add_(
             1, lags.abs().flatten(1), entries

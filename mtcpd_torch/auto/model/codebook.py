@@ -116,7 +116,8 @@ class Codebook:
         self.angles = (2 * math.pi * self.places[:, :2].T).to(dtype.to_real())
         self.subarrays = subarrays(aperture, places.numpy(), subcarriers, cells)
         self.reach = int(abs(self.subarrays.lags).max())
-        taps, k = np.arange(-self.reach, self.reach + 1), np.arange(subcarriers) - subcarriers // 2
+        taps = np.arange(-self.reach, self.reach + 1)
+        k = np.arange(subcarriers) - subcarriers // 2
         self.basis = send(np.exp(1j * math.pi / cells * np.outer(taps, k)), device).to(dtype)
         self.responses = torch.cat([weights.conj() for weights, _ in self._pieces()])
         if 1 < aperture.reach < math.inf:

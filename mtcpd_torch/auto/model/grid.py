@@ -260,7 +260,9 @@ class Grid:
 
         Where a squint moves antennas by whole taps, those are the taps of the whole band.
         """
-        slots, aperture, unit = self.kind.slots, self.aperture, self.folds // self.kind.stride
+        slots = self.kind.slots
+        aperture = self.aperture
+        unit = self.folds // self.kind.stride
         if aperture is not None and aperture.squint * self.subcarriers * aperture.diameter >= 1:
             slots = math.ceil(self.subcarriers / self.kind.stride)
         return fast_length(math.ceil(self.kind.oversampling * slots / unit)) * self.folds
@@ -276,7 +278,8 @@ class Grid:
 
     def inside(self, delay: Tensor, start: Tensor) -> Tensor:
         """Which of `delay[B, n]` lie in some stream's window; the first starts at `start[B]`."""
-        starts, (margin, width) = start[:, None, None] + self._window_starts, self._window_extent
+        starts = start[:, None, None] + self._window_starts
+        margin, width = self._window_extent
         return ((delay[..., None] - starts + margin) % 1 < width).any(-1)
 
     @cached
@@ -340,7 +343,8 @@ def per_grid(function: Callable[..., T]) -> Callable[..., T]:
 
     @wraps(function)
     def remembered(grid: Grid, *arguments: Any) -> T:
-        results, key = vars(grid).setdefault("_remembered", {}), (function, arguments)
+        results = vars(grid).setdefault("_remembered", {})
+        key = (function, arguments)
         if key not in results:
             results[key] = function(grid, *arguments)
         return results[key]

@@ -218,7 +218,8 @@ class Observation:
 
     def over_gains(self, gains: Tensor) -> Observation:
         """The same data with the antennas' `gains[B, polarisations, M]` divided out."""
-        weights, gains = self.weights, gains.repeat(1, self.y.shape[2] // gains.shape[1], 1)
+        weights = self.weights
+        gains = gains.repeat(1, self.y.shape[2] // gains.shape[1], 1)
         if weights is None:
             weights = self.level.new_ones(len(self.y), 1, 1, self.y.shape[-1])
         if self.precision is None:
@@ -251,7 +252,8 @@ class Observation:
         if self.pooled is not None and self.precision is not None and weights is not None:
             values, vectors = eigh(self.pooled)
             roots = values.maximum(values[:, -1:] * torch.finfo(values.dtype).eps).sqrt()[:, None]
-            y, colouring = matmul((vectors * roots).mH[:, None, None], y), vectors / roots
+            y = matmul((vectors * roots).mH[:, None, None], y)
+            colouring = vectors / roots
             # One weight must serve all directions, so each class gets that of its mean variance.
             whitened = matmul(matmul(colouring.mH[:, None], self.precision), colouring[:, None])
             variances = matrix_power(whitened, -1).diagonal(dim1=-2, dim2=-1).real.mean(-1)
@@ -267,7 +269,8 @@ class Observation:
 
     def snapshots_apart(self) -> Observation:
         """Each snapshot as a sample of its own."""
-        snapshots, grid = self.y.shape[1], self.grid.changed(times=(0.0,), at=None)
+        snapshots = self.y.shape[1]
+        grid = self.grid.changed(times=(0.0,), at=None)
         if len(self.grid.patterns) > 1:
             patterns = np.repeat(np.array(self.grid.patterns), snapshots)
             grid = replace(grid, patterns=tuple(patterns))

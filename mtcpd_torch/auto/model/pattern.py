@@ -70,7 +70,8 @@ class Pattern:
         self.spread = float(np.mean([np.flatnonzero(row).var() for row in mask]))
 
         stride = max(int(np.gcd.reduce(self.columns - self.first)), 1)
-        regular, slots = len(mask) == 1 and size == extent // stride + 1, size
+        regular = len(mask) == 1 and size == extent // stride + 1
+        slots = size
         period, self.alias, self.side_lobe = stride, float(stride > 1), 0.0
         if not regular:
             # Patterns that fill about the same part of the band get the same number of slots.
@@ -105,7 +106,8 @@ class Pattern:
 
     def _lobes(self, stride: int) -> tuple[int, float, float]:
         """The period, `alias` and `side_lobe`, from the pilots' point-spread function."""
-        size, width = 24 * math.ceil(self.mask.shape[1] / 3), math.sqrt(12 * self.spread + 1)
+        size = 24 * math.ceil(self.mask.shape[1] / 3)
+        width = math.sqrt(12 * self.spread + 1)
         lobes = np.mean(abs(np.fft.fft(self.mask, size)) ** 2, 0)
         lobes, period, alias = lobes / lobes[0], stride, float(stride > 1)
         # A comb that skips DC has its lobes a little off.

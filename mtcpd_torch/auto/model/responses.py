@@ -30,7 +30,8 @@ def torch_atoms(
 
 def atoms_at(places: Tensor, present: Tensor, observation: Observation, derivatives: bool) -> Atoms:
     """`Atoms` on the observation's back end."""
-    core, given = core_of(observation), (places, present, observation, derivatives)
+    core = core_of(observation)
+    given = (places, present, observation, derivatives)
     if core is None:
         return torch_atoms(*given)
     kind = CompiledAtoms if observation.grid.aperture is None else CompiledApertureAtoms

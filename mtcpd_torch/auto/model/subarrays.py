@@ -82,7 +82,8 @@ def _of_size(aperture: Aperture, places: NDArray[Any], taps: float, size: int) -
 
 def subarrays(aperture: Aperture, places: NDArray[Any], subcarriers: int, cells: int) -> Subarrays:
     """The cheapest ones that lose little on the beams at `places[B, 6]`. A cell has two taps."""
-    taps, some = aperture.squint * cells, slice(None, None, math.ceil(len(places) / _TRIED))
+    taps = aperture.squint * cells
+    some = slice(None, None, math.ceil(len(places) / _TRIED))
     lengths = _lengths(places[some], aperture.positions)[0]
 
     def kept(x: Subarrays, beams: slice) -> float:

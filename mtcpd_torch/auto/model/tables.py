@@ -78,7 +78,8 @@ def _phases(extent: int, size: int) -> Array:
 def centring(grid: Grid) -> tuple[Array, Array]:
     """The phases `[b, D]` that count from the middle of the pilots, and their extent `[b]`."""
     extents = [(p.last - p.first) // grid.kind.stride for p in grid.patterns]
-    size, extents = 2 * grid.cells // grid.kind.stride, extents[: 1 if grid.kind.regular else None]
+    size = 2 * grid.cells // grid.kind.stride
+    extents = extents[: 1 if grid.kind.regular else None]
     return np.stack([_phases(extent, size) for extent in extents]), np.array(extents)
 
 
@@ -92,7 +93,8 @@ def band(grid: Grid) -> Array:
 
 def point_spread(weights: Tensor, grid: Grid, parts: int, wide: bool = False) -> Array:
     """`Weights.spread` for `weights[b, C, G, P]`."""
-    (phases, extents), order = centring(grid), _ACCURACY[grid.dtype][wide][0]
+    phases, extents = centring(grid)
+    order = _ACCURACY[grid.dtype][wide][0]
     size, own = phases.shape[1], slice(len(extents))
     rates = 2 * np.pi / size * (grid.slots.numpy()[own] - extents[:, None] / 2)
     series = _taylor(rates, order) / np.array([[[p.count]] for p in grid.patterns[own]])
@@ -126,7 +128,8 @@ def weight_tables(observation: Observation) -> pursuit.Weights:
     grid, weights, precision = observation.grid, observation.weights, observation.precision
     result = _unweighted(grid.of_first() if len(grid.patterns) > 1 else grid)
     if len(grid.patterns) > 1 and not grid.kind.regular:
-        wrap, strides = 1.0 - 2 * (centring(grid)[1] % 2), grid.strides.numpy() * in_taps(grid)
+        wrap = 1.0 - 2 * (centring(grid)[1] % 2)
+        strides = grid.strides.numpy() * in_taps(grid)
         result = result._replace(wrap=wrap, strides=strides)
     if weights is None:
         return result

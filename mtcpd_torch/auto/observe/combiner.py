@@ -42,7 +42,8 @@ def _at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layo
     (batch, groups, chains, antennas), dtype = combiner.shape, combiner.dtype
     weights = x.level.new_ones(batch, 1, 1, x.grid.size) if x.weights is None else x.weights
     if x.precision is None:
-        weights, precision = weights.sum(1, keepdim=True), matmul(combiner.mH, combiner)
+        weights = weights.sum(1, keepdim=True)
+        precision = matmul(combiner.mH, combiner)
     else:
         weighed = matmul(x.precision.to(dtype)[:, :, None], combiner[:, None])
         precision = matmul(combiner.mH[:, None], weighed).flatten(1, 2)

@@ -51,7 +51,8 @@ def _revived(covariance: Tensor) -> Tensor:
 
 def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     """Each antenna's own noise `[B, A]` over the median; all ones if chance explains them."""
-    antennas, own = covariance.shape[-1], covariance.diagonal(dim1=1, dim2=2).real
+    antennas = covariance.shape[-1]
+    own = covariance.diagonal(dim1=1, dim2=2).real
     if antennas > 2:  # what the other antennas cannot predict is no interference
         ridge = own * (antennas / count[:, None]).square() / 2
         own = 1 / energy(inverse_root(covariance, ridge).mT)

@@ -55,7 +55,8 @@ def _spare_edges(noise: Noise, y: Tensor, grid: Grid) -> Noise:
     A receiver's filters bend the channel there. Streams that share pilots cannot fall back on the
     data, so the fit has to follow it.
     """
-    index, size = torch.arange(grid.size, device=y.device), grid.each(lambda p: [len(p.columns)])
+    index = torch.arange(grid.size, device=y.device)
+    size = grid.each(lambda p: [len(p.columns)])
     edge = EDGE * size > index.minimum(size - 1 - index)
     mean = energy(y, 4) / (y[0, ..., 0].numel() * size[:, 0])
     weak = noise.scales * noise.level[:, None, None] < mean[:, None, None]
@@ -64,7 +65,8 @@ def _spare_edges(noise: Noise, y: Tensor, grid: Grid) -> Noise:
 
 def _from_beams(y: Tensor, grid: Grid) -> Tensor:
     """The floor `[B]` across the beams and delays, as if the pilots were evenly spaced."""
-    sizes, parts = [len(pattern.columns) for pattern in grid.patterns], []
+    sizes = [len(pattern.columns) for pattern in grid.patterns]
+    parts = []
     for size, rows in grouped(sizes * (len(y) // len(sizes)), y.device):
         level = blind_noise(rows.take(y).flatten(1, 3)[..., :size], grid.layout.panel)
         parts.append((rows, level.double() * size))
@@ -105,7 +107,8 @@ def _fitted(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, backend: st
         noise = _spare_edges(noise, y, grid)
     (rows,) = marked(noise.crowded & noise.white)
     if rows:  # the fit takes in some noise there, so the floor across the beams wins a close call
-        floor, level = _from_beams(*rows.take((y, grid))), rows.take(noise.level)
+        floor = _from_beams(*rows.take((y, grid)))
+        level = rows.take(noise.level)
         level = torch.where(floor < _CLOSE * level, floor, level)
         noise = noise._replace(level=rows.put(noise.level, level))
     return noise
@@ -117,7 +120,8 @@ def _colour(y: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     evened = (median(sizes, 3) / sizes.clamp_min(1e-30)).clamp_max(1).sqrt()
     y = y * evened[..., None].to(y.dtype)  # a noisy antenna would fill every beam
     beams = y.flatten(1, 3).unflatten(1, (-1, grid.antennas))
-    floorless, plateau = ~colour.has_floor(beams), sizes.new_zeros(len(y))
+    floorless = ~colour.has_floor(beams)
+    plateau = sizes.new_zeros(len(y))
     if grid.antennas >= colour.FEWEST_ANTENNAS and (rows := marked(floorless)[0]):
         plateau = rows.put(plateau, colour.plateau(rows.take(beams), grid.layout.panel))
     return floorless, plateau

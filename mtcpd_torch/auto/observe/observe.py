@@ -97,7 +97,8 @@ def _levels_beside(
     higher one, it must come from a floor that is plainly `shown`.
     """
     shown = shown & (found > _ABOVE_ROUNDING * least)
-    higher, lower = found > chance[:, 1] * given, shown & (found < chance[:, 0] * given)
+    higher = found > chance[:, 1] * given
+    lower = shown & (found < chance[:, 0] * given)
     level = xp.maximum(xp.where(higher | lower, found, given), least)
     least = xp.where(lower, least, xp.maximum(given, least))
     # A white excess may be channel. Beside a fault, it is part of the fault.
@@ -117,7 +118,8 @@ def observe(
     data, rows = y.detach(), math.prod(y.shape[1:4])
     if given.shape is not None:
         data = matmul(matrix_power(given.shape, -0.5).to(y.dtype)[:, None, None], data)
-    powers, faintest = pilot_powers(data), FAINTEST if grid.snapshots == 1 else _FAINTEST_OVER_TIME
+    powers = pilot_powers(data)
+    faintest = FAINTEST if grid.snapshots == 1 else _FAINTEST_OVER_TIME
     lowest, energies = _least(powers, grid.count, faintest / rows)
     lowest = lowest.maximum(given.level) if given.complete and given.level is not None else lowest
     found, noise, evidence = estimate_noise(
@@ -137,7 +139,8 @@ def observe(
         *levels, precise, underrated = _levels_beside(*figures, given.level, white, shown, chance)
 
     if given.shape is not None:
-        root, noise = matrix_power(given.shape, 0.5)[:, None], noise or white_noise(found, y)
+        root = matrix_power(given.shape, 0.5)[:, None]
+        noise = noise or white_noise(found, y)
         noise = noise._replace(shapes=matmul(matmul(root, noise.shapes), root))
     if noise is None:
         labels = [(True, double, False) for double in precise.tolist()]
@@ -153,7 +156,8 @@ def observe(
     for (is_white, double, by_snapshot), some in grouped(labels, y.device):
         own = some.take(grid).changed(torch.complex128 if double else y.dtype)
         level, least, thermal = [some.take(x.double() if double else x) for x in levels]
-        start, data = full((len(some),), first, torch.float64, y.device), some.take(ports)
+        start = full((len(some),), first, torch.float64, y.device)
+        data = some.take(ports)
         data = data if data.dtype == own.dtype else data.to(own.dtype)
         x = Observation(data, own, backend, level, least, thermal, start)
         own_noise = None if is_white else some.take(noise)

@@ -124,17 +124,13 @@ def _weights(scales: Tensor, grid: Grid) -> Tensor:
 
 def _independent_rows(rest: Tensor, grid: Grid, backend: str) -> Tensor:
     """The number `[B]` of independent rows in `rest[B, T, N, A, P]`. Interference lowers it."""
-    repeats, antennas, step = (
-        rest.shape[1] * rest.shape[2],
-        rest.shape[3],
-        max(grid.kind.slots // _SOME_PILOTS, 1),
-    )
+    repeats = rest.shape[1] * rest.shape[2]
+    antennas = rest.shape[3]
+    step = max(grid.kind.slots // _SOME_PILOTS, 1)
     if antennas == 1:
         return rest.real.new_full((len(rest),), repeats)
-    matrix, count = (
-        scatter(rest[..., ::step].contiguous(), backend),
-        grid.pilots[..., ::step].sum((1, 2)) / grid.kind.groups,
-    )
+    matrix = scatter(rest[..., ::step].contiguous(), backend)
+    count = grid.pilots[..., ::step].sum((1, 2)) / grid.kind.groups
     trace = matrix.diagonal(dim1=1, dim2=2).real.sum(1).clamp_min(1e-36)
     purity = energy(matrix / trace[:, None, None], 2) - 1 / (repeats * count)
     return repeats / purity.clamp(1 / antennas, 1)
@@ -148,9 +144,11 @@ def _add_taps(
     fit = fit_taps(data, taps.prior, backend)
     # MacKay's update of the variances.
     prior = fit.power / (taps.level[:, None] * fit.freedom.clamp_min(1e-9)) * (fit.freedom > 0.02)
-    unused, spare = prior == 0, grid.count - segments(grid) * fit.freedom.sum(1)
+    unused = prior == 0
+    spare = grid.count - segments(grid) * fit.freedom.sum(1)
 
-    rest, total = data.weigh(fit.residual), data.weights.sum(2).mean(1, keepdim=True)
+    rest = data.weigh(fit.residual)
+    total = data.weights.sum(2).mean(1, keepdim=True)
     profile = summed_power(data.spectrum if fit.residual is data.y else analyse(rest, grid), 1, 3)
     profile = profile / (rest.shape[1] * rest.shape[2] * total * fit.exposed)
     terms = _independent_rows(rest.unflatten(2, (-1, antennas)), grid, backend)
@@ -178,7 +176,8 @@ def _add_taps(
 
 def _covariance(residual: Tensor, state: _State, grid: Grid, turn: int, backend: str) -> Shape:
     """From the delays of `residual[B, T, N, A, P]` that no tap is on."""
-    empty, ordinary = state.taps.prior == 0, grid.pilots & (state.scales == 1)
+    empty = state.taps.prior == 0
+    ordinary = grid.pilots & (state.scales == 1)
     kept = residual if ordinary.all() else residual * ordinary[:, :, None, None].to(residual.dtype)
     taps = analyse(kept, grid).flatten(1, 3)
     share = empty.to(state.scales).mean(1).minimum(state.taps.spare / grid.count)
@@ -199,8 +198,10 @@ def _level_and_scales(
 
     Left out of the fit, a pilot of leverage h has the residual r / (1 - h).
     """
-    rows, left = white.shape[2] * white.shape[3], (1 - fit.variance * weights).clamp_min(1e-4)
-    misses, doubt = pilot_powers(white) / (rows * left.square()), fit.variance / left
+    rows = white.shape[2] * white.shape[3]
+    left = (1 - fit.variance * weights).clamp_min(1e-4)
+    misses = pilot_powers(white) / (rows * left.square())
+    doubt = fit.variance / left
     powers = misses / (1 + doubt)
     telling = (grid.pilots & (left > _TELLING)).expand_as(powers)
     floor = masked_level(powers.flatten(1), telling.flatten(1), rows, _QUIET)
@@ -263,7 +264,9 @@ def _measure(
 
 def _outlier_shape(state: _State, backend: str) -> tuple[Tensor, Tensor]:
     """The covariance `[B, A, A]` on the outliers, and their scales under it."""
-    outliers, residual, shape = state.scales > 1, state.residual, state.shape
+    outliers = state.scales > 1
+    residual = state.residual
+    shape = state.shape
     if residual.shape[3] == 1 or not outliers.any():
         return shape.matrix, state.scales
     white = _whitened(residual, shape) * state.scales.rsqrt()[:, :, None, None]

@@ -116,9 +116,12 @@ def fit_taps(data: Weighted, prior: Tensor, backend: str, variance: bool = False
 
 def _fit(data: Weighted, prior: Tensor, taps: Tensor, backend: str, variance: bool) -> TapFit:
     y, weights, grid, parts = data.y, data.weights, data.grid, data.spread.shape[1]
-    spectrum, spread = data.spectrum.flatten(0, 1), data.spread.flatten(0, 1)
+    spectrum = data.spectrum.flatten(0, 1)
+    spread = data.spread.flatten(0, 1)
     prior, taps = (x[:, None].expand(-1, parts, -1).flatten(0, 1) for x in (prior, taps))
-    (batch, groups, size), count, used = spread.shape, taps.shape[1], prior > 0
+    batch, groups, size = spread.shape
+    count = taps.shape[1]
+    used = prior > 0
 
     def on_circle(x: Tensor) -> Tensor:
         """The mean `[B, D]` of `x[B S, n]` over the segments."""
@@ -128,15 +131,14 @@ def _fit(data: Weighted, prior: Tensor, taps: Tensor, backend: str, variance: bo
 
     lags = ((taps + size)[:, :, None] - taps[:, None]).view(batch, 1, -1).expand(-1, groups, -1)
     gram = spread.repeat(1, 1, 2).gather(2, lags).unflatten(2, (count, count))
-    mask, ridge = used[:, None, :, None].to(y.dtype), 1 / (prior + ~used)[:, None]
+    mask = used[:, None, :, None].to(y.dtype)
+    ridge = 1 / (prior + ~used)[:, None]
     correlations = spectrum.gather(3, taps[:, None, None].expand(*spectrum.shape[:3], -1))
     right = by_group(correlations.mul_(mask.mT).mT, groups)
     rooted = variance or not grid.kind.regular or grid.size <= _FEW_PILOTS
     root, own, gains = kernels.posterior(gram.mul_(mask * mask.mT), ridge, right, backend, rooted)
-    gains, freedom = (
-        by_snapshot(gains, y.shape[1]).mT,
-        (1 - own * ridge).mean(1).clamp_(0, 1) * used,
-    )
+    gains = by_snapshot(gains, y.shape[1]).mT
+    freedom = (1 - own * ridge).mean(1).clamp_(0, 1) * used
     root = root.mul_(mask) if rooted else root
     power = on_circle(summed_power(gains, 1, 2) / (y.shape[1] * y.shape[2]))
 

@@ -61,11 +61,9 @@ def _floor(
     Also which delays are empty, being neither strong nor beside a strong one, and whether `[B]` the
     level is a floor with no gross outlier above it.
     """
-    size, rows, overall = (
-        profile.shape[1],
-        terms * powers.shape[1],
-        powers.sum((1, 2)) / math.prod(powers.shape[1:]),
-    )
+    size = profile.shape[1]
+    rows = terms * powers.shape[1]
+    overall = powers.sum((1, 2)) / math.prod(powers.shape[1:])
     level, share = quiet_bins(xp, profile / rows, rows)
     strong = profile > rows * noise_quantile(rows, 1 - 0.2 / size) * level[:, None]
     around = xp.concatenate([strong[:, -1:], strong, strong[:, :1]], 1)
@@ -94,7 +92,8 @@ def white_floor(y: Tensor, grid: Grid, powers: Tensor, backend: str) -> tuple[Te
 
     `powers` are its `pilot_powers`.
     """
-    (_, snapshots, ports, antennas, pilots), (window, variances, loss) = y.shape, _taper(grid)
+    _, snapshots, ports, antennas, pilots = y.shape
+    window, variances, loss = _taper(grid)
     size, terms = variances.shape[0], ports * antennas
     taps = torch.fft.fft(from_planes(_folded(planes(y), window, 2 * size)))
     level, empty, plain = _floor(summed_power(taps, 1, 3), powers, terms)

@@ -50,7 +50,8 @@ def _least_squares(
 ) -> tuple[Numbers, ...]:
     """Each antenna's `gain - 1` `[B, polarisations, M]`, and its inverse variance."""
     shape = (len(level), -1, polarizations, match.shape[-1])
-    match, seen = match.reshape(shape).sum(1), seen.reshape(shape).sum(1).clip(1e-30)
+    match = match.reshape(shape).sum(1)
+    seen = seen.reshape(shape).sum(1).clip(1e-30)
     return match / seen, seen / level[:, None, None]
 
 
@@ -108,7 +109,8 @@ def saving(calibrated: Found, plain: Found, level: Tensor) -> Tensor:
 def _updated(gains: Tensor, found: Found) -> Tensor:
     """The `gains[B, polarisations, M]` after one step, shrunk towards 1 by their own variance."""
     deviations, precision = _least_squares(*_statistics(found), gains.shape[1])
-    measured, precision = gains * (1 + deviations), precision / power(gains)
+    measured = gains * (1 + deviations)
+    precision = precision / power(gains)
     mean = (measured * precision).sum(2, keepdim=True) / precision.sum(2, keepdim=True)
     errors = (measured / mean - 1).nan_to_num(0)
     variance = (power(errors) - 1 / precision).mean(2, keepdim=True).clamp_min(0)

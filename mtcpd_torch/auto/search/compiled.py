@@ -23,7 +23,8 @@ from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, THRESHOLD, Array, Rules
 @per_grid
 def _blank_spectra(grid: Grid) -> pursuit.Spectra:
     """With the norms of white noise, and no data."""
-    phases, norms = tables.centring(grid)[0], np.ones((1, len(tables.GRIDS), 1, grid.antennas))
+    phases = tables.centring(grid)[0]
+    norms = np.ones((1, len(tables.GRIDS), 1, grid.antennas))
     counts = grid.figures(lambda pattern: [pattern.count])[: len(phases)]
     centring = plain(torch.from_numpy(phases * counts**-0.5).to(grid.dtype), None)
     interpolator = tables.interpolator(grid.dtype, squints(grid))
@@ -84,15 +85,18 @@ def solve(
 ) -> Solution:
     """As `rounds.solve`."""
     grid, (batch, *rows, _) = observation.grid, observation.y.shape
-    limits, given = _limits(observation, room), 0 if start is None else start.energy.shape[1]
+    limits = _limits(observation, room)
+    given = 0 if start is None else start.energy.shape[1]
     data = observation.weighed.flatten(1, 3)
     beams = books = None
     if grid.aperture is None:
-        weights, beams = tables.weight_tables(observation), tables.beam_factors(grid.panel)
+        weights = tables.weight_tables(observation)
+        beams = tables.beam_factors(grid.panel)
     else:
         weights = aperture_tables.weight_tables(observation)
         books = aperture_tables.codebooks(observation, rules.fixed)
-    place_rows, in_taps = aperture_tables.ROWS[: grid.coordinates], tables.in_taps(grid)
+    place_rows = aperture_tables.ROWS[: grid.coordinates]
+    in_taps = tables.in_taps(grid)
     width = max(int(limits.room.max()), given)
     x = pursuit.Solution(
         terms=np.zeros((batch, grid.coordinates + 2, width)),
@@ -110,7 +114,8 @@ def solve(
     data = grid.on_slots(data, grid.kind.slots)
     core.pursue(data, _spectra(observation), weights, beams, books, limits, rules, x)
 
-    rank, real = max(int(np.count_nonzero(x.terms[:, ENERGY], 1).max()), 1), weights.ramps.dtype
+    rank = max(int(np.count_nonzero(x.terms[:, ENERGY], 1).max()), 1)
+    real = weights.ramps.dtype
     x.terms[:, DELAY] /= in_taps[DELAY]
     places = x.terms[:, place_rows, :rank].swapaxes(1, 2)
     energy = x.terms[:, ENERGY, :rank].astype(real)

@@ -80,11 +80,9 @@ def _compare_with_delays(
     whether the strongest delay has a main direction, as it does on a nearly calibrated array.
     """
     span, chance, entries = figures[:, :1], figures[:, 1:2], figures[:, 2]
-    strength, rest, taps = (
-        energy / level[:, None],
-        profile / (x.ports * level[:, None]),
-        places[..., 2] % 1 * span // 1,
-    )
+    strength = energy / level[:, None]
+    rest = profile / (x.ports * level[:, None])
+    taps = places[..., 2] % 1 * span // 1
     in_bin = (strength[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
     excess = rest / median(rest, 1).clip(1e-9, 1) - chance
     unexplained = excess.clip(0).sum(1) * span[:, 0] * (x.rows / x.grid.cells)

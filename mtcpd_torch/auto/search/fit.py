@@ -45,11 +45,14 @@ def _held_plane(
     curvature = atoms.curvature()
     if curvature is None:
         return slope, damping
-    (mode, present), stiffness = curvature, matrix.diagonal(dim1=1, dim2=2).reshape(slope.shape)
+    mode, present = curvature
+    stiffness = matrix.diagonal(dim1=1, dim2=2).reshape(slope.shape)
     stiffness = stiffness[:, mode] + damping[:, mode]
     best = (present + slope[:, mode] / stiffness).clamp_min(0)
     plane = stiffness * best.square() < CURVED * level
-    slope, damping, pinned = slope.clone(), damping.clone(), PINNED * stiffness
+    slope = slope.clone()
+    damping = damping.clone()
+    pinned = PINNED * stiffness
     slope[:, mode] = torch.where(plane, -present * pinned, slope[:, mode])
     damping[:, mode] = torch.where(plane, pinned, damping[:, mode])
     return slope, damping
@@ -99,12 +102,14 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
     alive = earned > floor
     lower = factorise(waves, torch.where(alive[:, None], ridge, PINNED))
     # With 0 for the waves and d for their derivatives, G_00^-1 [G_0d, rhs_0] = [mixing, gains],
-    columns, split = torch.cat([gram[..., rank:], rhs], 3), [gram.shape[3] - rank, rhs.shape[3]]
+    columns = torch.cat([gram[..., rank:], rhs], 3)
+    split = [gram.shape[3] - rank, rhs.shape[3]]
     white = solve_lower(lower, columns[:, :, :rank])
     mixing, gains = solve_adjoint(lower, white).mul_(alive[:, None, :, None]).split(split, 3)
     energies = energy(gains).mul_(norms).sum(1)
 
-    places, progress = trial.places, constant(0.0, level.dtype, level.device)
+    places = trial.places
+    progress = constant(0.0, level.dtype, level.device)
     splits = trial.first(0)
     if atoms.modes:
         # and [G_dd, rhs_d] - G_d0 [mixing, gains] = [curvature, errors].

@@ -148,10 +148,8 @@ def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidate
         products = atoms.correlate(residual).unflatten(2, (atoms.kinds, -1))
         moments = (products[:, :, :1].conj() * products).real.sum((1, 4)).mT
         # A path that lies x radians off gives a ratio of about x + x^3 / 5, and loses exp(-x^2).
-        ratios, one = (
-            moments[..., 1:] / moments[..., :1].clamp_min(1e-30),
-            constant(1.0, moments.dtype, moments.device),
-        )
+        ratios = moments[..., 1:] / moments[..., :1].clamp_min(1e-30)
+        one = constant(1.0, moments.dtype, moments.device)
         steps = ratios.div_(torch.addcmul(one, ratios, ratios, value=0.2))
         steps = steps.clamp_(-rules.max_step, rules.max_step)
         if curvature := atoms.curvature():  # the joint fit decides whether a wave stays plane
@@ -193,7 +191,9 @@ class _Look(NamedTuple):
 
 
 def _look(residual: Tensor, observation: Observation, live: Tensor | None, turn: int) -> _Look:
-    grid, shift, seen = observation.grid, SHIFTS[turn % len(SHIFTS)], None
+    grid = observation.grid
+    shift = SHIFTS[turn % len(SHIFTS)]
+    seen = None
     beams = grid.panel.beams(shift[:2]) if grid.aperture is None else grid.codebook
     half = bool(shift[2]) and grid.kind.resolves
     if live is not None:
@@ -201,7 +201,8 @@ def _look(residual: Tensor, observation: Observation, live: Tensor | None, turn:
         seen = live.argsort(dim=1, descending=True, stable=True)[:, :count]
     bins = _bins(residual, grid, half, seen)
     heights = observation.heights(beams.form(bins), beams.responses)
-    means, delays = _mean_heights(bins, heights, observation), _cell_delays(grid, half)
+    means = _mean_heights(bins, heights, observation)
+    delays = _cell_delays(grid, half)
     return _Look(live, seen, delays, beams, bins, heights, means, heights.amax(1))
 
 
@@ -209,7 +210,8 @@ def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor)
     """The best local maxima of the spectrum. `profile[B, cells]` is its mean over the beams."""
     rules, level, grid = detector.rules, detector.level[:, None], detector.observation.grid
     # The best cells are those with a beam that comes closest to its threshold.
-    relief, top = detector.direction_relief(look.beams.angles)[..., None], look.tops
+    relief = detector.direction_relief(look.beams.angles)[..., None]
+    top = look.tops
     if detector.informed:
         top = torch.addcmul(look.heights, relief, level[..., None], value=rules.on_grid).amax(1)
     best = look.updated(_zeros(profile), (top / level).clamp_min_(1e-20))
@@ -240,7 +242,8 @@ def _near_field(look: _Look, detector: Detector) -> Candidates:
     """The best focused beam in each of the cells with the most power."""
     means, delays = look.means, look.delays.expand(len(look.means), -1)
     if look.live is not None and look.seen is not None:
-        means, delays = means * look.live.gather(1, look.seen), delays.gather(1, look.seen)
+        means = means * look.live.gather(1, look.seen)
+        delays = delays.gather(1, look.seen)
     means, some = means.topk(min(LOBES.focused_cells, means.shape[1]), 1)
     bins = look.bins.gather(4, per_sample(some, 5).expand(*look.bins.shape[:4], -1))
     tops = look.tops.gather(1, some).masked_fill(means == 0, math.inf)

@@ -47,7 +47,8 @@ class Found(NamedTuple):
 
 def _in_windows(profile: Tensor, observation: Observation) -> Tensor:
     """The cells of `profile[B, cells]` that lie in the streams' windows."""
-    grid, size = observation.grid, profile.shape[1] // observation.grid.folds
+    grid = observation.grid
+    size = profile.shape[1] // observation.grid.folds
     if size == grid.cells and grid.layout.width is None:
         return profile
     count = (
@@ -69,7 +70,8 @@ def _in_pytorch(
     rows = len(grid.codebook.places) + len(grid.codebook.basis) * grid.antennas
     each = 2 * rows * observation.ports * grid.cells * observation.y.element_size()
     labels = np.arange(count) // max(memory_budget(grid.device) // each, 1)
-    given, groups = (observation, start, room.expand(count)), grouped(labels.tolist(), grid.device)
+    given = (observation, start, room.expand(count))
+    groups = grouped(labels.tolist(), grid.device)
     return in_order([(some, rounds.solve(*some.take(given), rules)) for _, some in groups])
 
 

@@ -94,7 +94,8 @@ def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_Stat
     trial, floor, index = _trial(detector, new, room)
     x = fit(observation, trial, 0 * floor if rules.fixed else floor, level, rules)
 
-    rank, misfit = x.terms.energy.count_nonzero(1), (total + x.change).clamp_min_(0)
+    rank = x.terms.energy.count_nonzero(1)
+    misfit = (total + x.change).clamp_min_(0)
     unused = torch.sub(observation.entries, rank, alpha=parameters_per_term(observation))
     level = (misfit / unused.clamp_min_(1)).clamp_(observation.least, observation.level)
     if turn <= 0:
@@ -124,7 +125,9 @@ def _row_statistics(observation: Observation, model: Model) -> tuple[Tensor, Ten
 
 def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Rules) -> Solution:
     """Search from the terms `start` on, for up to `room[b]` terms."""
-    y, level, window = observation.y, observation.level, window_cells(observation)
+    y = observation.y
+    level = observation.level
+    window = window_cells(observation)
     if start is None:
         places = observation.start.new_empty(len(y), 0, observation.grid.coordinates)
         start = Terms(places, level.new_empty(len(y), 0))

@@ -67,14 +67,16 @@ def focused(bins: Tensor, tops: Tensor, delays: Tensor, detector: Detector) -> C
     heights, beam = observation.heights(beams.form(bins), beams.responses).max(1)
     heights, places = heights / level, beams.places[beam]
     places[..., 2] = delays
-    thresholds, tops = detector.margins.base.expand_as(heights) + LOBES.focus_cost, tops / level
+    thresholds = detector.margins.base.expand_as(heights) + LOBES.focus_cost
+    tops = tops / level
     least = thresholds.maximum(tops + LOBES.focus_cost).maximum(LOBES.focus_gain * tops)
     return Candidates(places, heights * (heights > least), thresholds)
 
 
 def one_per_delay(new: Candidates, split: Terms, detector: Detector) -> Candidates:
     """Those of the `new` peaks and the `split` terms with no higher one at their delay."""
-    grid, heights = detector.observation.grid, split.energy / detector.level[:, None]
+    grid = detector.observation.grid
+    heights = split.energy / detector.level[:, None]
     thresholds = (LOBES.split * detector.margins.base).expand_as(heights)
     worthy = heights if detector.rules.fixed else heights * (heights > thresholds)
     places, heights, thresholds = Candidates(split.places, worthy, thresholds).joined(new)

@@ -76,7 +76,8 @@ def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:
 
     A delay's circle is its window.
     """
-    spreads, turns = (*grid.spreads, *[pattern.spread] * 2), (1, 1, grid.folds, grid.folds)
+    spreads = (*grid.spreads, *[pattern.spread] * 2)
+    turns = (1, 1, grid.folds, grid.folds)
     return [
         2 * math.pi * width * turn / math.sqrt(12 * spread + 1) if spread else math.inf
         for width, turn, spread in zip(_WIDTHS, turns, spreads, strict=True)
@@ -105,7 +106,8 @@ class Margins(NamedTuple):
 @per_grid
 def margins_of(grid: Grid, ports: int, rules: Rules) -> Margins:
     def figures(pattern: Pattern) -> list[float]:
-        base, offset = base_threshold(grid, ports, pattern), max(ports - 2, 0)
+        base = base_threshold(grid, ports, pattern)
+        offset = max(ports - 2, 0)
         margin = base - offset
         trust = [x / (rules.trusted * margin) for x in (1, -offset)]
         limits = [offset + share * margin for share in (rules.live, rules.lingering)]
@@ -149,7 +151,8 @@ class Detector:
         # A bump is exp(k (cos x - 1)) / i0e(k). The uniform chance counts as further paths.
         total = (count + rules.uniform)[:, None]
         self._weights = weights[:, None] / (torch.special.i0e(self._sharpness) * total)
-        self._inverse_total, self._count = total[..., 0].reciprocal(), count[..., 0]
+        self._inverse_total = total[..., 0].reciprocal()
+        self._count = count[..., 0]
 
     @cached
     def strength(self) -> Tensor:

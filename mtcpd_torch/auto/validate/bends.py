@@ -58,7 +58,8 @@ def with_bends(x: Filtered, grid: Grid) -> Filtered:
     h = x.channel.detach()[:, :, x.channel.shape[2] // 2].flatten(2, 3).flatten(0, 1)
     innovations = _innovations(h, grid.folds)
     ordered, size = innovations.sort(1).values, grid.subcarriers
-    quartile, usual = ordered[:, size // 4, None], ordered[:, size // 2, None]
+    quartile = ordered[:, size // 4, None]
+    usual = ordered[:, size // 2, None]
     limit = usual * ((usual / quartile.clamp_min(1e-30)) ** _TAIL).clamp(_UNUSUAL, 1e3)
     excess = (innovations - limit).clamp_min(0).view(len(x.error), -1, 1, size)
     return x._replace(error=x.error + _OUTSIDE * excess * unseen(grid))

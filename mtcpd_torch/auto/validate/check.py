@@ -116,7 +116,8 @@ def _contradictions(
     # The estimate's error is about excess + freedom, and that of the input is entries.
     cause = _MISFIT * (excess > xp.maximum(entries - freedom, least))
     if blind:
-        share, noiseless = freedom / entries, level * entries < _NOISELESS * total
+        share = freedom / entries
+        noiseless = level * entries < _NOISELESS * total
         other = TOO_FEW * ((share > _MOST_FITTED) & ~noiseless | (fittable == 0))
         dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
         # On more antennas, a strong channel may fill every delay. Coloured noise shows there as a
@@ -156,7 +157,8 @@ def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
         interfered = interfered | noise.coloured & (median(noise.variances, 1)[:, 0] > _DOMINANT)
         runs = noise.scales.unfold(2, min(_RUN, observation.grid.size), 1).amin(3)
         interfered = interfered | (runs.amax((1, 2)) > _DOMINANT**2)
-    grid, kept = observation.grid, observation.powers(x.fitted).sum((1, 2)) / level
+    grid = observation.grid
+    kept = observation.powers(x.fitted).sum((1, 2)) / level
     base = grid.each(lambda pattern: base_threshold(grid, observation.ports, pattern))
     return interfered & (kept < 2 * (x.freedom + base))
 

@@ -53,7 +53,8 @@ def wrapped(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
     It is the estimate's power weighted by the `doubt[B, D]` about each folded delay, and a tail
     that follows from the decay at the window's end.
     """
-    grid, first = observation.grid, x.channel.detach()[:, :, 0].flatten(2, 3)
+    grid = observation.grid
+    first = x.channel.detach()[:, :, 0].flatten(2, 3)
     turn = grid.turns(-observation.start) * taper(grid.subcarriers, first)
     size = _PARTS * grid.folds * math.ceil(grid.bins / (_PARTS * grid.folds))
     profile = power(torch.fft.ifft(first * turn[:, None, None], size, norm="forward")).sum(2)

@@ -36,7 +36,9 @@ _FEWEST_PILOTS = 4
 
 def _misfits(y: Tensor, fitted: Tensor, outliers: Tensor, loose: Tensor, pilots: Tensor) -> Tensor:
     """The pilots `[B, T, P]` of `y[B, T, rows, P]` to keep."""
-    signal, left, rows = power(fitted).sum(2), power(y - fitted).sum(2), y.shape[2]
+    signal = power(fitted).sum(2)
+    left = power(y - fitted).sum(2)
+    rows = y.shape[2]
     outliers = outliers | loose & (
         left > _OUTLYING * masked_level(left, pilots, math.inf)[..., None]
     )

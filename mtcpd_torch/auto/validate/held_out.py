@@ -62,7 +62,8 @@ def _lagrange(pattern: Pattern, order: int) -> tuple[NDArray[Any], ...]:
         index = first[:, None] + np.arange(order)
         each.append(columns[index + (mask[:, None] & (index >= place[:, None]))])
     near = np.stack(each)
-    lags, apart = k[:, None] - near, near[..., None] - near[..., None, :] + np.eye(order)
+    lags = k[:, None] - near
+    apart = near[..., None] - near[..., None, :] + np.eye(order)
     remainder = lags.prod(-1, float)
     return near, remainder[..., None] / lags / apart.prod(-1), remainder**2
 
@@ -110,7 +111,8 @@ def _interpolation(
         return x.gather(2, near.flatten(2).expand(*x.shape[:2], -1)).unflatten(2, (-1, order))
 
     # The error grows with the gaps, and a neighbour's noise passes on by its weight.
-    nearby, middle = around(misses), slice(order // 2 - 1, order // 2 + 1)
+    nearby = around(misses)
+    middle = slice(order // 2 - 1, order // 2 + 1)
     bent = nearby[..., middle].sum(3) * remainder / around(remainder)[..., middle].sum(3)
     # In a jammed band, a pilot that its neighbours happen to predict is noisy all the same.
     noise = around(around(around(misses).amax(3)).amax(3).minimum(left)).maximum(nearby)
@@ -188,7 +190,8 @@ def with_interpolation(x: Filtered, observation: Observation) -> Filtered:
     usual = masked_level(ratios, gaps, rows)[..., None].nan_to_num(posinf=0)
     # Chance matters on one subcarrier, but not if the model is behind on most of them.
     chance = torch.where(usual > 1, 1, noise_quantile(rows, _SURE))
-    behind, own = (1 - chance / ratios.clamp_min(1e-30)).clamp_min(0), x.error[:, 0]
+    behind = (1 - chance / ratios.clamp_min(1e-30)).clamp_min(0)
+    own = x.error[:, 0]
     # A dense fit passes on as much noise as the interpolation, and follows coloured noise less.
     density = (x.freedom / observation.entries).view(-1, 1, 1)
     mixed = _MOST_MIXED * ((density - _DENSE[0]) / (_DENSE[1] - _DENSE[0])).clamp(0, 1)

@@ -64,7 +64,10 @@ def _project(target: Array, tails: Array, factors: Array, sizes: Array, lengths:
     """
     last = len(sizes) - 1
     for level in range(last):
-        factor, rest, length, total = factors[level], tails[level + 1], lengths[level + 1], 0.0
+        factor = factors[level]
+        rest = tails[level + 1]
+        length = lengths[level + 1]
+        total = 0.0
         source = target if level == 0 else tails[level]
         for j in range(sizes[level]):
             value = overlap(rest, source, j * length, length)
@@ -85,7 +88,9 @@ def _project(target: Array, tails: Array, factors: Array, sizes: Array, lengths:
     scale(source, real(1 / norm, target), factors[last], 0, sizes[last])
     scale(source, real(1 / norm, target), tails[last], 0, sizes[last])
     for level in range(last - 1, -1, -1):
-        whole, rest, length = tails[level], tails[level + 1], lengths[level + 1]
+        whole = tails[level]
+        rest = tails[level + 1]
+        length = lengths[level + 1]
         for j in range(sizes[level]):
             scale(rest, at(factors[level], j), whole, j * length, length)
     return norm
@@ -119,7 +124,9 @@ def _kronecker_dft(factors: Array, sizes: Array, roots: Array, out: Array) -> No
 @inlined
 def _panel_dft(array: Array, roots_x: Array, roots_y: Array, out: Array) -> None:
     """The unscaled 2-D DFT of a vector that is a product of one factor along X and one along Y."""
-    nx, ny, pivot = len(roots_x), len(roots_y), largest(array[0], array[1])
+    nx = len(roots_x)
+    ny = len(roots_y)
+    pivot = largest(array[0], array[1])
     row, column = divmod(pivot, ny)
     for q in range(ny):
         put(out, q, _dft_bin(array, row * ny, 1, ny, roots_y, q) / at(array, pivot))
@@ -181,7 +188,8 @@ def extract_slice(
 
     A side's `levels[2, n]` are its virtual sizes, and the lengths of its tails.
     """
-    residual, spectrum = to_planes(x, weights), to_planes(x_spectrum, weights)
+    residual = to_planes(x, weights)
+    spectrum = to_planes(x_spectrum, weights)
     (antennas, subcarriers), rows = x.shape, residual.shape[1]
     array_sizes, array_lengths = array_levels[0], array_levels[1]
     sizes, lengths = frequency_levels[0], frequency_levels[1]
@@ -189,8 +197,11 @@ def extract_slice(
     array_factors = vectors(len(array_sizes), rows, weights)
     tails = vectors(len(sizes), subcarriers, weights)
     factors = vectors(len(sizes), subcarriers, weights)
-    array, frequency, scratch = array_tails[0], tails[0], vectors(1, rows, weights)[0]
-    left, right = vectors(1, rows, weights)[0], vectors(1, subcarriers, weights)[0]
+    array = array_tails[0]
+    frequency = tails[0]
+    scratch = vectors(1, rows, weights)[0]
+    left = vectors(1, rows, weights)[0]
+    right = vectors(1, subcarriers, weights)[0]
     gram, gram_energy = zeros(2, rows * on_gram, rows, weights), 0.0
 
     weight = 0.0
@@ -220,7 +231,8 @@ def extract_slice(
             else:
                 contract_rows(residual, array, right)
                 weight = _project(right, tails, factors, sizes, lengths)
-            previous, error = error, math.sqrt(max(1 - weight * weight / energy, 0.0))
+            previous = error
+            error = math.sqrt(max(1 - weight * weight / energy, 0.0))
             sweeps[r] = sweep + 1
             if previous - error < tol:
                 break

@@ -78,11 +78,10 @@ def filter_clusters(
         waves, n = waves_of(weights, b, like), 0
         while n < x.energy.shape[1] and x.energy[b, n] > 0:
             n += 1
-        modes, tones = (
-            waves.ramps.shape[1] - 1 + (waves.stride > 0),
-            1 + (kinds > 1 and waves.stride > 0),
-        )
-        places, right = columns(x.places[b], np.arange(n)), zeros(like, 2, kinds * n, ports)
+        modes = waves.ramps.shape[1] - 1 + (waves.stride > 0)
+        tones = 1 + (kinds > 1 and waves.stride > 0)
+        places = columns(x.places[b], np.arange(n))
+        right = zeros(like, 2, kinds * n, ports)
         for i in range(n):
             for kind in range(kinds):
                 for port in range(ports):
@@ -90,10 +89,8 @@ def filter_clusters(
         ridge, missed = _prior(x, b, n, kinds, rules)
         spatial, freedom = right, n * modes / 2  # the frequencies take in noise too
         if n:
-            arrays, gram = (
-                responses(waves, None, places, kinds + 1 - tones),
-                zeros(like, 1, kinds * n, kinds * n),
-            )
+            arrays = responses(waves, None, places, kinds + 1 - tones)
+            gram = zeros(like, 1, kinds * n, kinds * n)
             add_gram(gram, waves, None, tones_of(waves, None, places), arrays, tones, n)
             _, own, gains = solved(gram, ridge, right)
             if kinds > 1:

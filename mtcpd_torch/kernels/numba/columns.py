@@ -93,7 +93,8 @@ def _load_columns(_: Any, x: Any, row: Any, column: Any) -> Any:
     half = lanes.count // 2
 
     def emit(builder: Any, x: Any, row: Any, column: Any) -> Any:
-        last, rows = builder.sub(cgutils.unpack_tuple(builder, x.shape, 2)[0], row.type(1)), []
+        last = builder.sub(cgutils.unpack_tuple(builder, x.shape, 2)[0], row.type(1))
+        rows = []
         for step in range(lanes.count):
             own = builder.add(row, row.type(step))
             own = builder.select(builder.icmp_signed("<", own, last), own, last)
@@ -118,7 +119,8 @@ def neighbours(columns: Array, first: int, most: int) -> int:
 @helper
 def take_columns(out: Array, x: Array, columns: Array, factors: Array) -> None:
     """`out[:, i, j] = factors[j] x[i, columns[j]]`, for a contiguous `x`. Zeros may follow."""
-    planes, first = np.zeros((2, len(columns) + width(out)), out.dtype), 0
+    planes = np.zeros((2, len(columns) + width(out)), out.dtype)
+    first = 0
     for j in range(len(columns)):
         planes[0, j], planes[1, j] = factors[j].real, factors[j].imag
     while first < len(columns):

@@ -120,7 +120,8 @@ def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
     """
     (count, rows, slots), taps = x.shape, spectra.centring.shape[1]
     step = max(_CACHE_BYTES // (rows * taps * x.element_size()), 1)
-    turns, size = _one_tap_later(slots, taps, x.dtype), None if 2 * slots == taps else taps // 2
+    turns = _one_tap_later(slots, taps, x.dtype)
+    size = None if 2 * slots == taps else taps // 2
 
     def work(first: int, end: int) -> None:
         for start in range(first, end, step):
@@ -156,7 +157,8 @@ def channel(
     weights: Weights, places: Array, counts: Array, gains: Tensor, band: Array, subcarriers: int
 ) -> Tensor:
     """See `synthesis.channels`. The result is `[B, ports M, K]`."""
-    rows, given = gains.shape[2] * weights.ramps.shape[2], (places, counts, _dense(gains), band)
+    rows = gains.shape[2] * weights.ramps.shape[2]
+    given = (places, counts, _dense(gains), band)
     out = np.empty((len(gains), rows, subcarriers), given[2].dtype)
     parts = out.view(weights.ramps.dtype)
     _in_pieces(lambda first, end: synthesis.channels(first, end, weights, *given, parts), len(out))
@@ -192,7 +194,8 @@ def filter_clusters(weights: Weights, x: Clusters, rules: Shrinkage, kinds: int)
 def scatter(x: Tensor, kept: Tensor | None) -> Tensor:
     """See `matrices.scatters`, for `x[B, ..., A, n]`. All columns count if `kept` is None."""
     data, (count, *_, size, columns) = _dense(x), x.shape
-    out, mask = np.empty((count, size, size), data.dtype), np.ones((count, columns), bool)
+    out = np.empty((count, size, size), data.dtype)
+    mask = np.ones((count, columns), bool)
     _sliced(
         matrices.scatters,
         data.reshape(count, -1, size, columns),
@@ -206,10 +209,13 @@ def posterior(
     gram: Tensor, ridge: Tensor, right: Tensor, rooted: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """As `numerics.linear.posterior`, without a gradient. Unless `rooted`, the root is empty."""
-    grams, rights, ridges = _dense(gram), _dense(right), np.empty(gram.shape[:-1])
+    grams = _dense(gram)
+    rights = _dense(right)
+    ridges = np.empty(gram.shape[:-1])
     ridges[:] = ridge.numpy()
     root = np.zeros((*ridges.shape, ridges.shape[2] * rooted), grams.dtype)
-    diagonal, mean = np.empty(ridges.shape, grams.real.dtype), np.zeros(rights.shape, rights.dtype)
+    diagonal = np.empty(ridges.shape, grams.real.dtype)
+    mean = np.zeros(rights.shape, rights.dtype)
     arrays = _parts(grams), ridges, _parts(rights), _parts(root), diagonal, _parts(mean)
     count = ridges.shape[0] * ridges.shape[1]
     _sliced(matrices.posteriors, *[x.reshape(count, *x.shape[2:]) for x in arrays])

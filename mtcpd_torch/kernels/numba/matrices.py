@@ -163,15 +163,14 @@ def row_product(a: Array, i: int, b: Array, k: int) -> complex:
     """The inner product of row i of the complex `a`, conjugated, with row k of `b`."""
     real = ahead = behind = filled(a, 0.0)
     for j in range(0, a.shape[2], 2 * width(a)):
-        u, v, x, y = (
-            load_row(a, 0, i, j),
-            load_row(a, 1, i, j),
-            load_row(b, 0, k, j),
-            load_row(b, 1, k, j),
-        )
+        u = load_row(a, 0, i, j)
+        v = load_row(a, 1, i, j)
+        x = load_row(b, 0, k, j)
+        y = load_row(b, 1, k, j)
         real = multiply_add(multiply_add(real, u, x), v, y)
         ahead, behind = multiply_add(ahead, u, y), multiply_add(behind, v, x)
-    re, im = summed(real), summed(multiply_add(ahead, filled(a, -1.0), behind))
+    re = summed(real)
+    im = summed(multiply_add(ahead, filled(a, -1.0), behind))
     return complex(re.real + re.imag, im.real + im.imag)
 
 
@@ -235,7 +234,8 @@ def back_substitute(upper: Array, x: Array) -> None:
     """`x = U^-1 x`, for the U that `eliminate` left in `upper`."""
     n, columns = x.shape[1], x.shape[2]
     for i in range(n - 1, -1, -1):
-        later, solved = block(upper, i, 1, i + 1, n - i - 1), block(x, i + 1, n - i - 1, 0, columns)
+        later = block(upper, i, 1, i + 1, n - i - 1)
+        solved = block(x, i + 1, n - i - 1, 0, columns)
         add_matmul(block(x, i, 1, 0, columns), later, solved, -1.0, False)
         _scale_row(x, i, 0, columns, 1 / np.float64(upper[0, i, i]))
 
@@ -257,7 +257,9 @@ def solved(gram: Array, ridge: Array, right: Array) -> tuple[Array, Array, Array
         for j in range(2 * columns):
             a[j % 2 * (parts - 1), i, n + j // parts] = right[j % 2, i, j // 2]
     eliminate(a, ridge.copy(), n)
-    root, sums, x = block(a, 0, n, n + extra, n), zeros(a, 1, 1, n), zeros(a, parts, extra, n)
+    root = block(a, 0, n, n + extra, n)
+    sums = zeros(a, 1, 1, n)
+    x = zeros(a, parts, extra, n)
     add_matmul(x, transposed(block(a, 0, n, n, extra)), root, 1.0, True)  # conj(mean)^T
     for i in range(n):
         row = block(root, i, 1, 0, i + 1)
@@ -280,7 +282,8 @@ def posteriors(
     `gram` and `root` are `[B, n, n, parts]`, and `right` and `mean` are `[B, n, columns, 2]`.
     Rows with a zero diagonal are padding, and cost nothing. A `root` without columns is left out.
     """
-    used, own = np.empty(gram.shape[2], np.uint64), np.empty(gram.shape[2])
+    used = np.empty(gram.shape[2], np.uint64)
+    own = np.empty(gram.shape[2])
     for b in range(len(gram)):
         n, parts, columns = 0, gram.shape[3], right.shape[2]
         for i in range(len(used)):
@@ -312,7 +315,8 @@ def posteriors(
 def scatters(x: Array, kept: Array, out: Array) -> None:
     """`out[b]` is the sum of `z z^H` over the `kept[B, n]` columns z of `x[B, rows, A, n]`."""
     like, size = np.empty((1, 1, 1), x.real.dtype)[:, :, 0:], x.shape[2]
-    columns, ones = np.empty(x.shape[3], np.int64), np.ones(_BLOCK, x.dtype)
+    columns = np.empty(x.shape[3], np.int64)
+    ones = np.ones(_BLOCK, x.dtype)
     for b in range(len(x)):
         count, total = 0, zeros(like, 2, size, size)
         for j in range(x.shape[3]):
@@ -323,7 +327,8 @@ def scatters(x: Array, kept: Array, out: Array) -> None:
                 n = min(_BLOCK, count - first)
                 turn_columns(z, x[b, row], columns[first : first + n], ones)
                 for i in range(0, size, 16):  # the upper triangle of the conjugate
-                    left, right = transposed(block(z, 0, n, i, 16)), block(z, 0, n, i, size)
+                    left = transposed(block(z, 0, n, i, 16))
+                    right = block(z, 0, n, i, size)
                     add_matmul(block(total, i, 16, i, size), left, right, 1.0, True)
         for i in range(size):
             for j in range(i, size):

@@ -24,7 +24,8 @@ def _mix(out: Array, roots: Array, x: Array, snapshots: int, adjoint: bool) -> N
     for t in range(snapshots):
         for other in range(snapshots):
             row = other * snapshots + t if adjoint else t * snapshots + other
-            target, source = rows_of(out, t * ports, ports, 1), rows_of(x, other * ports, ports, 1)
+            target = rows_of(out, t * ports, ports, 1)
+            source = rows_of(x, other * ports, ports, 1)
             add_entrywise(target, repeated(roots, row, ports), source, adjoint)
 
 
@@ -32,13 +33,13 @@ def _mix(out: Array, roots: Array, x: Array, snapshots: int, adjoint: bool) -> N
 def _apply(u: Array, roots: Array, grams: Array, snapshots: int) -> Array:
     """`u + S^H G S u`, for the transposed Gram matrices `grams[parts, G n, n]`."""
     (_, size, n), groups = u.shape, grams.shape[1] // u.shape[2]
-    gains, mixed, image = zeros(u, 2, size, n), zeros(u, 2, size, n), zeros(u, 2, size, n)
+    gains = zeros(u, 2, size, n)
+    mixed = zeros(u, 2, size, n)
+    image = zeros(u, 2, size, n)
     _mix(gains, roots, u, snapshots, False)
     for g in range(groups):
-        own, gram = (
-            rows_of(gains, g * size // groups, size // groups, 1),
-            rows_of(grams, g * n, n, 1),
-        )
+        own = rows_of(gains, g * size // groups, size // groups, 1)
+        gram = rows_of(grams, g * n, n, 1)
         add_matmul(rows_of(mixed, g * size // groups, size // groups, 1), own, gram, 1.0, False)
     _mix(image, roots, mixed, snapshots, True)
     _add_scaled(image, 1.0, u)
@@ -73,18 +74,18 @@ def conjugate_gradients(
     """
     (_, groups, n, _, parts), (_, _, snapshots, ports) = gram.shape, right.shape
     for b in range(len(gram)):
-        grams, size = zeros(gram[b, 0][:, :, :1], parts, groups * n, n), snapshots * ports
+        grams = zeros(gram[b, 0][:, :, :1], parts, groups * n, n)
+        size = snapshots * ports
         for g in range(groups):
             for p in range(parts):
                 for i in range(n):
                     for j in range(n):  # G is Hermitian
                         grams[p, g * n + i, j] = -gram[b, g, i, j, p] if p else gram[b, g, i, j, p]
-        own, diagonal = zeros(grams, 2, snapshots**2, n), zeros(grams, 1, size, n)
-        u, residual, direction = (
-            zeros(grams, 2, size, n),
-            zeros(grams, 2, size, n),
-            zeros(grams, 2, size, n),
-        )
+        own = zeros(grams, 2, snapshots**2, n)
+        diagonal = zeros(grams, 1, size, n)
+        u = zeros(grams, 2, size, n)
+        residual = zeros(grams, 2, size, n)
+        direction = zeros(grams, 2, size, n)
         for i in range(n):
             for t in range(snapshots):
                 for other in range(snapshots):

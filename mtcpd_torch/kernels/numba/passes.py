@@ -140,7 +140,8 @@ def subtract(matrix: Array, weight: float, left: Array, right: Array) -> tuple[f
     _, rows, columns = matrix.shape
     energy, peak, peak_row = 0.0, -1.0, 0
     for row in range(rows):
-        factor, powers = spread(real(-weight, left) * at(left, row)), spread(real(0, left))
+        factor = spread(real(-weight, left) * at(left, row))
+        powers = spread(real(0, left))
         for k in range(0, columns, width(matrix)):
             value = add_product(load(matrix, row * columns + k), load(right, k), factor)
             store(matrix, row * columns + k, value)

@@ -106,7 +106,8 @@ class _Fit:
             for index, size in zip((beam // shape[1], beam % shape[1], tap), shape, strict=True)
         )
         array = kron(along_x, along_y)
-        weight, sweeps = torch.zeros_like(array[:, 0].real), torch.zeros_like(tap.long())
+        weight = torch.zeros_like(array[:, 0].real)
+        sweeps = torch.zeros_like(tap.long())
         return cls(
             _tails(array, modes[0] + modes[1]),
             _tails(frequency, modes[2]),
@@ -200,4 +201,7 @@ def _fill(found: Components, x: Tensor, modes: Modes, max_iter: int, tol: float)
 
         if 16 * finished > len(origin) > finished:  # leaving costs a synchronisation
             beams, rows = drop_rows(beams, rank == count)
-            origin, rank, fit, finished = origin[rows], rank[rows], fit.select(rows), 0
+            origin = origin[rows]
+            rank = rank[rows]
+            fit = fit.select(rows)
+            finished = 0

@@ -40,7 +40,8 @@ class _Plan:
             torch.cat([torch.arange(math.prod(side[i:]), device=device) for i in range(len(side))])
             for side in sides
         )
-        self.levels, self.widths = [len(side) for side in sides], [len(m), len(m) + len(k)]
+        self.levels = [len(side) for side in sides]
+        self.widths = [len(m), len(m) + len(k)]
         self.sizes = m.new_tensor(sides[0] + sides[1], dtype=torch.int32)
         self._shape, self._strides = m.new_tensor([[nx, ny, size], [ny * size, size, 1]])
         positions = torch.block_diag(torch.stack([m // ny, m % ny]), k).double()
@@ -72,11 +73,13 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
     if x[0].numel() > _MOST_ENTRIES:
         raise ValueError("backend 'triton' cannot index a slice this large; use backend='torch'")
     residual = x.flatten(1, 2).clone(memory_format=torch.contiguous_format)
-    (batch, antennas, subcarriers), plan = residual.shape, _plan(modes, x.device)
+    batch, antennas, subcarriers = residual.shape
+    plan = _plan(modes, x.device)
     spectrum = torch.fft.fftn(x, dim=(1, 2, 3)).contiguous()
     energies = energy(residual).sum(1, dtype=torch.float64)
     limits = torch.stack([energies.new_full((), limit) for limit in (tol, NEGLIGIBLE)])
-    scratch, on_gram = x.new_empty(batch, 2, antennas + subcarriers), sweeps_on_gram(modes)
+    scratch = x.new_empty(batch, 2, antennas + subcarriers)
+    on_gram = sweeps_on_gram(modes)
     sizes = (antennas, subcarriers, *plan.levels, *plan.widths, min(max_iter, 2**31 - 1))
 
     found = Components.blank(x, count)
@@ -91,7 +94,8 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
             gram = matmul(residual, residual.mH)
         state = (residual, gram, tails, scratch, energies, weight, sweeps, limits, plan.sizes)
         _launch(fit_component, *state, *sizes, GRAM=on_gram)
-        array, frequency = tails[:, :antennas], tails.narrow(1, plan.widths[0], subcarriers)
+        array = tails[:, :antennas]
+        frequency = tails.narrow(1, plan.widths[0], subcarriers)
         for store, part in zip(found, (weight, array, frequency, sweeps), strict=True):
             store[:, r] = part
     return found

@@ -64,9 +64,12 @@ def fit_component(
     residual, gram = residual + 2 * b * M * K, gram + 2 * b * M * M
     array, target = tails + 2 * b * width, scratch + 4 * b * (M + K)
     frequency, factors = array + 2 * array_width, target + 2 * (M + K)
-    frequency_sizes, energy, tol = sizes + array_levels, tl.load(energies + b), tl.load(limits)
+    frequency_sizes = sizes + array_levels
+    energy = tl.load(energies + b)
+    tol = tl.load(limits)
 
-    weight, error = tl.zeros((), residual.dtype.element_ty), tl.zeros((), tl.float64)
+    weight = tl.zeros((), residual.dtype.element_ty)
+    error = tl.zeros((), tl.float64)
     sweep = tl.zeros((), tl.int32)
     running = energy > tl.load(limits + 1)
     while running:
@@ -101,6 +104,8 @@ def locate_peak(
 ) -> None:
     """Subtract a term's DFT from each `spectrum[B, M, K]`, and find the largest bin left."""
     b = tl.program_id(0).to(tl.int64)
-    spectrum, beams, taps = spectrum + 2 * b * M * K, beams + 2 * b * M, taps + 2 * b * K
+    spectrum = spectrum + 2 * b * M * K
+    beams = beams + 2 * b * M
+    taps = taps + 2 * b * K
     _, peak = subtract(spectrum, tl.load(weights + b), beams, taps, M, K, _PASS)
     tl.store(peaks + b, peak)

@@ -92,7 +92,8 @@ def contract_rows(
             )
             v_re, v_im = _load(vector, row, row < rows)
             re, im = _times(re, im, v_re, -v_im)
-            sum_re, sum_im = sum_re + re, sum_im - im if CONJUGATE else sum_im + im
+            sum_re = sum_re + re
+            sum_im = sum_im - im if CONJUGATE else sum_im + im
         _store(out, k, k < columns, tl.sum(sum_re, 0), tl.sum(sum_im, 0))
     tl.debug_barrier()
 

@@ -48,7 +48,9 @@ def _fill_tangents(out: Array, x: float, y: float, z: float, on_sphere: bool) ->
 @helper
 def _whiten(front: _Front, floors: Array) -> None:
     """Centre the slopes, and make them orthonormal by the Cholesky factor of their covariance."""
-    slopes, lower, (modes, elements) = front.slopes, front.lower, (len(floors), len(front.lengths))
+    slopes = front.slopes
+    lower = front.lower
+    modes, elements = (len(floors), len(front.lengths))
     for j in range(modes):
         mean = row_sum(slopes, j, modes) / elements
         for m in range(elements):
@@ -68,7 +70,9 @@ def _whiten(front: _Front, floors: Array) -> None:
 @helper
 def _fill(front: _Front, geometry: Geometry, places: Array, i: int, derivatives: bool) -> None:
     """`Aperture.wavefronts` for term i, or only its lengths."""
-    x, y, z = 2 * places[DIRECTION[0], i], 2 * places[DIRECTION[1], i], 2 * places[DIRECTION[2], i]
+    x = 2 * places[DIRECTION[0], i]
+    y = 2 * places[DIRECTION[1], i]
+    z = 2 * places[DIRECTION[2], i]
     curvature, points, turns = places[CURVATURE, i], geometry.positions, geometry.turns
     lengths, slopes, tangents = front.lengths, front.slopes, front.tangents
     inverse = np.empty(len(lengths))
@@ -114,11 +118,13 @@ def aperture_responses(
     """As `products.responses`, at the frequency `ratio` times the carrier."""
     front, n = _blank(geometry), places.shape[1]
     elements = len(front.lengths)
-    out, wave = zeros(like, 2, kinds * n, geometry.groups * elements), np.empty((2, elements))
+    out = zeros(like, 2, kinds * n, geometry.groups * elements)
+    wave = np.empty((2, elements))
     for i in range(n):
         _fill(front, geometry, places, i, kinds > 1)
         _fill_phasors(wave, front.lengths, ratio)
-        first, size = np.uint64(int(places[GROUP, i]) * elements), elements**-0.5
+        first = np.uint64(int(places[GROUP, i]) * elements)
+        size = elements**-0.5
         for m in range(np.uint64(elements)):
             out[0, i, first + m], out[1, i, first + m] = size * wave[0, m], size * wave[1, m]
         for j in range(kinds - 1):

@@ -34,7 +34,9 @@ _COLUMNS = 128
 @helper
 def _with_margins(taps: Array, margin: int) -> tuple[Array, Array]:
     """The `taps` with `margin` cells on each side of every one, and the column that each gets."""
-    out, columns, n = np.empty(len(taps) * (2 * margin + 1)), np.empty(len(taps), np.int64), 0
+    out = np.empty(len(taps) * (2 * margin + 1))
+    columns = np.empty(len(taps), np.int64)
+    n = 0
     for i in range(len(taps)):
         first = taps[i] - 2 * margin
         if i and taps[i - 1] < taps[i]:
@@ -57,7 +59,8 @@ def _residual(sample: Sample, model: Model, taps: Array) -> Array:
     if not sample.waves.squint:
         return residual_at(sample, model, taps)
     out = residual_at(sample, Model(model.waves, model.spatial, 0), taps)
-    rows, rate = out.shape[1], math.pi * (sample.waves.ratio - 1) / sample.waves.squint
+    rows = out.shape[1]
+    rate = math.pi * (sample.waves.ratio - 1) / sample.waves.squint
     squint.subtract_at(out, sample.waves, model, taps)
     turns = np.zeros((2, out.shape[2]), out.dtype)
     for i in range(len(taps)):
@@ -73,7 +76,8 @@ def _residual(sample: Sample, model: Model, taps: Array) -> Array:
 def _form_local(out: Array, rest: Array, book: Codebook) -> None:
     """Fill `out[2, local beams, n]` from one port's `rest[2, M, n]`."""
     (count, size), weights = book.members.shape, book.weights[:, :, 0:]
-    own, each = zeros(rest, 2, size, rest.shape[2]), weights.shape[1] // count
+    own = zeros(rest, 2, size, rest.shape[2])
+    each = weights.shape[1] // count
     for g in range(count):
         for i in range(size):
             for p in range(2):
@@ -87,7 +91,9 @@ def _fill_heights(
     out: Array, local: Array, columns: Array, ports: int, book: Codebook, scales: Array
 ) -> None:
     """Fill n columns of `out[1, beams, :]` from the `columns[n]` of `local[2, ports rows, :]`."""
-    zero, pitch, j = spread(book.phasors.dtype.type(0)), local.shape[2], 0
+    zero = spread(book.phasors.dtype.type(0))
+    pitch = local.shape[2]
+    j = 0
     each, size = ports // len(scales), local.shape[1] // ports * pitch
     rows, shifts, phasors = book.rows, book.shifts, book.phasors
     while j < len(columns):
@@ -108,7 +114,8 @@ def _fill_heights(
 @helper
 def _add_means(out: Array, rest: Array, columns: Array, weights: Array) -> None:
     """Add to `out[n]` the power at the `columns[n]` of `rest`, under the `weights[G, M]`."""
-    (groups, antennas), sums = weights.shape, zeros(rest, 1, 1, rest.shape[2])
+    groups, antennas = weights.shape
+    sums = zeros(rest, 1, 1, rest.shape[2])
     for row in range(rest.shape[1]):
         weight = filled(rest, weights[row * groups // rest.shape[1], row % antennas])
         for j in range(0, rest.shape[2], 2 * width(rest)):
@@ -128,14 +135,14 @@ def beam_heights(
     Only its first n columns count. Also the residual's power `[n]`, summed over the antennas with
     the `weights[b, G, M]`.
     """
-    like, ports, count, antennas = (
-        sample.by_tap,
-        sample.ports,
-        book.weights.shape[1],
-        weights.shape[2],
-    )
+    like = sample.by_tap
+    ports = sample.ports
+    count = book.weights.shape[1]
+    antennas = weights.shape[2]
     heights = np.empty((1, len(book.rows), _padded(len(taps), like)), like.dtype)
-    margin, parities, means = (book.reach + 1) // 2, 1 + (book.reach > 0), np.zeros(len(taps))
+    margin = (book.reach + 1) // 2
+    parities = 1 + (book.reach > 0)
+    means = np.zeros(len(taps))
     for first in range(0, len(taps), _COLUMNS):
         wider, columns = _with_margins(taps[first : first + _COLUMNS], margin)
         local = np.empty((2, ports * parities * count, _padded(len(wider), like)), like.dtype)

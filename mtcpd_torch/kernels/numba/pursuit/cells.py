@@ -82,7 +82,8 @@ def look_of(
 @helper
 def summary(heights: Array, reliefs: Array, look: Look, rules: Rules) -> Array:
     """`[3, L]`: the mean of `heights[beams, :]`, their maximum, and that with the `reliefs`."""
-    sums, share = np.zeros((3, len(look.live)), heights.dtype), heights.dtype.type(1 / len(heights))
+    sums = np.zeros((3, len(look.live)), heights.dtype)
+    share = heights.dtype.type(1 / len(heights))
     for m in range(len(heights)):
         bonus = heights.dtype.type(rules.on_grid * look.level * reliefs[m])
         for i in range(sums.shape[1]):

@@ -42,7 +42,8 @@ def _likeliest(
     for m in range(len(heights)):
         top, hopeful = real(0), 0
         for i in range(n):
-            own, limit = heights[m, near[1, i]], max(heights[m, near[0, i]], heights[m, near[2, i]])
+            own = heights[m, near[1, i]]
+            limit = max(heights[m, near[0, i]], heights[m, near[2, i]])
             peaks[i] = own * real(own >= max(limit, real(floors[0])))
         for i in range(n):  # as -log(1 - x) < x / (1 - x), few beams need the logarithm
             share = min(peaks[i] * scales[i], real(0.99))
@@ -51,7 +52,8 @@ def _likeliest(
         for i in range(n * (hopeful > 0)):
             top = max(top, peaks[i])
         for i in range(n * (hopeful > 0)):
-            share, needed = min(peaks[i] * scales[i], real(0.99)), best[i] - real(bonus[m])
+            share = min(peaks[i] * scales[i], real(0.99))
+            needed = best[i] - real(bonus[m])
             if rows * share > max(needed, 0) * (1 - share) and peaks[i] >= look.side_lobe * top:
                 score = bonus[m] - rows * math.log1p(-share)
                 if score > best[i]:
@@ -75,15 +77,20 @@ def _far_field(
 
     Returns the `summary`, which has the cells' `means[L]`.
     """
-    level, prior, offset, beams = look.level, look.prior, max(ports - 2, 0), len(heights)
-    along_x, along_y = relief(prior, 0, books.xs, False), relief(prior, 1, books.ys, False)
+    level = look.level
+    prior = look.prior
+    offset = max(ports - 2, 0)
+    beams = len(heights)
+    along_x = relief(prior, 0, books.xs, False)
+    along_y = relief(prior, 1, books.ys, False)
     by_beam = np.empty(beams)
     for m in range(beams):
         by_beam[m] = along_x[books.lattice[0, m]] + along_y[books.lattice[1, m]]
     sums = summary(heights, by_beam, look, rules)
     for i in range(len(means)):
         sums[0, i] = means[i]
-    (here, taps), lowest = best_cells(look, sums, rules), lowest_threshold(ports)
+    here, taps = best_cells(look, sums, rules)
+    lowest = lowest_threshold(ports)
     scales, bonus = np.empty(len(here), heights.dtype), np.empty(beams)
     for i in range(len(here)):
         scales[i] = 1 / (look.cells.profile[here[i]] * (books.rows // ports))
@@ -119,7 +126,8 @@ def _near_field(
     for i in range(len(some)):
         taps[i] = look.taps[some[i]]
     heights = beam_heights(sample, model, taps, books.near, b, books.weights)[0]
-    beams, highest = np.zeros(len(some), np.int64), np.zeros(len(some), heights.dtype)
+    beams = np.zeros(len(some), np.int64)
+    highest = np.zeros(len(some), heights.dtype)
     for m in range(len(heights)):
         for i in range(len(some)):
             if heights[m, i] > highest[i]:
@@ -159,7 +167,8 @@ def splits(
 @helper
 def _one_per_delay(new: Array, split: Array, apart: float, taps: int, count: int) -> Array:
     """The highest `count` of both tables that have no higher one within `apart` of their delay."""
-    both, highest = np.empty((len(new), split.shape[1] + new.shape[1])), 0.0
+    both = np.empty((len(new), split.shape[1] + new.shape[1]))
+    highest = 0.0
     for row in range(len(both)):
         for i in range(both.shape[1]):
             both[row, i] = split[row, i] if i < split.shape[1] else new[row, i - split.shape[1]]

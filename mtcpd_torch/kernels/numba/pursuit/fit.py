@@ -102,7 +102,8 @@ def _add_step_equations(equations: Array, system: Array, gains: Array) -> None:
     """
     parts, r, columns = gains.shape
     free = system.shape[1] - r
-    turned, pairs = zeros(gains, parts, columns, r), zeros(gains, parts, r, r)
+    turned = zeros(gains, parts, columns, r)
+    pairs = zeros(gains, parts, r, r)
     copy(turned, transposed(gains))
     add_matmul(pairs, gains, turned, 1.0, True)
     for i in range(0, free, r):
@@ -188,14 +189,17 @@ def joint_fit(
     turns: int,
 ) -> Fit:
     """Fit a table of terms. So many `turns` of their derivatives are tested on the residual."""
-    systems, r = _normal_equations(sample, places, arrays, tones), places.shape[1]
+    systems = _normal_equations(sample, places, arrays, tones)
+    r = places.shape[1]
     groups, parts = sample.waves.spread.shape[1], len(systems)
     n, ports = systems.shape[1] // groups, sample.ports // groups
     columns, free = systems.shape[2] - n, n - r
-    equations, gains = zeros(arrays, 1, free, free + 1), zeros(arrays, parts, groups * n, columns)
+    equations = zeros(arrays, 1, free, free + 1)
+    gains = zeros(arrays, parts, groups * n, columns)
     energy, ridges, taken = np.zeros(r), np.empty((groups, r)), 0.0
     for g in range(groups):
-        system, waves = rows_of(systems, g * n, n, 1), rows_of(gains, g * n, r, 1)
+        system = rows_of(systems, g * n, n, 1)
+        waves = rows_of(gains, g * n, r, 1)
         norms, ridge = _eliminate_waves(system, shares)
         white = block(system, 0, r, n, columns)
         copy(waves, white)
@@ -208,15 +212,18 @@ def joint_fit(
     damping = np.empty(free)
     for i in range(free):
         damping[i] = level + math.sqrt(energy[i % r] * level)
-    held, curved = zeros(arrays, 1, free, free + 1), sample.waves.turns * r
+    held = zeros(arrays, 1, free, free + 1)
+    curved = sample.waves.turns * r
     copy(held, equations)
     if curved + r < arrays.shape[1]:
         _hold_plane(held, damping, curved, bends(sample.waves.geometry, places), level)
     step, progress, gained = _step(equations, held, damping, longest)
 
-    out, unexplained = zeros(arrays, 2, n, sample.ports), np.zeros((turns, r))
+    out = zeros(arrays, 2, n, sample.ports)
+    unexplained = np.zeros((turns, r))
     for g in range(groups):
-        system, own = rows_of(systems, g * n, r, 1), rows_of(gains, g * n, n, 1)
+        system = rows_of(systems, g * n, r, 1)
+        own = rows_of(gains, g * n, n, 1)
         for i in range(free):
             for p in range(parts):
                 for k in range(columns):

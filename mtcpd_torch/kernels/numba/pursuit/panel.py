@@ -27,8 +27,12 @@ def _beam_heights(
     norms: Array,
 ) -> Array:
     """The energy `[beams, n]` that each wave of a DFT grid would take from the residual."""
-    groups, antennas, slow, fast = len(norms), len(order), outer.shape[1], inner.shape[2]
-    heights, ports = np.zeros((antennas, len(taps)), outer.dtype), sample.ports // groups
+    groups = len(norms)
+    antennas = len(order)
+    slow = outer.shape[1]
+    fast = inner.shape[2]
+    heights = np.zeros((antennas, len(taps)), outer.dtype)
+    ports = sample.ports // groups
     half = zeros(outer, 2, antennas, _COLUMNS)
     for first in range(0, len(taps), _COLUMNS):
         rest = residual_at(sample, model, taps[first : first + _COLUMNS])
@@ -39,7 +43,8 @@ def _beam_heights(
                 for y in range(fast):
                     form_beams(rows_of(half, y, slow, fast), outer, rows_of(own, y, slow, fast))
                 for i in range(0, antennas, fast):
-                    weights, source = rows_of(inner, i, fast, 1), rows_of(half, i, fast, 1)
+                    weights = rows_of(inner, i, fast, 1)
+                    source = rows_of(half, i, fast, 1)
                     form_beams(rows_of(powers, i, fast, 1), weights, source)
             for m in range(antennas):
                 beam, scale = order[m], heights.dtype.type(1 / norms[g, order[m]])
@@ -58,15 +63,20 @@ def _local_maxima(
     `index[cells]` is each cell's column in `heights`, or -1.
     """
     beams, cells = len(heights), len(index)
-    peaks, highest, column = np.empty(len(here) * beams), np.zeros(beams), np.empty(beams)
+    peaks = np.empty(len(here) * beams)
+    highest = np.zeros(beams)
+    column = np.empty(beams)
     beside = np.empty((4, beams), np.uint64)
     for m in range(beams):
         x, y = divmod(m, size_y)
         beside[0, m], beside[1, m] = (m - size_y) % beams, (m + size_y) % beams
         beside[2, m], beside[3, m] = x * size_y + (y - 1) % size_y, x * size_y + (y + 1) % size_y
     for i in range(len(here)):
-        own, before, after = index[here[i]], index[here[i] - 1], index[(here[i] + 1) % cells]
-        before, after = before if before >= 0 else own, after if after >= 0 else own
+        own = index[here[i]]
+        before = index[here[i] - 1]
+        after = index[(here[i] + 1) % cells]
+        before = before if before >= 0 else own
+        after = after if after >= 0 else own
         for m in range(beams):
             column[m] = heights[m, own]
             peaks[i * beams + m] = max(heights[m, before], heights[m, after], least)
@@ -97,22 +107,31 @@ def on_panel(
     sample: Sample, model: Model, look: Look, beams: Beams, norms: Array, rules: Rules
 ) -> Array:
     """The table of the best peaks, each at the top of its lobe. Heights are in noise variances."""
-    level, prior, shift = look.level, look.prior, SHIFTS[look.turn % len(SHIFTS)]
-    offset, grid, antennas = max(sample.ports - 2, 0), 2 * shift[0] + shift[1], len(beams.order)
+    level = look.level
+    prior = look.prior
+    shift = SHIFTS[look.turn % len(SHIFTS)]
+    offset = max(sample.ports - 2, 0)
+    grid = 2 * shift[0] + shift[1]
+    antennas = len(beams.order)
     outer, inner = beams.outer[grid][:, :, 0:], beams.inner[grid][:, :, 0:]
     heights = _beam_heights(sample, model, look.taps, outer, inner, beams.order, norms[grid])
 
-    xs, ys = _axis(sample.waves.sizes[0], shift[0]), _axis(sample.waves.sizes[1], shift[1])
-    along_x, along_y = relief(prior, 0, xs, False), relief(prior, 1, ys, False)
+    xs = _axis(sample.waves.sizes[0], shift[0])
+    ys = _axis(sample.waves.sizes[1], shift[1])
+    along_x = relief(prior, 0, xs, False)
+    along_y = relief(prior, 1, ys, False)
     by_beam = np.empty(antennas)
     for m in range(antennas):
         by_beam[m] = along_x[m // len(ys)] + along_y[m % len(ys)]
     sums = summary(heights, by_beam, look, rules)
-    (here, taps), lowest = best_cells(look, sums, rules), lowest_threshold(sample.ports)
+    here, taps = best_cells(look, sums, rules)
+    lowest = lowest_threshold(sample.ports)
 
     least = level * least_peak(lowest, offset, rules)
     peaks = _local_maxima(heights, here, look.order, len(ys), look.side_lobe, least)
-    by_delay, thresholds, highest = relief(prior, 2, taps, False), np.empty(len(peaks)), 0.0
+    by_delay = relief(prior, 2, taps, False)
+    thresholds = np.empty(len(peaks))
+    highest = 0.0
     for i in range(len(here)):
         for m in range(antennas):
             thresholds[i * antennas + m] = max(look.base - by_beam[m] - by_delay[i], lowest)

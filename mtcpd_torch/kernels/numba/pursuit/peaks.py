@@ -77,11 +77,15 @@ def form_beams(out: Array, weights: Array, x: Array) -> None:
             for k in range(x.shape[1]):
                 real, imaginary = load_row(x, 0, k, j), load_row(x, 1, k, j)
                 a, b = filled(x, weights[0, i, k]), filled(x, weights[0, other, k])
-                re0, im0 = multiply_add(re0, a, real), multiply_add(im0, a, imaginary)
-                re1, im1 = multiply_add(re1, b, real), multiply_add(im1, b, imaginary)
+                re0 = multiply_add(re0, a, real)
+                im0 = multiply_add(im0, a, imaginary)
+                re1 = multiply_add(re1, b, real)
+                im1 = multiply_add(im1, b, imaginary)
                 a, b = filled(x, weights[1, i, k]), filled(x, weights[1, other, k])
-                re0, im0 = multiply_subtract(re0, a, imaginary), multiply_add(im0, a, real)
-                re1, im1 = multiply_subtract(re1, b, imaginary), multiply_add(im1, b, real)
+                re0 = multiply_subtract(re0, a, imaginary)
+                im0 = multiply_add(im0, a, real)
+                re1 = multiply_subtract(re1, b, imaginary)
+                im1 = multiply_add(im1, b, real)
             if len(out) == 1:
                 re0 = multiply_add(multiply_add(load_row(out, 0, i, j), re0, re0), im0, im0)
                 re1 = multiply_add(multiply_add(load_row(out, 0, other, j), re1, re1), im1, im1)
@@ -127,7 +131,9 @@ def drop_aliases(best: Array, window: Array, folds: int, alias: float, margin: f
 @helper
 def refine(sample: Sample, model: Model, new: Array, rules: Rules) -> None:
     """Move each peak of the table `new` to the top of its lobe. A low one loses its height."""
-    waves, n, tones = sample.waves, new.shape[1], 2 if sample.waves.stride else 1
+    waves = sample.waves
+    n = new.shape[1]
+    tones = 2 if sample.waves.stride else 1
     own = tones_of(waves, waves.geometry, new)
     products = read(sample, waves.geometry, own, tones)
     subtract(products, waves, waves.geometry, model, own)

@@ -76,10 +76,8 @@ def subtract(
 @helper
 def _panel_responses(waves: Waves, places: Array, kinds: int) -> Array:
     (size_x, size_y), n, ramps = waves.sizes, places.shape[1], waves.ramps
-    out, phasors = (
-        zeros(waves.like, 2, kinds * n, size_x * size_y),
-        np.empty((2, n, size_x * size_y), ramps.dtype),
-    )
+    out = zeros(waves.like, 2, kinds * n, size_x * size_y)
+    phasors = np.empty((2, n, size_x * size_y), ramps.dtype)
     along_y = np.empty(size_y, np.complex128)
     for i in range(n):
         u, v = 2 * math.pi * places[0, i], 2 * math.pi * places[1, i]
@@ -166,13 +164,17 @@ def beamform(products: Array, arrays: Array, n: int) -> Array:
 @helper
 def synthesise(gains: Array, arrays: Array, n: int, tones: int) -> Array:
     """`Model.spatial` for the `gains[2, kinds * n, ports]` of n terms and their `arrays`."""
-    antennas, ports, plain = arrays.shape[2], gains.shape[2], gains.shape[1] - (tones - 1) * n
+    antennas = arrays.shape[2]
+    ports = gains.shape[2]
+    plain = gains.shape[1] - (tones - 1) * n
     classes = arrays.shape[1] // max(plain, 1)
     out = zeros(arrays, 2, classes * tones * n, ports * antennas)
     for c in range(classes):
         for first in range(0, gains.shape[1], n):
-            array, tone = c * plain + first % plain, (c * tones + first // plain) * n
-            own, responses = rows_of(gains, first, n, 1), rows_of(arrays, array, n, 1)
+            array = c * plain + first % plain
+            tone = (c * tones + first // plain) * n
+            own = rows_of(gains, first, n, 1)
+            responses = rows_of(arrays, array, n, 1)
             if antennas == 1:
                 add_rows(rows_of(out, tone, n, 1), responses, 0, own)
                 continue
@@ -186,13 +188,13 @@ def _add_separable_gram(
     out: Array, waves: Waves, delays: Array, arrays: Array, tones: int, pitch: int
 ) -> None:
     """Without squint, each entry is a product over the array times one along the band."""
-    (classes, groups, parts), (_, plain, antennas), r = (
-        waves.spread.shape[:3],
-        arrays.shape,
-        len(delays),
-    )
-    right, turned = weighed(waves, arrays), zeros(arrays, 2, antennas, plain)
-    band, kinds = zeros(arrays, parts, tones * r, tones * r), plain // r + tones - 1
+    classes, groups, parts = waves.spread.shape[:3]
+    _, plain, antennas = arrays.shape
+    r = len(delays)
+    right = weighed(waves, arrays)
+    turned = zeros(arrays, 2, antennas, plain)
+    band = zeros(arrays, parts, tones * r, tones * r)
+    kinds = plain // r + tones - 1
     for c in range(classes):
         copy(turned, transposed(rows_of(right, c * plain, plain, 1)))
         spatial = zeros(arrays, waves.parts, plain, plain)
@@ -232,7 +234,8 @@ def grams(first: int, end: int, weights: Weights, places: Array, counts: Array, 
     """`add_gram` to `out[b]` for the first `counts[b]` terms of the table `places[b]`."""
     geometry, pitch = weights.geometry, places.shape[2]
     for b in range(first, end):
-        own, terms = out[b][:, :, 0:], columns(places[b], np.arange(counts[b]))
+        own = out[b][:, :, 0:]
+        terms = columns(places[b], np.arange(counts[b]))
         waves, kinds, tones = waves_of(weights, b, own), 1, 1
         if own.shape[2] > pitch:
             kinds, tones = waves.ramps.shape[1], 1 + (waves.stride > 0)

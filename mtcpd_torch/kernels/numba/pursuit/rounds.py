@@ -86,7 +86,8 @@ def _trial(old: Array, new: Array, room: int, level: float, floor: float) -> tup
     Also the number of the old, which must earn `floor`.
     """
     order = largest(old[ENERGY], room)
-    out, n = np.empty((len(old), min(len(order) + new.shape[1], room))), len(order)
+    out = np.empty((len(old), min(len(order) + new.shape[1], room)))
+    n = len(order)
     for i in range(n):
         for row in range(len(out)):
             out[row, i] = old[row, order[i]]
@@ -112,7 +113,8 @@ def _row_statistics(
     sample: Sample, model: Model, plain: Array, match: Array, fitted: Array
 ) -> None:
     """Fill in `Solution.match` and `Solution.fitted`; `plain` is the model's unweighted part."""
-    waves, rest = sample.waves, read(sample, sample.waves.geometry, model.waves, model.tones)
+    waves = sample.waves
+    rest = read(sample, sample.waves.geometry, model.waves, model.tones)
     own = zeros(rest, 2, rest.shape[1], rest.shape[2])
     subtract(rest, waves, waves.geometry, model, model.waves)
     subtract(own, waves, waves.geometry, Model(model.waves, plain, model.tones), model.waves)
@@ -142,7 +144,9 @@ def _hand_over(
     sample: Sample, terms: Array, prior: Prior, base: float, table: Array, products: Array
 ) -> None:
     """Fill in one sample's `Solution.terms` and `Solution.products`."""
-    waves, rank, order = sample.waves, terms.shape[1], largest(terms[ENERGY], terms.shape[1])
+    waves = sample.waves
+    rank = terms.shape[1]
+    order = largest(terms[ENERGY], terms.shape[1])
     arrays = responses(waves, waves.geometry, terms, waves.ramps.shape[1])
     tones = tones_of(waves, waves.geometry, terms)
     found = beamform(read(sample, waves.geometry, tones, 1 + (waves.stride > 0)), arrays, rank)
@@ -176,50 +180,52 @@ def pursue(
     A panel has `beams`, and an aperture has `books`.
     """
     rows, size = spectra.even.shape[1], spectra.centring.shape[1]
-    runs, ports = (size + spectra.interpolator.shape[1]) // RUN + 1, solution.products.shape[3]
-    by_tap, offset = (
-        np.empty((2, runs * RUN + 1, rows + 16), weights.ramps.dtype)[:, :, :rows],
-        max(ports - 2, 0),
-    )
+    runs = (size + spectra.interpolator.shape[1]) // RUN + 1
+    ports = solution.products.shape[3]
+    by_tap = np.empty((2, runs * RUN + 1, rows + 16), weights.ramps.dtype)[:, :, :rows]
+    offset = max(ports - 2, 0)
     for b in range(first, first + len(spectra.even)):
         waves, ready = waves_of(weights, b, by_tap), np.zeros(runs, np.bool_)
         centring = spectra.centring[min(b, len(spectra.centring) - 1)]
         even, odd = spectra.even[b - first], spectra.odd[b - first]
         sample = Sample(waves, even, odd, centring, spectra.interpolator, by_tap, ready, ports)
-        window, norms = limits.window[b], spectra.norms[min(b, len(spectra.norms) - 1)]
+        window = limits.window[b]
+        norms = spectra.norms[min(b, len(spectra.norms) - 1)]
         heights = np.zeros((2, len(window)))
         cells = Cells(window, heights, solution.profile[b], spectra.folds, limits.alias[b])
-        level, base, room, widths = (
-            limits.level[b],
-            limits.base[b],
-            limits.room[b],
-            limits.widths[b],
-        )
+        level = limits.level[b]
+        base = limits.base[b]
+        room = limits.room[b]
+        widths = limits.widths[b]
         kinds, tones = (waves.ramps.shape[1], 1 + (waves.stride > 0)) if rules.refit else (1, 1)
         per_term = ports + (waves.turns + (waves.stride > 0)) / 2
         turns = _turns_to_split(weights.geometry, rules)
 
         terms, nothing = solution.terms[b], zeros(by_tap, 2, 0, rows)
-        terms, start = columns(terms, largest(terms[ENERGY], room)), limits.start[b]
+        terms = columns(terms, largest(terms[ENERGY], room))
+        start = limits.start[b]
         solution.terms[b], taps = 0, 2 * len(window) / spectra.folds * (waves.stride > 0)
         blank = Model(Tones(np.empty(0), nothing), nothing, tones)
         model, arrays, gains, misfit = blank, nothing, nothing, 0.0
         split = np.empty((len(terms), 0))
         # Round -1 only fits the terms that the caller gave.
         for turn in range(-min(terms.shape[1], 1), rules.rounds):
-            new, figures = np.empty((len(terms), 0)), (level, base, limits.side_lobe[b])
+            new = np.empty((len(terms), 0))
+            figures = (level, base, limits.side_lobe[b])
             if turn >= 0:
                 prior = prior_of(terms, level, base, ports, widths, start, taps, rules)
                 look = look_of(cells, terms, prior, figures, offset, turn, rules)
                 new = _new_terms(sample, model, look, beams, books, norms, b, split, rules)
-            lingering, before = offset + rules.lingering * (base - offset), terms.shape[1]
+            lingering = offset + rules.lingering * (base - offset)
+            before = terms.shape[1]
             terms, old = _trial(terms, new, room, level, lingering)
             misfit, gained, progress = limits.total[b], 0.0, 0.0
             if terms.shape[1]:
                 terms, gained = _survivors(sample, terms, old, level, base, rules)
 
             rank, model = terms.shape[1], blank
-            unused, split = max(limits.entries[b] - per_term * rank, 1.0), np.empty((len(terms), 0))
+            unused = max(limits.entries[b] - per_term * rank, 1.0)
+            split = np.empty((len(terms), 0))
             if rank:
                 arrays = responses(waves, waves.geometry, terms, kinds)
                 shares = _ridge_shares(terms, level, rules.ridge * ports)

@@ -87,7 +87,8 @@ def waves_of(weights: Weights, b: int, like: Array) -> Waves:
     spread = weights.spread[min(b, len(weights.spread) - 1)]
     precision = weights.precision[min(b, len(weights.precision) - 1)][:, :, :, 0:]
     wrap = weights.wrap[min(b, len(weights.wrap) - 1)]
-    strides, ramps = weights.strides[min(b, len(weights.strides) - 1)], weights.ramps[:, :, 0:]
+    strides = weights.strides[min(b, len(weights.strides) - 1)]
+    ramps = weights.ramps[:, :, 0:]
     ratio, squint, turns = _of_geometry(weights.geometry, b, ramps.shape[1] - 1)
     return Waves(
         spread, precision, ramps, like, wrap, strides[2], weights.sizes, weights.parts,
@@ -105,7 +106,8 @@ def wrapped(tap: int, size: int, wrap: float) -> tuple[int, float]:
 @helper
 def centred_taps(sample: Sample, taps: Array) -> tuple[Array, Array, Array]:
     """For `taps` that are all even or all odd: the spectrum, their columns, and the factors."""
-    columns, factors = np.empty(len(taps), np.int64), np.empty(len(taps), sample.even.dtype)
+    columns = np.empty(len(taps), np.int64)
+    factors = np.empty(len(taps), sample.even.dtype)
     for i in range(len(taps)):
         index, sign = wrapped(int(taps[i]), len(sample.centring), sample.waves.wrap)
         columns[i], factors[i] = index // 2, sign * sample.centring[index]
@@ -135,11 +137,15 @@ def tone_products(out: Array, waves: Waves, c: int, g: int, left: Array, right: 
 
     If it has twice the rows or columns, those are for the derivatives.
     """
-    table, stride, n, r = waves.spread[c, g], waves.stride, len(left), len(right)
+    table = waves.spread[c, g]
+    stride = waves.stride
+    n = len(left)
+    r = len(right)
     for i in range(n):
         for j in range(r):
             tap = math.floor(left[i] - right[j] + 0.5)
-            x, (index, sign) = left[i] - right[j] - tap, wrapped(tap, table.shape[1], waves.wrap)
+            x = left[i] - right[j] - tap
+            index, sign = wrapped(tap, table.shape[1], waves.wrap)
             for p in range(len(table)):
                 value = slope = bend = 0.0
                 for m in range(table.shape[2]):  # Horner's rule, highest power first
@@ -159,7 +165,8 @@ def read(sample: Sample, delays: Array, tones: int) -> Array:
     """The inner products `[2, tones * n, rows]` of the tones at `delays[n]` with the data."""
     by_tap, table = sample.by_tap, sample.interpolator
     n, taps = len(delays), table.shape[1]
-    out, weights = zeros(by_tap, 2, tones * n, len(sample.even)), zeros(by_tap, 1, 2, taps)
+    out = zeros(by_tap, 2, tones * n, len(sample.even))
+    weights = zeros(by_tap, 1, 2, taps)
     values, slopes = np.empty(taps), np.empty(taps)
     for i in range(n):
         tap = math.floor(delays[i] + 0.5)
@@ -181,11 +188,9 @@ def read(sample: Sample, delays: Array, tones: int) -> Array:
 def subtract(products: Array, waves: Waves, model: Model, delays: Array) -> None:
     """Take the model's part out of `products`, as `read` gives them."""
     classes, groups, parts = waves.spread.shape[:3]
-    n, rows, count = (
-        products.shape[1],
-        products.shape[2] // groups,
-        model.tones * len(model.waves.delays),
-    )
+    n = products.shape[1]
+    rows = products.shape[2] // groups
+    count = model.tones * len(model.waves.delays)
     band = zeros(products, parts, n, count)
     for c in range(classes):
         first = c * count if model.spatial.shape[1] > count else 0

@@ -64,16 +64,24 @@ def _store(
 @helper
 def read(sample: Sample, waves: Tones, tones: int) -> Array:
     """As `spectrum.read`."""
-    n, antennas, (order, count) = len(waves.delays), waves.lags.shape[2], sample.interpolator.shape
-    out, lanes = zeros(waves.lags, 2, tones * n, len(sample.even)), 2 * width(waves.lags)
-    table, series, bounds = zeros(out, 1, order, count), zeros(out, 2, order, lanes), _bounds(waves)
+    n = len(waves.delays)
+    antennas = waves.lags.shape[2]
+    order, count = sample.interpolator.shape
+    out = zeros(waves.lags, 2, tones * n, len(sample.even))
+    lanes = 2 * width(waves.lags)
+    table = zeros(out, 1, order, count)
+    series = zeros(out, 2, order, lanes)
+    bounds = _bounds(waves)
     for power in range(order):
         for j in range(count):
             table[0, power, j] = sample.interpolator[power, j]
-    zero, one, stride = filled(out, 0.0), filled(out, 1.0), sample.waves.stride
+    zero = filled(out, 0.0)
+    one = filled(out, 1.0)
+    stride = sample.waves.stride
     for i in range(n):
         for m in range(0, antennas, lanes):
-            low, high = math.floor(bounds[i, m // lanes, 0]), math.floor(bounds[i, m // lanes, 1])
+            low = math.floor(bounds[i, m // lanes, 0])
+            high = math.floor(bounds[i, m // lanes, 1])
             for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
                 x = multiply_add(
                     filled(out, waves.delays[i] - tap), one, load_row(waves.lags, 0, i, m)
@@ -111,22 +119,24 @@ def _tone_products(
     the derivatives on the right, for that on the left, and for both.
     """
     r, lanes, stride = len(right.delays), 2 * width(out), waves.stride
-    zero, one, minus = filled(out, 0.0), filled(out, 1.0), filled(out, -1.0)
+    zero = filled(out, 0.0)
+    one = filled(out, 1.0)
+    minus = filled(out, -1.0)
     for j in range(r):
         for register in range(bounds[0].shape[1]):
-            m, low = (
-                register * lanes,
-                math.floor(bounds[0][i, register, 0] - bounds[1][j, register, 1]),
-            )
+            m = register * lanes
+            low = math.floor(bounds[0][i, register, 0] - bounds[1][j, register, 1])
             high = math.floor(bounds[0][i, register, 1] - bounds[1][j, register, 0])
             lags = multiply_add(load_row(left.lags, 0, i, m), minus, load_row(right.lags, 0, j, m))
             for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
                 x = multiply_add(filled(out, left.delays[i] - right.delays[j] - tap), one, lags)
-                (index, sign), first = wrapped(tap, table.shape[1], waves.wrap), tap == low + RADIUS
+                index, sign = wrapped(tap, table.shape[1], waves.wrap)
+                first = tap == low + RADIUS
                 for p in range(len(out)):
                     value = slope = bend = zero
                     for power in range(table.shape[2]):
-                        bend, slope = multiply_add(slope, bend, x), multiply_add(value, slope, x)
+                        bend = multiply_add(slope, bend, x)
+                        slope = multiply_add(value, slope, x)
                         value = multiply_add(filled(out, table[p, index, power]), value, x)
                     _store(out, (p, j, m), value, sign, x, first)
                     _store(out, (p, r + j, m), slope, -sign * stride, x, first)
@@ -140,7 +150,9 @@ def _subtract_sum(out: Array, a: Array, b: Array) -> None:
     for m in range(0, out.shape[2], 2 * width(out)):
         re, im = load_row(out, 0, 0, m), load_row(out, 1, 0, m)
         for j in range(a.shape[1]):
-            x, y, own = load_row(b, 0, j, m), load_row(b, 1, j, m), load_row(a, 0, j, m)
+            x = load_row(b, 0, j, m)
+            y = load_row(b, 1, j, m)
+            own = load_row(a, 0, j, m)
             re, im = multiply_subtract(re, own, x), multiply_subtract(im, own, y)
             if len(a) > 1:
                 own = load_row(a, 1, j, m)
@@ -153,8 +165,11 @@ def _subtract_sum(out: Array, a: Array, b: Array) -> None:
 def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
     """As `spectrum.subtract`."""
     (classes, groups, parts), antennas = waves.spread.shape[:3], left.lags.shape[2]
-    n, r, rows = len(left.delays), len(model.waves.delays), products.shape[2] // groups
-    band, count = zeros(products, parts, 4 * r, antennas), model.tones * r
+    n = len(left.delays)
+    r = len(model.waves.delays)
+    rows = products.shape[2] // groups
+    band = zeros(products, parts, 4 * r, antennas)
+    count = model.tones * r
     bounds = _bounds(left), _bounds(model.waves)
     for c in range(classes * (r > 0)):
         first = c * count if model.spatial.shape[1] > count else 0
@@ -177,11 +192,16 @@ def _fill_powers(
     That is for term j of the model, whose class starts at `first`, and for n rows from `row` on.
     Antennas that are further than `RADIUS` from `tap` get zeros.
     """
-    lags, r, order = model.waves.lags, len(model.waves.delays), out.shape[2]
+    lags = model.waves.lags
+    r = len(model.waves.delays)
+    order = out.shape[2]
     for i in range(out.shape[1]):
         delay = model.waves.delays[j] + lags[0, j, row % lags.shape[2] + i]
-        x, near = tap - delay, tap - RADIUS <= math.floor(delay) < tap + RADIUS
-        gain, value, slope = at(model.spatial, first + j, row + i), 1.0 * near, 0.0
+        x = tap - delay
+        near = tap - RADIUS <= math.floor(delay) < tap + RADIUS
+        gain = at(model.spatial, first + j, row + i)
+        value = 1.0 * near
+        slope = 0.0
         moving = stride * at(model.spatial, first + r + j, row + i) if model.tones > 1 else 0j
         for power in range(order - 1, -1, -1):
             out[0, i, power] = gain.real * value - moving.real * slope
@@ -196,15 +216,19 @@ def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
     An antenna is equally far from the nearest tap at all of them, so this is a matrix product.
     """
     classes, groups, parts, size, order = waves.spread.shape
-    antennas, lanes, r = model.waves.lags.shape[2], 2 * width(out), len(model.waves.delays)
-    series, powers = zeros(out, parts, order, out.shape[2]), zeros(out, 2, lanes, order)
+    antennas = model.waves.lags.shape[2]
+    lanes = 2 * width(out)
+    r = len(model.waves.delays)
+    series = zeros(out, parts, order, out.shape[2])
+    powers = zeros(out, 2, lanes, order)
     bounds, rows = _bounds(model.waves), out.shape[1] // groups
     for part in range(classes * groups * r):
         (c, g), j = divmod(part // r, groups), part % r
         first = c * model.tones * r if model.spatial.shape[1] > model.tones * r else 0
         table, held = waves.spread[c, g], math.nan
         for m in range(0, antennas, lanes):
-            low, high = math.floor(bounds[j, m // lanes, 0]), math.floor(bounds[j, m // lanes, 1])
+            low = math.floor(bounds[j, m // lanes, 0])
+            high = math.floor(bounds[j, m // lanes, 1])
             own = block(powers, 0, min(lanes, antennas - m), 0, order)
             for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
                 for i in range(len(taps) * (tap != held)):
@@ -225,7 +249,8 @@ def add_gram(
     """As `products.add_gram`. The `arrays` are also given `weighed`."""
     (classes, groups, parts), (_, plain, antennas) = waves.spread.shape[:3], arrays.shape
     r, bounds = len(own.delays), _bounds(own)
-    band, size = zeros(arrays, parts, 4 * r, antennas), plain + (tones - 1) * r
+    band = zeros(arrays, parts, 4 * r, antennas)
+    size = plain + (tones - 1) * r
     for c in range(classes):
         for g in range(groups):
             for i in range(r):
@@ -239,8 +264,6 @@ def add_gram(
                     for row in range(tone * plain + i, min((tone + 1) * plain, size), r):
                         place = (g * size + row) // r * pitch + i
                         for j in range(size):
-                            entry, column = (
-                                row_product(arrays, row % plain, right, j),
-                                j // r * pitch + j % r,
-                            )
+                            entry = row_product(arrays, row % plain, right, j)
+                            column = j // r * pitch + j % r
                             put(out, place, column, at(out, place, column) + entry)

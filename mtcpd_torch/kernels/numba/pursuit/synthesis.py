@@ -47,7 +47,8 @@ class _Tones(NamedTuple):
 def _tones_at(like: Array, delays: Array, band: Array) -> _Tones:
     n, (middle, amplitude, rate, slope) = len(delays), band
     run = np.empty((2, n, _RUN), like.dtype)
-    phasors, turns = np.empty(n, np.complex128), np.empty(n, np.complex128)
+    phasors = np.empty(n, np.complex128)
+    turns = np.empty(n, np.complex128)
     for i in range(n):
         step, turns[i] = cmath.rect(1.0, -rate * delays[i]), 1
         phasors[i] = cmath.rect(amplitude, -rate * delays[i] * (middle % 1))
@@ -81,7 +82,9 @@ def _unfold(out: Array, sums: Array, above: int, below: int) -> None:
 
     `sums[2, rows, 2 _RUN]` is `[A, B]`.
     """
-    ahead, behind, lanes = spread(out.dtype.type(1j)), spread(out.dtype.type(-1j)), width(sums)
+    ahead = spread(out.dtype.type(1j))
+    behind = spread(out.dtype.type(-1j))
+    lanes = width(sums)
     for row in range(len(out)):
         for k in range(0, _RUN, lanes):
             a, b = load_parts(sums, row, k), load_parts(sums, row, _RUN + k)
@@ -94,12 +97,12 @@ def _unfold(out: Array, sums: Array, above: int, below: int) -> None:
 @helper
 def fill_band(out: Array, spatial: Array, delays: Array, band: Array) -> None:
     """Fill the complex `out[rows, K]` with `spatial^T tones`; see `Model` and `channels`."""
-    tones, above, below = _tones_at(spatial, delays, band), math.ceil(band[0]), math.floor(band[0])
+    tones = _tones_at(spatial, delays, band)
+    above = math.ceil(band[0])
+    below = math.floor(band[0])
     for done in range(0, max(out.shape[1] - above, below + 1), _RUN):
-        sums, run = (
-            zeros(spatial, 2, len(out), 2 * _RUN),
-            _next_run(spatial, tones, done, spatial.shape[1]),
-        )
+        sums = zeros(spatial, 2, len(out), 2 * _RUN)
+        run = _next_run(spatial, tones, done, spatial.shape[1])
         add_matmul(sums, transposed(spatial), run, 1.0, False)
         _unfold(out, sums, above + done, below - done)
 
@@ -120,10 +123,13 @@ def channels(
     They have the `gains[b, kinds R, ports]`. Each row of `band[b, 4]` has the middle of the pilots,
     the tones' amplitude, the radians per subcarrier and tap, and the derivative's slope.
     """
-    like, pitch, kinds = out[:, :, 0:], places.shape[2], gains.shape[1] // max(places.shape[2], 1)
+    like = out[:, :, 0:]
+    pitch = places.shape[2]
+    kinds = gains.shape[1] // max(places.shape[2], 1)
     for b in range(first, end):
         waves, n = waves_of(weights, b, like), max(counts[b], 1)
-        tones, own = 1 + (kinds > 1 and waves.stride > 0), zeros(like, 2, kinds * n, gains.shape[2])
+        tones = 1 + (kinds > 1 and waves.stride > 0)
+        own = zeros(like, 2, kinds * n, gains.shape[2])
         terms = columns(places[b], np.arange(n))
         for atom in range(kinds * counts[b]):
             for port in range(gains.shape[2]):
@@ -136,7 +142,8 @@ def channels(
 def _tone_covariance(covariance: Array, arrays: Array, n: int) -> Array:
     """From the atoms' `covariance` to that of their tones' gains, summed over the antennas."""
     (parts, size, _), plain = covariance.shape, arrays.shape[1]
-    turned, overlaps = zeros(arrays, 2, arrays.shape[2], plain), zeros(arrays, 1, plain, plain)
+    turned = zeros(arrays, 2, arrays.shape[2], plain)
+    overlaps = zeros(arrays, 1, plain, plain)
     copy(turned, transposed(arrays))
     add_matmul(overlaps, arrays, turned, 1.0, True)
     out = zeros(arrays, parts, size - plain + n, size - plain + n)
@@ -168,30 +175,34 @@ def variances(
     That is `root[b, kinds R, kinds R, parts]`. With the tones' covariance W, the energy at x and -x
     is `c^T Re(W) c + s^T Re(W) s -+ 2 s^T Im(W) c`.
     """
-    pitch, parts, kinds = places.shape[2], root.shape[3], root.shape[1] // max(places.shape[2], 1)
+    pitch = places.shape[2]
+    parts = root.shape[3]
+    kinds = root.shape[1] // max(places.shape[2], 1)
     for b in range(first, end):
-        like, n, own = root[b][:, :, :1], max(counts[b], 1), band[min(b, len(band) - 1)]
-        waves, terms = waves_of(weights, b, like), columns(places[b], np.arange(n))
-        factor, covariance = (
-            zeros(like, parts, kinds * n, kinds * n),
-            zeros(like, parts, kinds * n, kinds * n),
-        )
+        like = root[b][:, :, :1]
+        n = max(counts[b], 1)
+        own = band[min(b, len(band) - 1)]
+        waves = waves_of(weights, b, like)
+        terms = columns(places[b], np.arange(n))
+        factor = zeros(like, parts, kinds * n, kinds * n)
+        covariance = zeros(like, parts, kinds * n, kinds * n)
         for row in range(kinds * counts[b]):
             for kind in range(row // n + 1):
                 for p in range(parts):
-                    source, target = (
-                        root[b, row // n * pitch + row % n, kind * pitch :, p],
-                        factor[p, row, kind * n :],
-                    )
+                    source = root[b, row // n * pitch + row % n, kind * pitch :, p]
+                    target = factor[p, row, kind * n :]
                     for i in range(n):
                         target[i] = source[i]
         add_matmul(covariance, transposed(factor), factor, 1.0, True)
         plain = kinds - (kinds > 1 and waves.stride > 0)
         covariance = _tone_covariance(covariance, responses(waves, None, terms, plain), n)
 
-        tones, above, below = _tones_at(like, terms[2], own), math.ceil(own[0]), math.floor(own[0])
+        tones = _tones_at(like, terms[2], own)
+        above = math.ceil(own[0])
+        below = math.floor(own[0])
         for done in range(0, max(out.shape[1] - above, below + 1), _RUN):
-            run, sums = _next_run(like, tones, done, covariance.shape[1]), zeros(like, 1, 2, _RUN)
+            run = _next_run(like, tones, done, covariance.shape[1])
+            sums = zeros(like, 1, 2, _RUN)
             mixed = zeros(like, parts, covariance.shape[1], 2 * _RUN)
             add_matmul(mixed, covariance, run, 1.0, False)
             for i in range(run.shape[1]):

@@ -38,7 +38,9 @@ def prior_of(
     rules: Rules,
 ) -> Prior:
     """From the table of terms, in a delay window of `window` taps from `start`."""
-    offset, trust, count = max(ports - 2, 0), np.zeros(terms.shape[1] * rules.prior), 1e-30
+    offset = max(ports - 2, 0)
+    trust = np.zeros(terms.shape[1] * rules.prior)
+    count = 1e-30
     mean = square = 0.0
     for i in range(len(trust)):
         share = (terms[3, i] / level - offset) / (rules.trusted * (base - offset))
@@ -46,12 +48,11 @@ def prior_of(
             min(max(share, 0.0), 1.0) ** 2,
             (terms[2, i] - start) / max(window, 1.0) % 1,
         )
-        count, mean, square = (
-            count + trust[i],
-            mean + trust[i] * place,
-            square + trust[i] * place**2,
-        )
-    widths, spread = widths.copy(), math.sqrt(max(square / count - (mean / count) ** 2, 0.0))
+        count = count + trust[i]
+        mean = mean + trust[i] * place
+        square = square + trust[i] * place**2
+    widths = widths.copy()
+    spread = math.sqrt(max(square / count - (mean / count) ** 2, 0.0))
     widths[3] += 2 * math.pi * rules.delay_spreads * spread
     return Prior(
         terms, trust, widths, window, base / (base - offset), rules.uniform, rules.richness
@@ -67,11 +68,14 @@ def _density(
     for node in range(_NODES):
         mean += math.exp(sharpness * (math.cos((node + 0.5) * extent / _NODES) - 1))
     mean *= extent / (_NODES * math.pi)
-    out, cosines, sines = np.zeros(len(at)), np.empty(len(at)), np.empty(len(at))
+    out = np.zeros(len(at))
+    cosines = np.empty(len(at))
+    sines = np.empty(len(at))
     for i in range(len(at)):
         cosines[i], sines[i] = math.cos(rate * at[i]), math.sin(rate * at[i])
     for j in range(len(trust)):
-        cosine, sine = math.cos(rate * centres[j]), math.sin(rate * centres[j])
+        cosine = math.cos(rate * centres[j])
+        sine = math.sin(rate * centres[j])
         for i in range(len(at)):
             exponent = sharpness * (cosine * cosines[i] + sine * sines[i] - 1)
             if exponent > -30 and not (own and i == j):
