@@ -19,7 +19,7 @@ from mtcpd_torch.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-REVISIONS = {"auto": 5, "steering": 5, "single": 4, "joint": 4, "predict": 4, "wiener": 4}
+REVISIONS = {"auto": 6, "steering": 6, "single": 5, "joint": 5, "predict": 5, "wiener": 5}
 """Raise an estimator's number whenever its results change. The last four build on `auto`, and the
 others are at 1."""
 
