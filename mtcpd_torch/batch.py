@@ -137,9 +137,8 @@ class Batch:
         """About the memory that `auto` takes for one sample, whatever its rank."""
         (_, snapshots, _, ports, subcarriers), layout = self.y.shape, self.layout
         antennas = self.antennas
-        grids = _COPIES * min(snapshots, WINDOW) + _RESULT_COPIES * len(layout.wanted) * len(
-            layout.shifts
-        )
+        results = len(layout.wanted) * len(layout.shifts)
+        grids = _COPIES * min(snapshots, WINDOW) + _RESULT_COPIES * results
         entries = antennas * ports * (grids * subcarriers + _COPIES * antennas)
         return self.y.element_size() * (entries + _TONES * subcarriers)
 
@@ -289,7 +288,7 @@ def estimate_batch(
         for rows, (chunk, cause) in done:
             if not in_place:
                 channel[rows, 0, time] = chunk.channel
-            chunks.append(replace(chunk, channel=cause))  # which is joined in its place
-    result = chunks[0] if len(chunks) == 1 else map_tensors(padded_cat, *chunks)
-    both = replace(result, channel=channel[:, 0, time]), result.channel
+            chunks.append((replace(chunk, channel=torch.empty(0)), cause))
+    result, cause = chunks[0] if len(chunks) == 1 else map_tensors(padded_cat, *chunks)
+    both = replace(result, channel=channel[:, 0, time]), cause
     return both if count else map_tensors(lambda x: x[:0], both)

@@ -75,9 +75,8 @@ def masked_level(bins: Tensor, mask: Tensor, terms: float, share: float = 0.5) -
     """
     mask = mask.expand_as(bins)
     place = (mask.sum(-1, keepdim=True) * share).long().clamp_max(bins.shape[-1] - 1)
-    return ordered(bins.masked_fill(~mask, math.inf)).gather(-1, place)[..., 0] / noise_quantile(
-        terms, share
-    )
+    quantile = ordered(bins.masked_fill(~mask, math.inf)).gather(-1, place)[..., 0]
+    return quantile / noise_quantile(terms, share)
 
 
 def _tail(terms: int, level: float, derivatives: int) -> float:

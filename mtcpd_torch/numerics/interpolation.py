@@ -13,9 +13,8 @@ def linear_weights(known: Tensor, wanted: Tensor) -> Tensor:
     before = (after - 1).clamp_min(0)
     share = ((at - known[before]) / (known[after] - known[before]).clamp_min(1e-300))[:, None]
     weights = known.new_zeros(len(wanted), len(known))
-    return weights.scatter_add_(1, before[:, None], 1 - share).scatter_add_(
-        1, after[:, None], share
-    )
+    weights.scatter_add_(1, before[:, None], 1 - share)
+    return weights.scatter_add_(1, after[:, None], share)
 
 
 def linear_fill(x: Tensor, known: Tensor) -> Tensor:

@@ -90,7 +90,7 @@ class Rows:
         def chosen(x: Any) -> Any:
             if not isinstance(x, Tensor):
                 return x.select(self)
-            alike = x.stride(0) == 0 or x.numel() == 0
+            alike = x.stride(0) == 0 or x.numel() == 0  # then any rows will do
             return x[: len(self)] if alike else x.index_select(0, self.index)
 
         return x if self.whole else map_tensors(chosen, x)

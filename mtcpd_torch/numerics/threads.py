@@ -29,9 +29,9 @@ def _thread_limits() -> list[Callable[[int], object]]:
 
     `torch.set_num_threads` would also change the count that every new thread starts with.
     """
-    names = ["omp_set_num_threads"] + [
-        "MKL_Set_Num_Threads_Local"
-    ] * torch.backends.mkl.is_available()
+    names = ["omp_set_num_threads"]
+    if torch.backends.mkl.is_available():
+        names.append("MKL_Set_Num_Threads_Local")
     if "backend: OpenMP" not in torch.__config__.parallel_info():
         return []
     try:

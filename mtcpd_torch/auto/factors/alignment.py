@@ -92,9 +92,8 @@ def port_delays(x: Array, pattern: Pattern) -> Array:
         return delays
     spectra = fft.rfft(sizes[rows_left])
     shifted = fft.irfft(spectra[:, 1:] * spectra[:, :1].conj(), size).max(2)
-    plain = (overlaps[rows_left] < _OVERLAP * shifted) & (
-        shifted > (own[:, 1:] * own[:, :1])[rows_left] / 2
-    )
+    most = (own[:, 1:] * own[:, :1])[rows_left]
+    plain = (overlaps[rows_left] < _OVERLAP * shifted) & (shifted > most / 2)
     if (found := rows_left[plain.any(1)]).size:
         powers = (abs(fft.ifft(x[found], 2 * size)) ** 2).sum((1, 3))
         lags = fft.fftshift(fft.fft(np.sqrt(powers)), -1)
@@ -142,18 +141,14 @@ def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array,
         return delays, phasors, certain
 
     x, delay, phasor = x[rows], delays[rows], phasors[rows]
-    delay[:, 1:], phasor[:, 1:] = (
-        steps[rows].cumsum(1),
-        np.exp(1j * np.angle(peaks[rows]).cumsum(1)),
-    )
+    delay[:, 1:] = steps[rows].cumsum(1)
+    phasor[:, 1:] = np.exp(1j * np.angle(peaks[rows]).cumsum(1))
     for _ in range(_ROUNDS):  # against the other snapshots, weighted by their likeness
-        flat = (x * (phasor[..., None] * ramps(delay, size)).conj()[:, :, None]).reshape(
-            len(x), snapshots, -1
-        )
+        undo = (phasor[..., None] * ramps(delay, size)).conj()
+        flat = (x * undo[:, :, None]).reshape(len(x), snapshots, -1)
         likeness = abs(host_matmul(flat, flat.conj().swapaxes(1, 2))) ** 2 * (1 - np.eye(snapshots))
-        others = host_matmul(likeness / likeness.sum(2, keepdims=True).clip(1e-300), flat).reshape(
-            x.shape
-        )
+        weights = likeness / likeness.sum(2, keepdims=True).clip(1e-300)
+        others = host_matmul(weights, flat).reshape(x.shape)
         delay, peaks = _peak((x * others.conj()).sum(2), period)
         phasor = np.exp(1j * np.angle(peaks))
     delays[rows], phasors[rows] = delay - np.median(delay, 1, keepdims=True), phasor

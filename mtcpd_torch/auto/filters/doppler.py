@@ -84,9 +84,8 @@ class _Hypotheses:
         self.size = min(
             max(2 * round(_OVERSAMPLING * duration / 2), _FEWEST_CENTRES), _MOST_CENTRES
         )
-        self.centres = (
-            torch.arange(self.size, device=times.device).double() - self.size // 2
-        ) / self.size
+        steps = torch.arange(self.size, dtype=torch.float64, device=device) - self.size // 2
+        self.centres = steps / self.size
         # With `planes(x)` on the left, this gives the real part of the sum of x exp(-2j pi f lags).
         self.probes = planes(_turns(self.centres, self.lags).flatten(1)).T
         # The correlation is needed once for each distinct distance in time.

@@ -47,7 +47,7 @@ def overwritten(whole: Filtered, rows: Rows, part: Filtered) -> Filtered:
     """`rows.put(whole, part)`, which may write into the channel of `whole`, as that is large."""
     if rows.whole or is_tracked(whole.channel):
         return rows.put(whole, part)
-    rest = rows.put(*(x._replace(channel=x.rank) for x in (whole, part)))
+    rest = rows.put(*(x._replace(channel=x.channel[:, :0]) for x in (whole, part)))
     return rest._replace(channel=rows.write(whole.channel, part.channel))
 
 
@@ -88,9 +88,8 @@ def _profile_and_shares(
     xp: Any, kept: Numbers, own: Numbers, present: Numbers, energies: Numbers, structure: int
 ) -> tuple[Numbers, Numbers]:
     """The error's profile `[B, 1, M]`, from the atoms' variances and `energies[J, M]`."""
-    variances = (own.reshape(*own.shape[:2], -1, present.shape[1]) * present[:, None, None]).sum(
-        (1, 3)
-    )
+    by_kind = own.reshape(*own.shape[:2], -1, present.shape[1])
+    variances = (by_kind * present[:, None, None]).sum((1, 3))
     profile = (variances[..., None] * energies).sum(1)[:, None] + 1e-30
     shares = xp.stack([kept * (index == structure) for index in range(len(STRUCTURES))], 1)
     return profile / profile.sum(2)[..., None] * profile.shape[2], shares

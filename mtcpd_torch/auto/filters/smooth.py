@@ -83,10 +83,8 @@ def _padded_bases(grid: Grid, copies: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     for b, (own_vectors, own_values) in enumerate(each):
         vectors[b, : len(own_vectors), : own_vectors.shape[1]] = own_vectors
         values[b, :, : own_values.shape[1]] = own_values
-    used = values.any((0, 2))
-    return send(vectors, grid.device).to(grid.dtype), send(values[:, used], grid.device).to(
-        grid.count
-    )
+    used = values[:, values.any((0, 2))]
+    return send(vectors, grid.device).to(grid.dtype), send(used, grid.device).to(grid.count)
 
 
 @per_grid

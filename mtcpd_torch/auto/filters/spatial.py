@@ -43,10 +43,8 @@ def _shrinkage(
     antennas = squares.shape[1]
     squares = (squares / level[:, None]).clip(1)
     columns = (freedom / antennas).clip(1)[:, None]
-    gains = ((1 - (antennas + columns) / squares) ** 2 - 4 * antennas * columns / squares**2).clip(
-        0
-    )
-    gains = gains**0.5 * (squares > (columns**0.5 + antennas**0.5) ** 2)
+    gains = (1 - (antennas + columns) / squares) ** 2 - 4 * antennas * columns / squares**2
+    gains = gains.clip(0) ** 0.5 * (squares > (columns**0.5 + antennas**0.5) ** 2)
     kept = gains.sum(1)
     remaining = xp.minimum((kept + 0.5) * (antennas + columns[:, 0] - kept), freedom)
     claimed = xp.maximum(error.mean((2, 3)).sum(1) * entries / level, freedom) + 1e-9

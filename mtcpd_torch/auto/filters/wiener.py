@@ -75,11 +75,8 @@ class Wiener:
         if products is None:
             products = atoms.correlate(observation.weighed)
         else:
-            batch, rank, _, _ = products.shape
-            products = products[:, :, : atoms.kinds].transpose(1, 2)
-            products = products.reshape(
-                batch, atoms.kinds * rank, -1, observation.y.shape[2]
-            ).transpose(1, 2)
+            products = products[:, :, : atoms.kinds].transpose(1, 2).flatten(1, 2)
+            products = products.unflatten(2, observation.y.shape[1:3]).transpose(1, 2)
             if self._tracked:
                 products = with_gradient_of(products, atoms.correlate(observation.weighed))
         self._rhs = by_group(products, self._gram.shape[1])

@@ -170,17 +170,15 @@ class Aperture:
     def moved(self, places: Tensor, fronts: Wavefronts, steps: Tensor) -> Tensor:
         """`places[B, R, 6]` after the `steps[B, R, J]` along the derivatives of their `fronts`."""
         change = torch.linalg.solve_triangular(fronts.lower.mT, steps[..., None], upper=True)
-        directions = 2 * places[..., DIRECTION] + (
-            change[:, :, : self.turns] * fronts.tangents
-        ).sum(2)
+        turn = (change[:, :, : self.turns] * fronts.tangents).sum(2)
+        directions = 2 * places[..., DIRECTION] + turn
         if self.on_sphere:
             directions = torch.nn.functional.normalize(directions, dim=-1)
         places = places.clone()
         places[..., DIRECTION] = directions / 2
         if self.bend:
-            curvature = (places[..., CURVATURE] + change[:, :, -1, 0]).clamp_max(
-                self.most_curvature
-            )
+            curvature = places[..., CURVATURE] + change[:, :, -1, 0]
+            curvature = curvature.clamp_max(self.most_curvature)
             places[..., CURVATURE] = curvature * (curvature * fronts.lower[..., -1, -1] > FLAT)
         return places
 

@@ -179,9 +179,8 @@ class Atoms:
         lags = taps[:, :, None] - taps[:, None]
         pairs = self.present[:, :, None] & self.present[:, None]
         entries = (covariance * ((lags.sign() + 1) * pairs)).flatten(1)
-        sums = entries.new_zeros(len(taps), delays.shape[1]).scatter_add_(
-            1, lags.abs().flatten(1), entries
-        )
+        sums = entries.new_zeros(len(taps), delays.shape[1])
+        sums.scatter_add_(1, lags.abs().flatten(1), entries)
         tones = waves.tones(delays, self._grid)
         beats = matmul(sums, tones[0]) if len(tones) == 1 else matmul(sums[:, None], tones)[:, 0]
         return (beats.real * self._grid.count.rsqrt()[:, None]).clamp_min(0)
@@ -190,9 +189,8 @@ class Atoms:
         """As `variance`, `[B, A, K]`, for independent gains of `variances[B, A, J R]`."""
         each = (variances.unflatten(2, (self.kinds, -1)) * self.present[:, None, None]).sum(3)
         plain, moving = (x.sum(2, keepdim=True) for x in each.tensor_split([self._plain], 2))
-        return (plain + moving * power(waves.band_ramps(self._grid)[:, 1])) / self._grid.count[
-            :, None, None
-        ]
+        total = plain + moving * power(waves.band_ramps(self._grid)[:, 1])
+        return total / self._grid.count[:, None, None]
 
 
 class CompiledAtoms(Atoms):

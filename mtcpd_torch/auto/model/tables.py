@@ -138,10 +138,8 @@ def weight_tables(observation: Observation) -> pursuit.Weights:
     else:
         result = result._replace(precision=in_planes(precision.mT.numpy(force=True), 2))
     pilots = grid.pilots.numpy()[:1, None]
-    shared = (len(grid.patterns) == 1 or grid.kind.regular) and weights.shape[1:3] == pilots.shape[
-        1:3
-    ]
-    if not shared or (weights.numpy() != pilots).any():
+    shared = len(grid.patterns) == 1 or grid.kind.regular
+    if not shared or weights.shape[1:3] != pilots.shape[1:3] or (weights.numpy() != pilots).any():
         return result._replace(spread=point_spread(weights, grid, 2), parts=2)
     matrices = result.precision
     mirrored = matrices[..., ::-1, ::-1] * np.array([1, -1], matrices.dtype)[:, None, None]

@@ -48,9 +48,8 @@ def _at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layo
         weighed = matmul(x.precision.to(dtype)[:, :, None], combiner[:, None])
         precision = matmul(combiner.mH[:, None], weighed).flatten(1, 2)
     # Rounding must not give a direction that no chain sees a negative weight.
-    precision = precision + identity(antennas, x.y.device).to(dtype) * (
-        _ROUNDING * torch.finfo(dtype).eps
-    )
+    ridge = _ROUNDING * torch.finfo(dtype).eps
+    precision = precision + ridge * identity(antennas, x.y.device).to(dtype)
     if groups > 1:
         own = torch.eye(groups, dtype=weights.dtype, device=weights.device)[..., None]
         weights = rearrange(weights[:, :, None] * own, "b c g t k -> b (c g) t k")

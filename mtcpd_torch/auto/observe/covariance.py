@@ -79,6 +79,7 @@ def noise_shape(taps: Tensor, empty: Tensor, count: Tensor, backend: str) -> Sha
     ratio = (antennas / count)[:, None]
     edge = _MARGIN * (1 + ratio.sqrt()).square()
     strong = torch.zeros_like(values, dtype=torch.bool)
+    rounding = (torch.finfo(values.dtype).eps ** 0.75 * values[:, -1:]).clamp_min(1e-36)
     for _ in range(6):
         taken = (strong.sum(1, keepdim=True) / count[:, None]).clamp_max(0.75)
         floor = (
@@ -86,9 +87,7 @@ def noise_shape(taps: Tensor, empty: Tensor, count: Tensor, backend: str) -> Sha
         )
         if antennas <= 8:  # the mean of a few is carried by the largest
             floor = floor.minimum(values[:, :1] / (1 - ratio.sqrt()).clamp_min(0.01).square())
-        floor = floor.maximum(torch.finfo(values.dtype).eps ** 0.75 * values[:, -1:]).clamp_min(
-            1e-36
-        )
+        floor = floor.maximum(rounding)
         strong = (values > edge * floor) & (count[:, None] >= _FEWEST)
 
     # Interference fills all delays alike, and what is left of a channel does not.

@@ -168,9 +168,8 @@ def _add_taps(
     level = taps.level.minimum(floor)
     added = near * room[:, None] * (segments(grid) / total)
     prior = (prior * taps.level[:, None] + added) / level[:, None]
-    grown = (strong > torch.where(unused, _WORTH_A_STEP * floor[:, None], _UNDERRATED * limit)).any(
-        1
-    ) & room
+    worth_a_step = torch.where(unused, _WORTH_A_STEP * floor[:, None], _UNDERRATED * limit)
+    grown = (strong > worth_a_step).any(1) & room
     return _Taps(prior, level, spare, taps.steps + grown), ~grown
 
 
