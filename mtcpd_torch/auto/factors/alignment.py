@@ -36,6 +36,9 @@ _OVERLAP, _CLEAR = 0.3, 2.0
 """Ports are delayed if their profiles overlap by under this share of what a shift reaches. Each
 must have an arrival of the second number times the highest noise."""
 
+CONFIRMED = 0.8
+"""The same share for a suspicion that is tested on all antennas, which show more weak arrivals."""
+
 
 def _peak(cross: Array, period: int) -> tuple[Array, Array]:
     """The delay `[...]` that maximises `|c|`, and that `c = sum of cross[k] exp(2j pi delay k)`.
@@ -65,7 +68,7 @@ def ramps(delays: Array, subcarriers: int) -> Array:
     return np.exp(-2j * math.pi * delays[..., None] * centred(subcarriers))
 
 
-def port_delays(x: Array, pattern: Pattern) -> Array:
+def port_delays(x: Array, pattern: Pattern, overlap: float = _OVERLAP) -> Array:
     """How much later `[B, N]` each port arrives than the first. It is zero unless that is plain.
 
     Ports fade independently, so their power delay profiles are correlated, not their data.
@@ -87,13 +90,13 @@ def port_delays(x: Array, pattern: Pattern) -> Array:
     sizes = np.sqrt(np.sqrt(np.maximum(profiles - limit, 0)))
     own = np.sqrt((sizes**2).sum(2))
     overlaps = (sizes[:, 1:] * sizes[:, :1]).sum(2)
-    suspect = clear & (overlaps < _OVERLAP * own[:, 1:] * own[:, :1]).any(1)
+    suspect = clear & (overlaps < overlap * own[:, 1:] * own[:, :1]).any(1)
     if not (rows_left := np.flatnonzero(suspect)).size:
         return delays
     spectra = fft.rfft(sizes[rows_left])
     shifted = fft.irfft(spectra[:, 1:] * spectra[:, :1].conj(), size).max(2)
     most = (own[:, 1:] * own[:, :1])[rows_left]
-    plain = (overlaps[rows_left] < _OVERLAP * shifted) & (shifted > most / 2)
+    plain = (overlaps[rows_left] < overlap * shifted) & (shifted > most / 2)
     if (found := rows_left[plain.any(1)]).size:
         powers = (abs(fft.ifft(x[found], 2 * size)) ** 2).sum((1, 3))
         lags = fft.fftshift(fft.fft(np.sqrt(powers)), -1)

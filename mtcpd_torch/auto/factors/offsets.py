@@ -12,7 +12,14 @@ from functools import partial
 import numpy as np
 import torch
 
-from mtcpd_torch.auto.factors.alignment import Array, centred, port_delays, ramps, snapshot_offsets
+from mtcpd_torch.auto.factors.alignment import (
+    CONFIRMED,
+    Array,
+    centred,
+    port_delays,
+    ramps,
+    snapshot_offsets,
+)
 from mtcpd_torch.auto.factors.samples import Estimator, Samples, with_rivals
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.stages import Outcome
@@ -94,7 +101,8 @@ def with_offsets(estimate: Estimator, samples: Samples) -> Outcome:
         ports[some] = port_delays(preview, pattern)
         if preview.shape[3] < samples.y.shape[3] and (late := some[ports[some].any(1)]).size:
             # In noise, a few antennas may show each port another part of the same profile.
-            ports[late] = port_delays(samples.y.detach()[send(late, device)].cpu().numpy(), pattern)
+            whole = samples.y.detach()[send(late, device)].cpu().numpy()
+            ports[late] = port_delays(whole, pattern, CONFIRMED)
         delays[some], phasors[some], certain[some] = snapshot_offsets(preview, pattern, layout)
     parameters = count * ports.any(1) + 2 * snapshots * (phasors != 1).any(1)
     parts = []

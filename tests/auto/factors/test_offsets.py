@@ -11,6 +11,7 @@ from mtcpd_torch.auto.factors import offsets
 from mtcpd_torch.auto.factors.alignment import port_delays, ramps, snapshot_offsets
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import pattern_of
+from mtcpd_torch.numerics import batching
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 K, TIMES = np.arange(96), np.arange(8.0)
@@ -118,3 +119,19 @@ def test_one_cycle_of_hops_says_nothing_of_a_distant_time():
     assert error(e.channel[0], still()[0]) < -25
     assert db(np.mean(abs(e.channel[1]) ** 2)) < -30
     assert abs(db(e.error_var[1])) < 1
+
+
+def test_all_antennas_confirm_the_delays_that_a_few_show(monkeypatch):
+    random, k = np.random.default_rng(0), np.arange(512)
+    s = scenes.Scene(random, scenes.uma(random, 16, (8, 8), 2, k, longest=0.12), (8, 8), 10)
+    scenes.port_delays(s)
+    found = []
+
+    def recorded(*arguments):
+        found.append(port_delays(*arguments).any(1).sum())
+        return port_delays(*arguments)
+
+    monkeypatch.setattr(offsets, "port_delays", recorded)
+    monkeypatch.setattr(batching, "worker_count", lambda: 1)
+    mt.estimate(s.y)
+    assert found[1] == found[0] >= 3
