@@ -28,6 +28,10 @@ from mtcpd_torch.numerics.small import host_matmul
 _FALSE_ALARMS = 1e-3
 """Per sample. A false alarm costs time, as the sample is then estimated in two ways."""
 
+_OWN, _EAGER = 2.5, 0.33
+"""A channel without noise stays under the first excess. A suspicion needs only the second number's
+share of the excess that noise reaches."""
+
 _FEWEST_VECTORS, _PERIODIC = 6, 1 / 6
 """R needs so many places. Pilots are tested if this share of the borders has the same gaps."""
 
@@ -97,8 +101,11 @@ def _triangle(side: int) -> tuple[NDArray[Any], ...]:
     )
 
 
-def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
-    """The excess `[B, pilots]` per row of `x[B, rows, K]`, at the border before each pilot."""
+def _excess(x: NDArray[Any], pattern: Pattern) -> tuple[NDArray[Any], NDArray[Any]] | None:
+    """The excess `[B, pilots]` per row of `x[B, rows, K]`, at the border before each pilot.
+
+    Also the share `[B, 1]` of a pilot's power that follows from its neighbours.
+    """
     columns, lags, tested = _tables(pattern)
     x = np.ascontiguousarray(x[..., pattern.first : columns[-1] + 1 : pattern.kind.stride])
     energies = (x.real**2 + x.imag**2).sum(2, keepdims=True)
@@ -118,44 +125,54 @@ def _excess(x: NDArray[Any], pattern: Pattern) -> NDArray[Any] | None:
         return None
     ordinary = ordinary[live, 0]
     products = products[live].reshape(len(live), -1)
-    result = np.zeros((len(x), len(columns)))
+    result, signal = np.zeros((len(x), len(columns))), np.zeros((len(x), 1))
     square, masks, listed, occurrences = _triangle(side_of(pattern))
     for places, own, vectors in tested:
         scatter = products.take(vectors, 1)
         usual = ordinary.take(vectors[occurrences == 1], 1).all(1)[..., None]
         mean = host_matmul(scatter, usual)[..., 0] / usual.sum(1, dtype="f").clip(1) + 1e-30
         inverses = np.linalg.inv(np.concatenate([mean, mean.conj()], 1)[:, None, square] * masks)
+        middle = len(square) // 2
+        signal[live, 0] = 1 - 1 / (inverses[:, 0, middle, middle] * mean[:, 0]).real
         weights = inverses.reshape(len(live), 2, -1)[..., listed] * occurrences
         joint, apart = host_matmul(weights.astype(x.dtype), scatter[..., own]).real.swapaxes(0, 1)
         # An outlier makes its own side unusual too.
         excess = (joint - apart) / np.maximum(apart / len(square), 1) ** 2
         # A jump is part of the R that judges it. This is about its excess if it were left out.
         result[live[:, None], places] = excess / np.maximum(1 - excess / vectors.shape[1], 0.5)
-    return result
+    return result, signal
 
 
-def find_breaks(preview: NDArray[Any], pattern: Pattern) -> list[Breaks]:
-    """The subcarriers where a new sub-band starts, in each sample of `preview[B, T, N, m, K]`."""
+def find_breaks(preview: NDArray[Any], pattern: Pattern, eager: bool = False) -> list[Breaks]:
+    """The subcarriers where a new sub-band starts, in each sample of `preview[B, T, N, m, K]`.
+
+    If `eager`, the result is a suspicion that further antennas have to confirm.
+    """
     if len(pattern.mask) > 1:
         preview = preview[:, (pattern.mask == pattern.mask[0]).all(1)]
     x = preview.reshape(len(preview), -1, preview.shape[-1])
-    if not _tables(pattern)[2]:
+    columns, _, tested = _tables(pattern)
+    if not tested:
         return steep_borders(x, pattern, lone=True)
-    if (excess := _excess(x, pattern)) is None:
+    if (measured := _excess(x, pattern)) is None:
         return [()] * len(x)
-    result = steep_borders(x, pattern, lone=False)
-    terms, columns = 2 * x.shape[1], _tables(pattern)[0]
-    limit = 2 * noise_quantile(terms, 1 - _FALSE_ALARMS / len(columns))
+    excess, signal = measured
+
+    def limit(borders: Any, tests: int) -> NDArray[Any]:
+        """That of the mean excess of some borders. A strong channel has some of its own."""
+        chance = 2 * noise_quantile(2 * x.shape[1] * borders, 1 - _FALSE_ALARMS / tests) - 2
+        return chance * (_EAGER if eager else 1) + _OWN * signal**2 / borders**0.5
+
     lattices, members = lattices_of(pattern)
-    counts = members.sum(0)
-    chance = 2 * noise_quantile(terms * counts, 1 - _FALSE_ALARMS / (1 + len(counts))) - 2
-    margins = (host_matmul(excess, members) / counts - chance - 1.5 / counts**0.5) * counts**0.5
-    for b in np.flatnonzero((excess.max(1) > limit) | (margins > 0).any(1)):
+    counts, lone = members.sum(0), limit(1, len(columns))
+    margins = (host_matmul(excess, members) / counts - limit(counts, 1 + len(counts))) * counts**0.5
+    result = steep_borders(x, pattern, lone=False)
+    for b in np.flatnonzero((excess > lone).any(1) | (margins > 0).any(1)):
         even = result[b]
         if (margins[b] > 0).any():
             best = margins[b].argmax()
             own = excess[b, members[:, best] > 0]
             if np.median(own) > own.mean() / 4:  # not a lone peak that happens to lie on it
                 even = lattices[best]
-        result[b] = with_peaks(even, excess[b], limit, x[b], columns)
+        result[b] = with_peaks(even, excess[b], lone[b, 0], x[b], columns)
     return result

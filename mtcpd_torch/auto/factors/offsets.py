@@ -99,10 +99,9 @@ def with_offsets(estimate: Estimator, samples: Samples) -> Outcome:
         preview = samples.preview if rows.whole else samples.preview[rows.host]
         some = rows.host
         ports[some] = port_delays(preview, pattern)
-        if preview.shape[3] < samples.y.shape[3] and (late := some[ports[some].any(1)]).size:
+        if samples.preview_is_partial and (late := some[ports[some].any(1)]).size:
             # In noise, a few antennas may show each port another part of the same profile.
-            whole = samples.y.detach()[send(late, device)].cpu().numpy()
-            ports[late] = port_delays(whole, pattern, CONFIRMED)
+            ports[late] = port_delays(samples.on_host(late), pattern, CONFIRMED)
         delays[some], phasors[some], certain[some] = snapshot_offsets(preview, pattern, layout)
     parameters = count * ports.any(1) + 2 * snapshots * (phasors != 1).any(1)
     parts = []

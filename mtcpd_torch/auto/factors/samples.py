@@ -14,7 +14,7 @@ from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.stages import Outcome
-from mtcpd_torch.numerics.rows import Rows, in_order, marked
+from mtcpd_torch.numerics.rows import Rows, in_order, marked, send
 from mtcpd_torch.numerics.small import cached
 
 _PREVIEW_ENTRIES, _FEWEST_ANTENNAS = 4096, 2
@@ -51,6 +51,14 @@ class Samples:
         if len(self.masks) == 1 or (self.masks == self.masks[:1]).all():
             return [pattern_of(self.masks[0])] * len(self.masks)
         return list(map(pattern_of, self.masks))
+
+    @property
+    def preview_is_partial(self) -> bool:
+        return bool(self.preview.shape[3] < self.y.shape[3])
+
+    def on_host(self, rows: NDArray[np.int64]) -> NDArray[Any]:
+        """Some samples of `y` with all their antennas, to confirm what the preview suggests."""
+        return self.y.detach().index_select(0, send(rows, self.y.device)).cpu().numpy()
 
     def select(self, rows: Rows) -> Samples:
         """Some of the samples."""

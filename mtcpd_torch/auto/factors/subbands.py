@@ -174,7 +174,11 @@ def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:
     labels: list[object] = [None] * len(samples.y)
     for pattern, rows in grouped(samples.patterns, samples.y.device):
         preview = samples.preview if rows.whole else samples.preview[rows.host]
-        for row, breaks in zip(rows.host, find_breaks(preview, pattern), strict=True):
+        some, found = rows.host, find_breaks(preview, pattern, samples.preview_is_partial)
+        if samples.preview_is_partial and any(found):
+            some = some[list(map(bool, found))]
+            found = find_breaks(samples.on_host(some), pattern)
+        for row, breaks in zip(some, found, strict=True):
             if breaks:
                 labels[row] = pattern, breaks
     rivals: list[tuple[Rows, Estimator, float]] = [

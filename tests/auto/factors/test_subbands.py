@@ -9,6 +9,7 @@ import torch
 from scenes import Scene, db
 
 import mtcpd_torch as mt
+from mtcpd_torch.auto.factors.borders import with_peaks
 from mtcpd_torch.auto.factors.breaks import find_breaks
 from mtcpd_torch.auto.factors.phase_steps import around, phase_steps
 from mtcpd_torch.auto.model.pattern import pattern_of
@@ -112,6 +113,21 @@ def test_a_phase_step_is_measured_and_placed_and_a_gain_is_not_taken_for_one(gai
     exact, steps = phase_steps(vectors, smooth, np.full(3, s.deviation**2), s.pilots, guess)
     assert set(exact) == {borders}
     np.testing.assert_allclose(steps, np.angle(gain), atol=0.05)
+
+
+def test_the_rounder_of_two_equally_high_borders_is_taken():
+    heights = np.where(K == 97, 7.4, 7.0 * (K == 96))
+    assert with_peaks((48,), heights, 3, np.ones((1, len(K))), K) == (48, 96)
+
+
+def test_bundles_are_found_on_a_large_array_at_0_db():
+    random, k = np.random.default_rng(0), np.arange(576)
+    h = scenes.uma(random, 8, (8, 8), 1, k, longest=0.1)
+    s = Scene(random, h * np.exp(2j * np.pi * random.random(12))[k // 48], (8, 8), 0, k % 2 == 0)
+    apart = np.stack(np.split(s.y, 12, -1), 1)
+    apart = mt.estimate(apart, noise_var=1, pilots=s.pilots[:48]).channel
+    alone = s.errors(np.concatenate(apart.swapaxes(0, 1), -1)).mean()
+    assert s.errors(mt.estimate(s.y, pilots=s.pilots).channel).mean() < 0.7 * alone
 
 
 def test_two_borders_are_found_among_eighteen_pilots():
