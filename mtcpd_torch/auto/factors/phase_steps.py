@@ -10,7 +10,7 @@ is least at that u, and at the true place of the border.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +24,15 @@ _SIDE = 32
 _AS_FOUND = 5.0
 """The log odds that a border is where it was found, and not at one other place."""
 
-_PLAUSIBLE = 3.0
-"""Phases explain the borders if they leave `v^H Q v` under this multiple of its usual value."""
+_PLAUSIBLE, _PLAIN = 3.0, 5.0
+"""Phases explain the borders if they leave `v^H Q v` under the first multiple of its usual value.
+They plainly do if they also take off the second multiple of what they leave."""
+
+
+class PhaseSteps(NamedTuple):
+    borders: list[Breaks | None]  # each sample's exact ones, or None if phases do not explain them
+    steps: NDArray[np.float64]  # [B, borders], in radians
+    plain: NDArray[np.bool_]  # [B]
 
 
 def around(breaks: Breaks, subcarriers: int) -> NDArray[np.int64]:
@@ -49,8 +56,8 @@ def phase_steps(
     noise_var: NDArray[Any],
     pilots: NDArray[np.bool_],
     breaks: Breaks,
-) -> tuple[list[Breaks | None], NDArray[np.float64]]:
-    """Each sample's exact borders, or None if phases do not explain them, and the steps there.
+) -> PhaseSteps:
+    """The steps of the phase at, or near, the `breaks`.
 
     Args:
         vectors: `[B, borders, rows, n]`, the data `around` the `breaks`.
@@ -73,6 +80,7 @@ def phase_steps(
     prior = np.log(np.vectorize(roundness)(columns[:, 1:])) / 2 + _AS_FOUND * (moves == 0)
     best = np.where(abs(moves) < size / 4, saved + prior, -np.inf).argmax(2)
     saved, coupling = (np.take_along_axis(x, best[..., None], 2)[..., 0] for x in (saved, coupling))
-    plausible = terms.sum((1, 2, 3)).real - saved.sum(1) < _PLAUSIBLE * rows * seen.sum()
-    borders = zip((breaks + moves[best]).tolist(), plausible, strict=True)
-    return [tuple(own) if good else None for own, good in borders], np.angle(-coupling)
+    left = terms.sum((1, 2, 3)).real - saved.sum(1)
+    pairs = zip((breaks + moves[best]).tolist(), left < _PLAUSIBLE * rows * seen.sum(), strict=True)
+    borders = [tuple(own) if plausible else None for own, plausible in pairs]
+    return PhaseSteps(borders, np.angle(-coupling), saved.sum(1) > _PLAIN * left)

@@ -146,31 +146,37 @@ def _turned(
     return _at_borders(replace(x, channel=x.channel * per_sample(factors, 6)), breaks, samples)
 
 
-def _with_borders(estimate: Estimator, breaks: Breaks, samples: Samples) -> Outcome:
-    """As `in_subbands`, or `_turned` if a phase for each sub-band explains the data better."""
-    # A large jump can hide a small one, so the sub-bands are tested again.
-    x = in_subbands(partial(with_subbands, estimate), breaks, samples)
+def _with_borders(estimate: Estimator, breaks: Breaks, turn: bool, samples: Samples) -> Outcome:
+    """As `in_subbands`, or `_turned` if `turn` and a phase for each sub-band does better.
+
+    A large jump can hide a small one, so both are tested for borders again.
+    """
+    x = in_subbands(partial(with_subbands, estimate, turn=turn), breaks, samples)
     pilots, device = samples.masks[0].all(0), samples.y.device
-    if len(samples.layout.shifts) > 1 or not pilots.any():  # each stream has phases of its own
+    # Streams that share their pilots have phases of their own.
+    if not turn or len(samples.layout.shifts) > 1 or not pilots.any():
         return x
     vectors = samples.y.detach().flatten(1, 3)[..., send(around(breaks, len(pilots)), device)]
     h = preview_of(x.channel[:, :, samples.layout.distances.argmin()])
-    borders, steps = phase_steps(
+    borders, steps, plain = phase_steps(
         vectors.transpose(1, 2).cpu().numpy(),
         h.reshape(len(h), -1, len(pilots)),
         x.noise_var.cpu().numpy(),
         pilots,
         breaks,
     )
-    for exact, rows in grouped(borders, device):
+    # The score flatters a dense fit of each sub-band, so plain steps get a lead of 1 per entry.
+    costs = len(breaks) - plain * (vectors.shape[1] * pilots.sum())
+    again = partial(with_subbands, estimate, turn=False)
+    for (exact, cost), rows in grouped(list(zip(borders, costs.tolist(), strict=True)), device):
         if exact is not None:
-            whole = _turned(estimate, exact, steps[rows.host], samples.select(rows))
-            x = rows.put(x, better(rows.take(x), whole, len(breaks)))
+            whole = _turned(again, exact, steps[rows.host], samples.select(rows))
+            x = rows.put(x, better(rows.take(x), whole, cost))
     return x
 
 
-def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:
-    """`estimate`, which takes the band apart where that explains the data better."""
+def with_subbands(estimate: Estimator, samples: Samples, turn: bool = True) -> Outcome:
+    """`estimate`, or `_with_borders` where that explains the data better."""
     labels: list[object] = [None] * len(samples.y)
     for pattern, rows in grouped(samples.patterns, samples.y.device):
         preview = samples.preview if rows.whole else samples.preview[rows.host]
@@ -182,7 +188,7 @@ def with_subbands(estimate: Estimator, samples: Samples) -> Outcome:
             if breaks:
                 labels[row] = pattern, breaks
     rivals: list[tuple[Rows, Estimator, float]] = [
-        (rows, partial(_with_borders, estimate, label[1]), BREAK_COST)
+        (rows, partial(_with_borders, estimate, label[1], turn), BREAK_COST)
         for label, rows in grouped(labels, samples.y.device)
         if label is not None
     ]

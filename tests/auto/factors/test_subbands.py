@@ -110,7 +110,7 @@ def test_a_phase_step_is_measured_and_placed_and_a_gain_is_not_taken_for_one(gai
     s, guess = scene([1, gain], (59,), MASKS["all"], 30), (61,)
     smooth = scene([1], (), MASKS["all"]).h[:, :, 0]
     vectors = s.y[:, :, 0][..., around(guess, len(K))].swapaxes(1, 2)
-    exact, steps = phase_steps(vectors, smooth, np.full(3, s.deviation**2), s.pilots, guess)
+    exact, steps, _ = phase_steps(vectors, smooth, np.full(3, s.deviation**2), s.pilots, guess)
     assert set(exact) == {borders}
     np.testing.assert_allclose(steps, np.angle(gain), atol=0.05)
 
