@@ -28,9 +28,15 @@ from mtcpd_torch.numerics.small import host_matmul
 _FALSE_ALARMS = 1e-3
 """Per sample. A false alarm costs time, as the sample is then estimated in two ways."""
 
-_OWN, _EAGER = 2.5, 0.33
+_OWN, _EAGER = 2.5, 0.45
 """A channel without noise stays under the first excess. A suspicion needs only the second number's
 share of the excess that noise reaches."""
+
+_BEATING = 0.4
+"""The share of that excess that may repeat at even borders, as where two paths beat."""
+
+_SOME_ROWS, _SOME_PILOTS = 8, 128
+"""So many rows are taken as independent. Of more, so many pilots show how many are."""
 
 _FEWEST_VECTORS, _PERIODIC = 6, 1 / 6
 """R needs so many places. Pilots are tested if this share of the borders has the same gaps."""
@@ -143,6 +149,21 @@ def _excess(x: NDArray[Any], pattern: Pattern) -> tuple[NDArray[Any], NDArray[An
     return result, signal
 
 
+def _independent_rows(x: NDArray[Any], columns: NDArray[np.int64]) -> NDArray[Any]:
+    """The number `[B, 1]` of rows of `x[B, rows, K]` with noise of their own.
+
+    Interference lowers it. It is `trace(S)^2 / trace(S^2)` for the covariance S of the differences.
+    """
+    if x.shape[1] <= _SOME_ROWS:
+        return np.full((len(x), 1), x.shape[1])
+    steps = np.diff(x[..., columns[: _SOME_PILOTS + 1]]).astype(complex)
+    short = steps if steps.shape[1] < steps.shape[2] else steps.swapaxes(1, 2)  # same traces
+    scatter = host_matmul(short, short.conj().swapaxes(1, 2))
+    purity = (abs(scatter) ** 2).sum((1, 2)) / (np.einsum("bii->b", scatter).real ** 2 + 1e-300)
+    # Successive differences share a pilot, so chance alone adds 1.5 over their number.
+    return 1 / (purity - 1.5 / steps.shape[2]).clip(1 / x.shape[1], 1 / _SOME_ROWS)[:, None]
+
+
 def find_breaks(preview: NDArray[Any], pattern: Pattern, eager: bool = False) -> list[Breaks]:
     """The subcarriers where a new sub-band starts, in each sample of `preview[B, T, N, m, K]`.
 
@@ -156,12 +177,13 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern, eager: bool = False) ->
         return steep_borders(x, pattern, lone=True)
     if (measured := _excess(x, pattern)) is None:
         return [()] * len(x)
-    excess, signal = measured
+    (excess, signal), rows = measured, _independent_rows(x, columns)
 
     def limit(borders: Any, tests: int) -> NDArray[Any]:
         """That of the mean excess of some borders. A strong channel has some of its own."""
-        chance = 2 * noise_quantile(2 * x.shape[1] * borders, 1 - _FALSE_ALARMS / tests) - 2
-        return chance * (_EAGER if eager else 1) + _OWN * signal**2 / borders**0.5
+        chance = 2 * noise_quantile(2 * rows * borders, 1 - _FALSE_ALARMS / tests) - 2
+        own = _OWN * signal**2 * np.maximum(borders**-0.5, _BEATING)
+        return chance * (_EAGER if eager else 1) + own
 
     lattices, members = lattices_of(pattern)
     counts, lone = members.sum(0), limit(1, len(columns))

@@ -130,6 +130,13 @@ def test_bundles_are_found_on_a_large_array_at_0_db():
     assert s.errors(mt.estimate(s.y, pilots=s.pilots).channel).mean() < 0.7 * alone
 
 
+def test_interference_on_many_antennas_shows_no_border():
+    random = np.random.default_rng(0)
+    s = Scene(random, scenes.uma(random, 16, (8, 8), 2, np.arange(512)), (8, 8), 0)
+    scenes.interference(s, level_db=0)
+    assert not any(found(s))
+
+
 def test_two_borders_are_found_among_eighteen_pilots():
     random, k = np.random.default_rng(0), np.arange(72)
     h = scenes.waves(random, 8, (4, 2), 1, k, 0.08) * 1j ** (k // 24)
