@@ -118,13 +118,9 @@ def census(seeds):
     for name, found in groups.items():
         reliable, _, over_input, over_lines, claim = np.array(found).T
         trusted = reliable > 0
-        events = (
-            ~trusted,
-            trusted & (np.maximum(over_input, over_lines) > 0.5),
-            trusted & (claim < -5),
-            trusted & (claim < -10),
-        )
-        cells = [*(f"{x.mean():.1%}" for x in events), f"{np.median(claim[trusted]):+.1f}"]
+        worse, claim = np.maximum(over_input, over_lines)[trusted] > 0.5, claim[trusted]
+        events = (~trusted, worse, claim < -5, claim < -10)
+        cells = [*(f"{x.mean():.1%}" for x in events), f"{np.median(claim):+.1f}"]
         print(f"| {name} | {len(found)} |", " | ".join(cells), "|")
 
 

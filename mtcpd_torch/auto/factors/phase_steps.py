@@ -21,6 +21,9 @@ from mtcpd_torch.numerics.small import host_matmul
 _SIDE = 32
 """The most subcarriers on each side."""
 
+_RIDGE = 1e-9
+"""The least noise, as a share of the power. Without any, R has no inverse."""
+
 _AS_FOUND = 5.0
 """The log odds that a border is where it was found, and not at one other place."""
 
@@ -69,8 +72,9 @@ def phase_steps(
     columns = around(breaks, len(pilots))
     _, _, rows, size = vectors.shape
     seen = pilots[columns]
-    covariance = _covariance(h, breaks, size)[:, None] * (seen[:, :, None] & seen[:, None])
-    inverse = np.linalg.inv(covariance + (noise_var[:, None, None, None] + 1e-30) * np.eye(size))
+    covariance = _covariance(h, breaks, size)[:, None]
+    noise = noise_var[:, None, None, None] + _RIDGE * covariance[..., :1, :1].real + 1e-30
+    inverse = np.linalg.inv(covariance * (seen[:, :, None] & seen[:, None]) + noise * np.eye(size))
     vectors = (vectors * seen[:, None]).astype(complex)
     terms = host_matmul(vectors.conj().swapaxes(2, 3), vectors) * inverse
     # With the border after entry j, `left^H Q_lr right` sums the rows up to j of the later columns.
