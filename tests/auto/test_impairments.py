@@ -201,9 +201,9 @@ def test_few_scenes_of_any_receiver_are_flagged_worse_or_overrated():
 
     Some cannot be judged from their data, such as a step inside a gap. So this counts them.
     """
-    reliable, _, *worse, claims = np.array([random_verdict(seed)[1] for seed in range(100)]).T
+    reliable, _, *worse, claims = np.array([random_verdict(seed)[1] for seed in range(200)]).T
     trusted = reliable > 0
-    assert trusted.sum() >= 95
+    assert trusted.sum() >= 190
     assert (np.max(worse, 0)[trusted] > 0.5).sum() <= 3
     assert (claims[trusted] < -5).sum() <= 8
     assert abs(np.median(claims[trusted])) < 1.5

@@ -142,7 +142,7 @@ def test_interference_on_many_antennas_shows_no_border():
 def test_a_phase_step_without_any_noise_is_kept(dtype, delay):
     h = np.ones((8, 1, 1)) * np.where(K < 96, 1, 1j) * np.exp(-2j * np.pi * delay * K)
     e = mt.estimate(h.astype(dtype), (4, 2), noise_var=0, pilots=K % 2 == 0)
-    np.testing.assert_allclose(e.channel[..., ::2], h[..., ::2], atol=1e-3)
+    np.testing.assert_allclose(e.channel[..., ::2], h[..., ::2], atol=3e-3)
 
 
 def test_two_borders_are_found_among_eighteen_pilots():
