@@ -69,13 +69,15 @@ def _unused(array: AntennaArray, batch: Batch, result: Estimate) -> str | None:
 def _too_large(array: AntennaArray, batch: Batch, result: Estimate) -> str | None:
     """A flat array that is given too large fits well, with all its paths from straight ahead."""
     aperture, paths = batch.layout.aperture, result.paths
-    if aperture is None or not 0 < aperture.rank < 3 or paths is None or paths.direction is None:
+    if aperture is None or not 0 < aperture.resolved < 3:
+        return None
+    if paths is None or paths.direction is None:
         return None
     if (gap := usual_gap(array)) < _SPARSE or not paths.valid.any():
         return None
     energies = power(paths.gains).sum(2)
     directions = paths.direction[energies > _WEAK * energies.amax(1, keepdim=True)].cpu().double()
-    sines = (directions @ torch.from_numpy(aperture.axes[: aperture.rank]).T).norm(dim=1)
+    sines = (directions @ torch.from_numpy(aperture.axes[: aperture.resolved]).T).norm(dim=1)
     if len(sines) < _FEWEST_PATHS or (sines < 0.6 / gap).double().mean() < 0.75:
         return None
     return (

@@ -19,7 +19,7 @@ from mtcpd_torch.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-REVISIONS = {"auto": 6, "steering": 6, "single": 5, "joint": 5, "predict": 5, "wiener": 5}
+REVISIONS = {"auto": 7, "steering": 7, "single": 5, "joint": 5, "predict": 5, "wiener": 5}
 """Raise an estimator's number whenever its results change. The last four build on `auto`, and the
 others are at 1."""
 

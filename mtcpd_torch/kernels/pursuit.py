@@ -26,6 +26,9 @@ FLAT = 1e-3
 CURVED = 5.0
 """A path gets a distance if that gains this many noise variances, which chance does 1 in 1000."""
 
+SPHERE_STEPS = 6
+"""The Newton steps that bring a direction back to unit length."""
+
 RADIUS = 2
 """With squint, the taps within which one Taylor series serves neighbouring antennas."""
 
@@ -83,6 +86,14 @@ class Rules(NamedTuple):
 class Lobes(NamedTuple):
     """The numbers for the choice of new terms on an aperture."""
 
+    per_cell: int = 3
+    """The peaks that a round tries in one delay cell."""
+    apart: float = 2.0
+    """Two peaks at one delay differ by this much, in radians at one standard deviation,"""
+    lower: float = 0.25
+    """and the lower one has this share of the height of the other."""
+    doubt: float = 0.3
+    """It may be a side lobe, so it must earn this share of the difference in height."""
     stands_out: float = 0.55
     """Behind a combiner, a peak needs this share of the base threshold against its cell."""
     split: float = 0.75
@@ -108,6 +119,7 @@ class Geometry(NamedTuple):
     """An `Aperture`."""
 
     positions: Array  # [4, elements]: the coordinates, and the sum of their squares
+    variances: Array  # [3]: of those coordinates
     ratios: Array  # [b]: the frequency in the middle of the pilots, over the carrier's
     squint: float  # the taps by which a wave is late per unit of its path difference
     floors: Array  # [modes]: the least change of phase along each
@@ -141,7 +153,9 @@ class Codebooks(NamedTuple):
     lattice: Array  # [2, beams]: and which of them each beam has
     rows: int  # those measured
     guessing: bool  # whether a peak must stand out
-    apart: float  # the taps between two new terms
+    per_cell: int  # the peaks that are tried in one cell
+    same_delay: float  # two peaks within so many taps compete
+    radians: Array  # `Aperture.radians`, for the rows of a table of terms
 
 
 class Beams(NamedTuple):

@@ -13,11 +13,10 @@ PANEL, CIRCLE = shapes.grid(4, 4, F), shapes.cylinder(16, 1, F)
 GAINS = np.exp(2j * np.pi * np.random.default_rng(1).random(16) + 0.1 * np.sin(np.arange(16)))
 
 
-def samples(positions, matrix, snr_db=5):
+def samples(positions, matrix, snr_db=5, count=24):
     random = np.random.default_rng(0)
-    h = np.einsum(
-        "ij,bjnk->bink", matrix, shapes.links(random, 24, positions, np.full(64, F), rays=1)
-    )
+    ideal = shapes.links(random, count, positions, np.full(64, F), rays=1)
+    h = np.einsum("ij,bjnk->bink", matrix, ideal)
     return h, (h + 10 ** (-snr_db / 20) * gaussian(random, *h.shape)).astype(np.complex64)
 
 
@@ -30,7 +29,7 @@ def nmse(y, array, h):
     ("positions", "array"), [(PANEL, (4, 4)), (CIRCLE, mt.AntennaArray(CIRCLE, F))]
 )
 def test_learnt_gains_do_nearly_as_well_as_the_true_ones(positions, array, tmp_path):
-    h, y = samples(positions, np.diag(GAINS))
+    h, y = samples(positions, np.diag(GAINS), count=64)
     np.save(tmp_path / "y.npy", 1e-9 * y[:16].reshape(4, 4, 16, 1, 64))
     mt.calibrate(np.load(tmp_path / "y.npy", mmap_mode="r"), array).save(tmp_path / "saved")
     learnt, true = (

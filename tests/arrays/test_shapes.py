@@ -42,7 +42,7 @@ def nmse(e, h):
 @pytest.mark.parametrize("name", SHAPES)
 def test_six_paths_cost_their_parameters_and_rebuild_the_channel(name, snr_db):
     positions, spacing, distances = SHAPES[name]
-    h, y = scene(positions, spacing, snr_db, distances=distances)
+    h, y = scene(positions, spacing, snr_db, 16, distances=distances)
     e = mt.estimate(y, mt.AntennaArray(positions, F, spacing))
     bound = db(6 * 3 / h[0].size) - snr_db  # Cramer-Rao, with three complex parameters a path
     assert nmse(e, h) < bound + 3
@@ -73,6 +73,34 @@ def test_positions_of_a_panel_do_as_well_as_its_sizes():
     h, y = scene(shapes.grid(6, 4, F), rays=8, snr_db=0, count=16)
     general = mt.estimate(y, mt.AntennaArray(shapes.grid(6, 4, F), F))
     assert nmse(general, h) == pytest.approx(nmse(mt.estimate(y, (6, 4)), h), abs=0.4)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("wavelengths", [0.003, 0.03, 0.12])
+@pytest.mark.parametrize("sizes", [(32, 1), (8, 4)])
+def test_a_surveyed_array_does_nearly_as_well_as_an_ideal_one(sizes, wavelengths, backend):
+    flat = shapes.grid(*sizes, F)
+    errors = np.random.default_rng(0).normal(0, wavelengths * shapes.LIGHT / F, flat.shape)
+    (h, y), (ideal, z) = (scene(x, rays=8, count=8) for x in (flat + errors, flat))
+    e = mt.estimate(y, mt.AntennaArray(flat + errors, F), backend=backend)
+    assert nmse(e, h) < nmse(mt.estimate(z, sizes), ideal) + 2
+
+
+@pytest.mark.parametrize(("wavelengths", "side"), [(0.0005, 1), (0.03, -1)])
+def test_a_path_is_put_behind_a_panel_only_if_its_depth_shows_that(wavelengths, side):
+    random, direction = np.random.default_rng(0), np.array([-0.8, 0.48, 0.36])
+    positions = shapes.grid(6, 6, F) + random.normal(0, wavelengths * shapes.LIGHT / F, (36, 3))
+    wave = shapes.response(positions, direction, np.array(1e6), np.array(0.1), np.full(32, F))
+    y = wave[:, None] + 0.3 * gaussian(random, 36, 1, 32)
+    found = mt.estimate(y, mt.AntennaArray(positions, F)).paths.direction[0]
+    np.testing.assert_allclose(found, [0.8 * side, 0.48, 0.36], atol=0.02)
+
+
+def test_distant_subarrays_do_not_take_a_side_lobe_for_the_path():
+    positions = shapes.grid(256, 1, F)[np.arange(256) % 80 < 16]
+    h, y = scene(positions, snr_db=20, count=16)
+    assert nmse(mt.estimate(y, mt.AntennaArray(positions, F)), h) < db(6 * 3 / h[0].size) - 20 + 4
 
 
 def test_polarisations_are_named_or_found_in_any_order():

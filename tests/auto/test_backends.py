@@ -37,6 +37,13 @@ def drawn(seed):
     return torch.from_numpy(y), options
 
 
+@pytest.fixture
+def converged(monkeypatch):
+    """Otherwise rounding decides where the filter's iteration ends, and that differs by CPU."""
+    monkeypatch.setattr(wiener, "_TOLERANCE", 1e-7)
+
+
+@pytest.mark.usefixtures("converged")
 @pytest.mark.parametrize(("dtype", "limit"), [(torch.complex64, -60), (torch.complex128, -90)])
 @pytest.mark.parametrize("seed", range(20))
 def test_the_back_ends_agree(seed, dtype, limit):
@@ -73,10 +80,10 @@ def on_an_aperture(seed):
     return torch.from_numpy(y), options | {"times": [0, 1]}
 
 
+@pytest.mark.usefixtures("converged")
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("seed", range(24))
-def test_the_back_ends_agree_on_an_aperture(seed, dtype, monkeypatch):
-    monkeypatch.setattr(wiener, "_TOLERANCE", 1e-7)  # or rounding decides where its iteration ends
+def test_the_back_ends_agree_on_an_aperture(seed, dtype):
     y, options = on_an_aperture(seed)
     plain, fused = (mt.estimate(y.to(dtype), **options, backend=name) for name in CPU_BACKENDS)
     assert nmse_db(fused.channel, plain.channel) < -65

@@ -20,14 +20,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.kernels.pursuit import FLAT
+from mtcpd_torch.kernels.pursuit import FLAT, SPHERE_STEPS
 from mtcpd_torch.numerics.algebra import constant, kron, phasors
 from mtcpd_torch.numerics.linear import solve_lower
 
 DIRECTION, CURVATURE, GROUP, COORDINATES = [0, 1, 3], 4, 5, 6
 
-_THIN = 0.01
-"""An axis has no extent if the phase along it varies by less, in radians at one deviation."""
+_NO_EXTENT = 0.002
+"""An axis is ignored if the phase along it varies by less, in radians at one standard deviation."""
+
+_THIN = 0.45
+"""An axis with less is thin, like the depth of a surveyed panel. No beams are formed along it. The
+direction's coordinate on it starts at zero and is fitted freely, so that a path can reach either
+side of the panel."""
 
 _SHOWS_DISTANCE = 0.3
 """A distance is fitted if a source one diameter away bends the phase by this many radians."""
@@ -65,11 +70,15 @@ class Aperture:
         positions: `[elements, 3]` along those.
         origin: `[3]`, the caller's, in the same coordinates.
         rank: the number of axes with an extent.
+        resolved: the number of those that are not thin.
+        front: `[3]`, the unit direction across the resolved axes that paths are taken to come from.
         squint: the subcarrier spacing over the carrier frequency, or 0.
         reach: the longest direction vector. Beyond 1, it has no fixed length. It is infinite for
             a uniform panel, whose directions repeat with a period of 2.
         groups: the copies of the elements that follow each other in the data. A term is in one.
         combined: whether it is behind a combiner.
+        on_sphere: whether the directions are kept at unit length.
+        turns: the number of ways in which a direction can change.
         bend: the usual phase per unit of curvature, or 0 if all waves are plane.
     """
 
@@ -92,18 +101,20 @@ class Aperture:
             variances, vectors = positions.var(0), np.eye(3)
         order = np.argsort(-variances, kind="stable")
         variances, vectors = variances[order].clip(0), vectors.T[order]
-        self.rank = int(np.sum(math.pi * variances**0.5 > _THIN))
+        phases = math.pi * variances**0.5
+        self.rank = int(np.sum(phases > _NO_EXTENT))
+        self.resolved = max(int(np.sum(phases > _THIN / reach)), 1)
+        self.resolved = min(self.resolved, self.rank)
         self.axes = _facing_front(vectors[: self.rank])
+        self.front = self.axes @ _facing_front(vectors[: self.resolved])[min(self.resolved, 2)]
         extends = np.arange(3) < self.rank
-        self.positions, self.origin = (
-            (positions - centre) @ self.axes.T * extends,
-            -self.axes @ centre,
-        )
+        self.positions = (positions - centre) @ self.axes.T * extends
+        self.origin = -self.axes @ centre
         self.variances = variances * extends
         self.squint = squint
         self.reach = reach
         self.groups = groups
-        self.on_sphere = self.rank == 3 and reach == 1
+        self.on_sphere = self.resolved == 3 and reach == 1
         self.turns = self.rank - self.on_sphere
         self.diameter = 2 * float(np.linalg.norm(self.positions, axis=1).max())
 
@@ -114,7 +125,17 @@ class Aperture:
     @property
     def spreads(self) -> tuple[float, ...]:
         """As `Panel.spreads`."""
-        return tuple(self.variances[:2].tolist())
+        return tuple(float(self.variances[axis]) * (axis < self.resolved) for axis in range(2))
+
+    @property
+    def radians(self) -> tuple[float, ...]:
+        """The phase at one standard deviation per unit of each coordinate of a place.
+
+        It measures how far two directions are apart. Those of different groups are far apart.
+        """
+        scales = np.zeros(COORDINATES)
+        scales[DIRECTION], scales[GROUP] = 2 * math.pi * self.variances**0.5, 1e3
+        return tuple(scales.tolist())
 
     @property
     def searched(self) -> float:
@@ -167,13 +188,28 @@ class Aperture:
         first = torch.nn.functional.normalize(first, dim=-1)
         return torch.stack([first, torch.linalg.cross(directions, first)], -2)
 
+    def _onto_sphere(self, directions: Tensor) -> Tensor:
+        """The unit vectors whose responses are closest to those of the longer `directions[..., 3]`.
+
+        Coordinate i is divided by `1 + x / variances[i]`, and Newton's method finds x. So the axes
+        with little extent give way, and a nearly straight array keeps its angle to the source.
+        """
+        variances = constant(tuple(self.variances), directions.dtype, directions.device)
+        x = torch.zeros_like(directions[..., :1])
+        for _ in range(SPHERE_STEPS):
+            squares = (directions * variances / (variances + x)).square()
+            total = squares.sum(-1, keepdim=True)
+            slope = (squares / (variances + x)).sum(-1, keepdim=True)
+            x = x + (total * (total.sqrt() - 1) / slope.clamp_min(1e-30)).clamp_min(0)
+        return torch.nn.functional.normalize(directions * variances / (variances + x), dim=-1)
+
     def moved(self, places: Tensor, fronts: Wavefronts, steps: Tensor) -> Tensor:
         """`places[B, R, 6]` after the `steps[B, R, J]` along the derivatives of their `fronts`."""
         change = torch.linalg.solve_triangular(fronts.lower.mT, steps[..., None], upper=True)
         turn = (change[:, :, : self.turns] * fronts.tangents).sum(2)
         directions = 2 * places[..., DIRECTION] + turn
         if self.on_sphere:
-            directions = torch.nn.functional.normalize(directions, dim=-1)
+            directions = self._onto_sphere(directions)
         places = places.clone()
         places[..., DIRECTION] = directions / 2
         if self.bend:
@@ -186,13 +222,20 @@ class Aperture:
         """The waves at `places[..., 6]` in the caller's coordinates.
 
         Returns their unit directions `[..., 3]`, their distances in metres, and l at the origin.
-        A line or a plane takes the direction to lie in front of it.
+        A line or a plane takes the direction to lie in front of it, unless its thin axes show
+        another.
         """
-        origin, axes = (torch.from_numpy(x).to(places.device) for x in (self.origin, self.axes))
+        origin, axes, front = (
+            torch.from_numpy(x).to(places.device) for x in (self.origin, self.axes, self.front)
+        )
         directions = 2 * places[..., DIRECTION]
         curvature = places[..., CURVATURE, None]
-        if self.rank < 3:
-            directions[..., self.rank] = (1 - directions.square().sum(-1)).clamp_min(0).sqrt()
+        if self.resolved < 3:
+            known, thin = directions.tensor_split([self.resolved], -1)
+            rest = (1 - known.square().sum(-1, keepdim=True)).clamp_min(0).sqrt()
+            size = thin.norm(dim=-1, keepdim=True)
+            side = torch.where(size > rest / 2, thin / size, front[self.resolved :])
+            directions = torch.cat([known, rest * side], -1)
         further = path_differences(directions, curvature, origin[None])[0][..., 0]
         seen = torch.nn.functional.normalize(directions - curvature * origin, dim=-1)
         return seen @ axes, (1 / curvature[..., 0].abs() + further) * self.unit, further

@@ -18,7 +18,7 @@ from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.tables import plain
 from mtcpd_torch.kernels import pursuit
-from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, DIRECTION, GROUP, Array
+from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, DIRECTION, GROUP, LOBES, Array
 
 ROWS = [*DIRECTION[:2], DELAY, DIRECTION[2], CURVATURE, GROUP]
 """The row of a table of terms for each coordinate of a place."""
@@ -31,6 +31,7 @@ def _geometry(grid: Grid) -> pursuit.Geometry:
     points = aperture.positions.T
     return pursuit.Geometry(
         positions=plain(np.vstack([points, (points**2).sum(0)])),
+        variances=plain(aperture.variances),
         ratios=plain(ratios if squints(grid) else band_of(grid).ratios),
         squint=float(aperture.squint * grid.cells * squints(grid)),
         floors=plain(aperture.floors),
@@ -121,12 +122,17 @@ def codebooks(observation: Observation, fixed: bool) -> pursuit.Codebooks:
     nothing = far._replace(places=far.places[:, :0].copy())
     norms = observation.norms(torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device))
     shares = norms.mean(1, keepdim=True) / (norms.mean((1, 2), keepdim=True) * grid.antennas)
+    radians = np.zeros(max(ROWS) + 1)
+    radians[ROWS] = aperture_of(grid).radians
+    guessing = observation.chains is not None and not fixed
     return pursuit.Codebooks(
         far,
         nothing if book.focused is None else _codebook(book.focused, observation),
         plain((shares / norms.clamp_min(1e-12)).expand(-1, -1, grid.antennas), None),
         *_lattice(book),
         rows=observation.measured_rows,
-        guessing=observation.chains is not None and not fixed,
-        apart=2.0 * grid.kind.oversampling if grid.kind.resolves else math.inf,
+        guessing=guessing,
+        per_cell=1 if guessing or fixed else LOBES.per_cell,
+        same_delay=2.0 * grid.kind.oversampling if grid.kind.resolves else math.inf,
+        radians=radians,
     )

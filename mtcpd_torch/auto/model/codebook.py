@@ -48,8 +48,8 @@ def _far_step(aperture: Aperture) -> float:
 
 
 def _steps(aperture: Aperture, step: float) -> NDArray[np.float64]:
-    """The change of direction along each axis with an extent, from one beam to the next."""
-    return np.minimum(step / (math.pi * aperture.variances[: aperture.rank] ** 0.5), 0.75)
+    """The change of direction along each resolved axis, from one beam to the next."""
+    return np.minimum(step / (math.pi * aperture.variances[: aperture.resolved] ** 0.5), 0.75)
 
 
 def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
@@ -59,7 +59,7 @@ def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
         lines = [np.fft.fftfreq(math.ceil(2 / x), 0.5) for x in steps] + [[0.0]] * (3 - len(steps))
         return np.stack(np.meshgrid(*lines), -1).reshape(-1, 3)
     if not aperture.on_sphere:
-        return np.pad(_lattice(steps, aperture.reach), [(0, 0), (0, 3 - aperture.rank)])
+        return np.pad(_lattice(steps, aperture.reach), [(0, 0), (0, 3 - len(steps))])
     sides = []
     for axis in range(3):
         disc = _lattice(np.delete(steps, axis), 1)
@@ -73,12 +73,8 @@ def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
 
 def beam_count(aperture: Aperture) -> float:
     """About the number of beams, found without making them."""
-    across = (
-        2
-        * (1 if aperture.reach == math.inf else aperture.reach)
-        / _steps(aperture, _far_step(aperture))
-        + 1
-    )
+    radius = 1 if aperture.reach == math.inf else aperture.reach
+    across = 2 * radius / _steps(aperture, _far_step(aperture)) + 1
     return float(np.prod(across[: aperture.turns])) * (1 + 2 * aperture.on_sphere) * aperture.groups
 
 

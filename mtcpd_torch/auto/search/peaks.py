@@ -132,8 +132,8 @@ def _local_maxima(heights: Tensor, live: Tensor | None, here: Tensor, grid: Grid
     lines = lines if live is None else lines.mul_(live.gather(1, near)[:, None])
     lines = lines.unflatten(2, (3, -1))
     own = lines[:, :, 0]
-    if grid.aperture is not None:  # it takes only the best beam of a cell
-        return own * (own >= lines.amax(2))
+    if grid.aperture is not None:  # `side_lobes` compares its beams
+        return own * (own >= lines.amax(2).maximum(LOBES.lower * own.amax(1, keepdim=True)))
     beside = own.index_select(1, grid.panel.neighbours).unflatten(1, (5, -1)).amax(1)
     return own * (own >= beside.maximum(lines.amax(2)))
 
@@ -270,4 +270,4 @@ def candidates(
     if grid.codebook.focused is not None:
         new = new.joined(_near_field(look, detector))
     new = _refined(new.highest(detector.rules.per_round), residual, detector)
-    return side_lobes.one_per_delay(new, splits, detector), cells
+    return side_lobes.distinct(new, splits, detector), cells

@@ -10,7 +10,7 @@ import numpy as np
 from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.lanes import fused
 from mtcpd_torch.kernels.numba.matrices import row_sum, zeros
-from mtcpd_torch.kernels.pursuit import CURVATURE, DIRECTION, FLAT, GROUP, Geometry
+from mtcpd_torch.kernels.pursuit import CURVATURE, DIRECTION, FLAT, GROUP, SPHERE_STEPS, Geometry
 
 _ORDER = 14
 """The terms of the series for a quarter of an angle."""
@@ -161,6 +161,22 @@ def aperture_bends(geometry: Geometry, places: Array) -> Array:
 
 
 @helper
+def _onto_sphere(variances: Array, places: Array, i: int) -> None:
+    """`Aperture._onto_sphere` for term i, in place."""
+    x = 0.0
+    for step in range(SPHERE_STEPS + 1):
+        total = slope = 0.0
+        for axis in range(3):
+            square = (2 * places[DIRECTION[axis], i] * variances[axis] / (variances[axis] + x)) ** 2
+            total += square
+            slope += square / (variances[axis] + x)
+        if step < SPHERE_STEPS:
+            x += max(total * (math.sqrt(total) - 1) / slope, 0.0)
+    for axis in range(3):
+        places[DIRECTION[axis], i] *= variances[axis] / ((variances[axis] + x) * math.sqrt(total))
+
+
+@helper
 def move_on_aperture(geometry: Geometry, places: Array, steps: Array) -> None:
     """`Aperture.moved` in place, by the first of the `steps[modes, n]`."""
     front, modes = _blank(geometry), len(geometry.floors)
@@ -172,13 +188,11 @@ def move_on_aperture(geometry: Geometry, places: Array, steps: Array) -> None:
             for later in range(j + 1, modes):
                 change[j] -= lower[later, j] * change[later]
             change[j] /= lower[j, j]
-        size = 0.0
         for axis in range(3):
             for j in range(geometry.turns):
                 places[DIRECTION[axis], i] += change[j] * front.tangents[j, axis] / 2
-            size += places[DIRECTION[axis], i] ** 2
-        for axis in range(3 * geometry.on_sphere):
-            places[DIRECTION[axis], i] /= 2 * math.sqrt(size)
+        if geometry.on_sphere:
+            _onto_sphere(geometry.variances, places, i)
         if modes > geometry.turns:
             curvature = min(places[CURVATURE, i] + change[-1], geometry.most_curvature)
             places[CURVATURE, i] = curvature * (curvature * lower[-1, -1] > FLAT)

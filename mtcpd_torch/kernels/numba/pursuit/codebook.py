@@ -18,47 +18,55 @@ from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, LOBES, THRESHOLD, Codeboo
 
 
 @helper
-def _likeliest(
-    heights: Array,
-    here: Array,
-    look: Look,
-    bonus: Array,
-    rows: int,
-    scales: Array,
-    floors: tuple[float, float],
-) -> Array:
-    """The beam `[n]` with the best score at each of the cells `here[n]`, or -1.
+def _close(a: Array, i: int, b: Array, j: int, radians: Array) -> bool:
+    """Whether term i of the table `a` and term j of `b` share a main lobe."""
+    total = 0.0
+    for row in range(len(radians)):
+        total += ((a[row, i] - b[row, j]) * radians[row]) ** 2
+    return total < LOBES.apart**2
 
-    A peak of the height h scores `bonus[beam] - rows log(1 - h scales[n])`. The `floors` are the
-    least height and the least score. No neighbouring cell may be higher.
+
+@helper
+def _peaks(heights: Array, here: Array, floors: Array, look: Look) -> tuple[Array, Array]:
+    """The beams `[n, :]` that peak in each of the cells `here[n]`, and how many `[n]` they are.
+
+    A peak reaches its cell's entry of `floors[n]`, and is no lower than in the neighbouring cells.
     """
-    real, n, index = heights.dtype.type, len(here), look.order
-    near, peaks = np.empty((3, n), np.uint32), np.empty(n, heights.dtype)
-    best, beams = np.full(n, floors[1], heights.dtype), np.full(n, -1)
+    n, index = len(here), look.order
+    near, found = np.empty((3, n), np.uint32), np.empty(n, np.uint32)
+    beams, counts = np.empty((n, len(heights)), np.int32), np.zeros(n, np.int64)
     for i in range(n):
         for step in range(3):
             column = index[(here[i] + step - 1) % len(index)]
             near[step, i] = column if column >= 0 else index[here[i]]
     for m in range(len(heights)):
-        top, hopeful = real(0), 0
+        count, top = 0, 0.0
         for i in range(n):
             own = heights[m, near[1, i]]
-            limit = max(heights[m, near[0, i]], heights[m, near[2, i]])
-            peaks[i] = own * real(own >= max(limit, real(floors[0])))
-        for i in range(n):  # as -log(1 - x) < x / (1 - x), few beams need the logarithm
-            share = min(peaks[i] * scales[i], real(0.99))
-            needed = max(best[i] - real(bonus[m]), real(0))
-            hopeful += real(rows) * share > needed * (real(1) - share)
-        for i in range(n * (hopeful > 0)):
-            top = max(top, peaks[i])
-        for i in range(n * (hopeful > 0)):
-            share = min(peaks[i] * scales[i], real(0.99))
-            needed = best[i] - real(bonus[m])
-            if rows * share > max(needed, 0) * (1 - share) and peaks[i] >= look.side_lobe * top:
-                score = bonus[m] - rows * math.log1p(-share)
-                if score > best[i]:
-                    best[i], beams[i] = score, m
-    return beams
+            if own >= floors[i] and own >= max(heights[m, near[0, i]], heights[m, near[2, i]]):
+                found[count], count, top = i, count + 1, max(top, own)
+        for k in range(count):
+            i = found[k]
+            beams[i, counts[i]] = m
+            counts[i] += heights[m, near[1, i]] >= look.side_lobe * top
+    return beams, counts
+
+
+@helper
+def _likeliest(beams: Array, scores: Array, least: float, books: Codebooks) -> Array:
+    """The few `beams` with the best `scores` above `least`, each in a main lobe of its own."""
+    chosen, places = np.empty(books.per_cell, np.int64), books.far.places
+    for count in range(len(chosen)):
+        best, chosen[count] = least, -1
+        for k in range(len(scores)):
+            free = scores[k] > best
+            for before in range(count * free):
+                free &= not _close(places, beams[k], places, chosen[before], books.radians)
+            if free:
+                best, chosen[count] = scores[k], beams[k]
+        if chosen[count] < 0:
+            return chosen[:count]
+    return chosen
 
 
 @helper
@@ -73,7 +81,7 @@ def _put(table: Array, i: int, book: Codebook, beam: int, figures: tuple[float, 
 def _far_field(
     out: Array, heights: Array, means: Array, look: Look, books: Codebooks, ports: int, rules: Rules
 ) -> Array:
-    """Fill the table `out` with the likeliest peak of each of the best cells.
+    """Fill the table `out` with the likeliest peaks of each of the best cells.
 
     Returns the `summary`, which has the cells' `means[L]`.
     """
@@ -91,23 +99,25 @@ def _far_field(
         sums[0, i] = means[i]
     here, taps = best_cells(look, sums, rules)
     lowest = lowest_threshold(ports)
-    scales, bonus = np.empty(len(here), heights.dtype), np.empty(beams)
+    floors = np.empty(len(here), heights.dtype)
     for i in range(len(here)):
-        scales[i] = 1 / (look.cells.profile[here[i]] * (books.rows // ports))
-    for m in range(beams):
-        bonus[m] = rules.on_grid * by_beam[m]
-    score = LOBES.stands_out * look.base if books.guessing else -math.inf
-    floors = level * least_peak(lowest, offset, rules), score
-    chosen = _likeliest(heights, here, look, bonus, books.rows, scales, floors)
+        top = sums[1, look.order[here[i]]]
+        floors[i] = max(level * least_peak(lowest, offset, rules), LOBES.lower * top)
+    peaks, counts = _peaks(heights, here, floors, look)
 
-    by_delay, highest = relief(prior, 2, taps, False), 0.0
+    least_score = LOBES.stands_out * look.base if books.guessing else -math.inf
+    by_delay, n, highest = relief(prior, 2, taps, False), 0, 0.0
     for i in range(len(here)):
-        if chosen[i] >= 0:
-            threshold = max(look.base - by_beam[chosen[i]] - by_delay[i], lowest)
-            height = heights[chosen[i], look.order[here[i]]] / level
-            _put(out, i, books.far, chosen[i], (taps[i], height, threshold))
-        highest = max(highest, out[ENERGY, i])
-    for i in range(len(here)):
+        column, scores = look.order[here[i]], np.empty(counts[i])
+        total = look.cells.profile[here[i]] * (books.rows // ports)
+        for k in range(len(scores)):
+            share = min(heights[peaks[i, k], column] / total, 0.99)
+            scores[k] = rules.on_grid * by_beam[peaks[i, k]] - books.rows * math.log1p(-share)
+        for m in _likeliest(peaks[i], scores, least_score, books):
+            threshold = max(look.base - by_beam[m] - by_delay[i], lowest)
+            _put(out, n, books.far, m, (taps[i], heights[m, column] / level, threshold))
+            n, highest = n + 1, max(highest, out[ENERGY, n])
+    for i in range(n):
         least = max(rules.depth * highest, least_peak(out[THRESHOLD, i], offset, rules))
         out[ENERGY, i] *= out[ENERGY, i] >= least
     return sums
@@ -165,8 +175,8 @@ def splits(
 
 
 @helper
-def _one_per_delay(new: Array, split: Array, apart: float, taps: int, count: int) -> Array:
-    """The highest `count` of both tables that have no higher one within `apart` of their delay."""
+def _distinct(new: Array, split: Array, taps: int, books: Codebooks, rules: Rules) -> Array:
+    """The highest terms of both tables that no higher one at their delay explains."""
     both = np.empty((len(new), split.shape[1] + new.shape[1]))
     highest = 0.0
     for row in range(len(both)):
@@ -177,10 +187,14 @@ def _one_per_delay(new: Array, split: Array, apart: float, taps: int, count: int
         highest = max(highest, heights[i])
     for i in range(len(heights)):
         for j in range(len(heights)):
+            own, other = both[ENERGY, i], both[ENERGY, j]
             distance = abs((both[DELAY, i] - both[DELAY, j] + taps / 2) % taps - taps / 2)
-            heights[i] *= not (distance < apart and both[ENERGY, j] > both[ENERGY, i])
+            if distance < books.same_delay and other > own:
+                both[THRESHOLD, i] = max(both[THRESHOLD, i], LOBES.doubt * (other - own))
+                alike = own < LOBES.lower * other or _close(both, i, both, j, books.radians)
+                heights[i] *= not (alike or rules.fixed)
         heights[i] *= heights[i] >= LOBES.depth * highest
-    return columns(both, largest(heights, count))
+    return columns(both, largest(heights, rules.per_round))
 
 
 @helper
@@ -189,7 +203,7 @@ def on_aperture(
 ) -> Array:
     """As `panel.on_panel`, for sample b. The peaks compete with the `split` terms."""
     n, ports = len(look.live), sample.ports
-    new = np.zeros((len(split), 3 * rules.per_round // 2 + LOBES.focused_cells))
+    new = np.zeros((len(split), 3 * rules.per_round // 2 * books.per_cell + LOBES.focused_cells))
     if n:
         heights, means = beam_heights(sample, model, look.taps, books.far, b, books.weights)
         sums = _far_field(new, heights, means, look, books, ports, rules)
@@ -197,4 +211,4 @@ def on_aperture(
             _near_field(new, sample, model, sums, look, books, b)
     new = columns(new, largest(new[ENERGY], rules.per_round))
     refine(sample, model, new, rules)
-    return _one_per_delay(new, split, books.apart, 2 * len(look.order), rules.per_round)
+    return _distinct(new, split, 2 * len(look.order), books, rules)
