@@ -36,6 +36,14 @@ PINNED = 1e9
 """A ridge that keeps an unknown out of a fit."""
 
 
+def threshold_offset(ports: int) -> int:
+    """The part of a threshold that noise gives a term for its gains, beyond the first two.
+
+    The `Rules` that are shares of a threshold count from it, so they hold for any number of gains.
+    """
+    return max(ports - 2, 0)
+
+
 class Rules(NamedTuple):
     """The search's numbers, set with benchmarks/accuracy.py. Energies are in noise variances."""
 

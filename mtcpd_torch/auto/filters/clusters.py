@@ -19,6 +19,7 @@ from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
 from mtcpd_torch.auto.search.thresholds import Terms, base_threshold
 from mtcpd_torch.kernels.clusters import Shrinkage
+from mtcpd_torch.kernels.pursuit import threshold_offset
 from mtcpd_torch.numerics.algebra import kron, phasors
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.result import Paths
@@ -38,7 +39,7 @@ to this factor."""
 def _margins(grid: Grid, ports: int, rules: Shrinkage) -> tuple[Tensor, Tensor]:
     """The base threshold `[b, 1]` beyond the noise of many gains, and the `odds` that follow."""
     base = grid.each(lambda pattern: [base_threshold(grid, ports, pattern)])
-    margin = base - max(ports - 2, 0)
+    margin = base - threshold_offset(ports)
     return margin, rules.odds * margin / base
 
 
@@ -62,7 +63,7 @@ def _prior(
     from that of the terms near their threshold.
     """
     strength = energy / level[:, None]
-    offset = max(ports - 2, 0)
+    offset = threshold_offset(ports)
     present = energy > 0
     norms = xp.where(present, norms[:, : energy.shape[1]], 1)
     if rules.shrink:

@@ -231,7 +231,7 @@ def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor)
     thresholds = detector.threshold((relief + detector.delay_relief(delays)[:, None]).flatten(1))
     least = rules.depth * peaks.amax(1, keepdim=True)
     if not rules.fixed:
-        least = least.maximum(torch.lerp(detector.margins.offset, thresholds, rules.on_grid))
+        least = least.maximum(detector.least_peak(thresholds))
     peaks, order = peaks.mul_(peaks >= least).topk(min(rules.per_round, peaks.shape[1]), 1)
     places = look.beams.places[order // here.shape[1]]
     places[..., 2] = delays.gather(1, order % here.shape[1])

@@ -34,9 +34,7 @@ def best_of_each_cell(peaks: Tensor, means: Tensor, relief: Tensor, detector: De
     """
     observation, rules = detector.observation, detector.rules
     if not rules.fixed:  # a peak that is too low for any threshold does not compete
-        lowest = torch.lerp(
-            detector.margins.offset, detector.threshold(detector.margins.base), rules.on_grid
-        )
+        lowest = detector.least_peak(detector.threshold(detector.margins.base))
         peaks = peaks * (peaks >= lowest[..., None])
     total = means[:, None] * (observation.measured_rows // observation.ports)
     shares = (peaks / total).nan_to_num(0).clamp_max(0.99)
@@ -83,7 +81,9 @@ def focused(bins: Tensor, tops: Tensor, delays: Tensor, detector: Detector) -> C
     places[..., 2] = delays
     thresholds = detector.margins.base.expand_as(heights) + LOBES.focus_cost
     tops = tops / level
-    least = thresholds.maximum(tops + LOBES.focus_cost).maximum(LOBES.focus_gain * tops)
+    least = torch.maximum(tops + LOBES.focus_cost, LOBES.focus_gain * tops)
+    if not detector.rules.fixed:
+        least = least.maximum(detector.least_peak(thresholds))
     return Candidates(places, heights * (heights > least), thresholds)
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.kernels.pursuit import Rules
+from mtcpd_torch.kernels.pursuit import Rules, threshold_offset
 from mtcpd_torch.numerics.algebra import constant
 from mtcpd_torch.numerics.chance import detection_threshold
 from mtcpd_torch.numerics.linear import identity
@@ -85,14 +85,10 @@ def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:
 
 
 class Margins(NamedTuple):
-    """The figures `[b, 1]` of a search that follow from the base threshold.
-
-    Noise gives a term one unit of energy per gain. The `Rules` that are shares of a threshold count
-    from `offset`, so that they hold for any number of gains.
-    """
+    """The figures `[b, 1]` of a search that follow from the base threshold."""
 
     base: Tensor
-    offset: Tensor
+    offset: Tensor  # see `threshold_offset`
     slope: Tensor  # with many gains, the chance of a peak falls more slowly than exp(-energy)
     trust_slope: Tensor  # with `trust_start`, takes a term's strength to its weight in the density
     trust_start: Tensor
@@ -107,7 +103,7 @@ class Margins(NamedTuple):
 def margins_of(grid: Grid, ports: int, rules: Rules) -> Margins:
     def figures(pattern: Pattern) -> list[float]:
         base = base_threshold(grid, ports, pattern)
-        offset = max(ports - 2, 0)
+        offset = threshold_offset(ports)
         margin = base - offset
         trust = [x / (rules.trusted * margin) for x in (1, -offset)]
         limits = [offset + share * margin for share in (rules.live, rules.lingering)]
@@ -201,6 +197,10 @@ class Detector:
         """The thresholds `[B, n]` of terms, from the sum of both reliefs."""
         ports = self.observation.ports
         return (self.margins.base - relief).clamp_min_(ports + math.sqrt(2 * max(ports, 2)))
+
+    def least_peak(self, thresholds: Tensor) -> Tensor:
+        """What a peak on the grid must reach to be tried for these `thresholds[B, n]`."""
+        return torch.lerp(self.margins.offset, thresholds, self.rules.on_grid)
 
     def own_thresholds(self) -> Tensor:
         """The thresholds `[B, R]` of the terms themselves."""

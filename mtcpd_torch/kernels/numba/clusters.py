@@ -12,6 +12,7 @@ from mtcpd_torch.kernels.numba.matrices import at, columns, put, row_energy, sol
 from mtcpd_torch.kernels.numba.pursuit.products import add_gram, responses, synthesise, tones_of
 from mtcpd_torch.kernels.numba.pursuit.spectrum import waves_of
 from mtcpd_torch.kernels.numba.pursuit.synthesis import fill_band
+from mtcpd_torch.kernels.numba.pursuit.thresholds import threshold_offset
 from mtcpd_torch.kernels.pursuit import Weights
 
 
@@ -19,7 +20,7 @@ from mtcpd_torch.kernels.pursuit import Weights
 def _prior(x: Clusters, b: int, n: int, kinds: int, rules: Shrinkage) -> tuple[Array, float]:
     """The ridge of each atom, which is one over its variance, and the energy of missed paths."""
     ports, eps = x.products.shape[3], np.finfo(x.y.dtype).eps
-    ridge, offset = np.empty(kinds * n), max(ports - 2, 0)
+    ridge, offset = np.empty(kinds * n), threshold_offset(ports)
     missed, margin, found = 0.0, x.base - offset, 0.0
     for i in range(n):
         strength, threshold = x.energy[b, i] / x.level[b], x.thresholds[b, i]

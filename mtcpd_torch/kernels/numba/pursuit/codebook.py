@@ -13,7 +13,7 @@ from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak
 from mtcpd_torch.kernels.numba.pursuit.peaks import largest, refine
 from mtcpd_torch.kernels.numba.pursuit.products import move
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Waves
-from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief
+from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief, threshold_offset
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, LOBES, THRESHOLD, Codebook, Codebooks, Rules
 
 
@@ -87,7 +87,7 @@ def _far_field(
     """
     level = look.level
     prior = look.prior
-    offset = max(ports - 2, 0)
+    offset = threshold_offset(ports)
     beams = len(heights)
     along_x = relief(prior, 0, books.xs, False)
     along_y = relief(prior, 1, books.ys, False)
@@ -125,7 +125,14 @@ def _far_field(
 
 @helper
 def _near_field(
-    out: Array, sample: Sample, model: Model, sums: Array, look: Look, books: Codebooks, b: int
+    out: Array,
+    sample: Sample,
+    model: Model,
+    sums: Array,
+    look: Look,
+    books: Codebooks,
+    b: int,
+    rules: Rules,
 ) -> None:
     """Fill the last columns of `out` with the best focused beams in the strongest cells."""
     means = np.empty(sums.shape[1])
@@ -142,9 +149,10 @@ def _near_field(
         for i in range(len(some)):
             if heights[m, i] > highest[i]:
                 beams[i], highest[i] = m, heights[m, i]
+    least = least_peak(threshold, threshold_offset(sample.ports), rules)
     for i in range(len(some)):
         height, top = highest[i] / look.level, sums[1, some[i]] / look.level
-        if height > max(threshold, top + LOBES.focus_cost, LOBES.focus_gain * top):
+        if height > max(least, top + LOBES.focus_cost, LOBES.focus_gain * top):
             _put(out, out.shape[1] - 1 - i, books.near, beams[i], (taps[i], height, threshold))
 
 
@@ -208,7 +216,7 @@ def on_aperture(
         heights, means = beam_heights(sample, model, look.taps, books.far, b, books.weights)
         sums = _far_field(new, heights, means, look, books, ports, rules)
         if books.near.places.shape[1]:
-            _near_field(new, sample, model, sums, look, books, b)
+            _near_field(new, sample, model, sums, look, books, b, rules)
     new = columns(new, largest(new[ENERGY], rules.per_round))
     refine(sample, model, new, rules)
     return _distinct(new, split, 2 * len(look.order), books, rules)

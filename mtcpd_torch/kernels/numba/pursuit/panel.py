@@ -9,7 +9,7 @@ from mtcpd_torch.kernels.numba.matrices import rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak, summary
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, largest, refine, residual_at
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample
-from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief
+from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief, threshold_offset
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, THRESHOLD, Beams, Rules
 
 _COLUMNS = 96
@@ -110,7 +110,7 @@ def on_panel(
     level = look.level
     prior = look.prior
     shift = SHIFTS[look.turn % len(SHIFTS)]
-    offset = max(sample.ports - 2, 0)
+    offset = threshold_offset(sample.ports)
     grid = 2 * shift[0] + shift[1]
     antennas = len(beams.order)
     outer, inner = beams.outer[grid][:, :, 0:], beams.inner[grid][:, :, 0:]

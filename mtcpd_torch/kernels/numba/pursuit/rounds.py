@@ -22,7 +22,13 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
     weighed,
 )
 from mtcpd_torch.kernels.numba.pursuit.spectrum import RUN, Model, Sample, Tones, Waves, waves_of
-from mtcpd_torch.kernels.numba.pursuit.thresholds import Prior, lowest_threshold, prior_of, relief
+from mtcpd_torch.kernels.numba.pursuit.thresholds import (
+    Prior,
+    lowest_threshold,
+    prior_of,
+    relief,
+    threshold_offset,
+)
 from mtcpd_torch.kernels.pursuit import (
     ENERGY,
     THRESHOLD,
@@ -183,7 +189,7 @@ def pursue(
     runs = (size + spectra.interpolator.shape[1]) // RUN + 1
     ports = solution.products.shape[3]
     by_tap = np.empty((2, runs * RUN + 1, rows + 16), weights.ramps.dtype)[:, :, :rows]
-    offset = max(ports - 2, 0)
+    offset = threshold_offset(ports)
     for b in range(first, first + len(spectra.even)):
         waves, ready = waves_of(weights, b, by_tap), np.zeros(runs, np.bool_)
         centring = spectra.centring[min(b, len(spectra.centring) - 1)]

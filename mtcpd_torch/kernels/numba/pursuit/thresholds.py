@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mtcpd_torch.kernels import pursuit
 from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.pursuit import Rules
 
 _NODES = 24
 """They integrate a von Mises bump to rounding."""
+
+
+threshold_offset = helper(pursuit.threshold_offset)
 
 
 class Prior(NamedTuple):
@@ -38,7 +42,7 @@ def prior_of(
     rules: Rules,
 ) -> Prior:
     """From the table of terms, in a delay window of `window` taps from `start`."""
-    offset = max(ports - 2, 0)
+    offset = threshold_offset(ports)
     trust = np.zeros(terms.shape[1] * rules.prior)
     count = 1e-30
     mean = square = 0.0
