@@ -19,7 +19,8 @@ from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
 from mtcpd_torch.auto.stages import Outcome
-from mtcpd_torch.frontend import FrontEnd, layout_of
+from mtcpd_torch.frontend import FrontEnd
+from mtcpd_torch.geometry import layout_of
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.batching import in_chunks, in_light_chunks, is_tracked, new_result
 from mtcpd_torch.numerics.linear import eigh

@@ -26,21 +26,27 @@ from mtcpd_torch.auto.model.codebook import codebook_of
 from mtcpd_torch.auto.recipe import RECIPES
 from mtcpd_torch.auto.search.antenna_gains import WEAKEST_GAIN
 from mtcpd_torch.estimator import Array, run
-from mtcpd_torch.frontend import implausibility, layout_of
+from mtcpd_torch.geometry import implausibility, layout_of
 from mtcpd_torch.misfit import strongest_arrivals
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.options import Options
 
-_RANKS, _LAST_RANKS = (1, 1, 1, 2, 2, 4, 4, 4, 8, 8, 8), (16, 16, 16, 32, 32)
-"""The paths in each pass. More would take the errors of the gains for paths."""
+_RANKS = (1, 1, 1, 2, 2, 4, 4, 4, 8, 8, 8)
+"""The paths in each of the first passes. More would take the errors of the gains for paths."""
+
+_LAST_RANKS = (16, 16, 16, 32, 32)
+"""The paths in the passes that follow."""
 
 _COUPLING_RANKS = (2, 4, 4, 4, 8, 8, 8, 8, 16, 16, 16, 16, 32)
 
 _RELAXATION = 1.5
 """The paths take in a part of each error, so F moves this multiple of the least-squares step."""
 
-_FIRST_SAMPLES, _TEST_SAMPLES = 96, 16
-"""The most samples for the test and all passes but the last, and the most that are tested on."""
+_FIRST_SAMPLES = 96
+"""The most samples for the test and all passes but the last."""
+
+_TEST_SAMPLES = 16
+"""The most samples that are held out."""
 
 _ALIKE = 0.7
 """Samples are from one place if their strongest arrivals have this squared correlation."""
@@ -257,7 +263,7 @@ def _unchanged(array: AntennaArray, reason: str) -> AntennaArray:
 
 def learn(y: Any, options: Options, pilots: NDArray[np.bool_]) -> AntennaArray:
     """`calibrate` with checked arguments. `y` may be anything that NumPy's index arrays work on."""
-    ideal = given = _uncalibrated(options)
+    ideal = _uncalibrated(options)
     if isinstance(options.array, AntennaArray) and options.array.calibrated:
         given = options.array
     else:
@@ -295,7 +301,7 @@ def calibrate(
 
     Args:
         y: complex `[..., M, N, K]`: samples, base-station antennas, UE antennas and subcarriers.
-            Some tens of samples from different directions are enough. They are read in chunks, so
+            A few dozen samples from different directions are enough. They are read in chunks, so
             `y` may be a memory map.
         array, polarization, pilots, backend: as for `estimate`.
 

@@ -9,13 +9,18 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
+from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.batch import Batch
-from mtcpd_torch.frontend import implausibility, usual_gap
+from mtcpd_torch.geometry import implausibility, usual_gap
 from mtcpd_torch.numerics.algebra import power, summed_power
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.result import Estimate
 
-_FEWEST_ELEMENTS, _MOST_SAMPLES = 8, 16
+_FEWEST_ELEMENTS = 8
+"""On fewer elements, a wavefront cannot be told from a sum of many waves."""
+
+_MOST_SAMPLES = 16
+"""So many samples are tested for a wavefront."""
 
 _UNUSED = 0.8
 """The share of an estimate that must be made without the array."""
@@ -23,9 +28,14 @@ _UNUSED = 0.8
 _FLAT = 0.85
 """A vector of this `_flatness` is one wavefront. Many waves together have pi / 4."""
 
-_SPARSE, _FEWEST_PATHS, _WEAK = 2.0, 4, 0.02
-"""Directions are checked on an array with gaps of so many wavelengths, given enough paths above
-that share of the strongest."""
+_SPARSE = 2.0
+"""The directions are checked on an array with gaps of so many wavelengths."""
+
+_FEWEST_PATHS = 4
+"""That check needs so many paths."""
+
+_WEAK = 0.02
+"""It ignores paths under this share of the strongest."""
 
 _UNKNOWN = 0.4
 """An estimate behind a combiner has failed if this share of the channel's power is error."""
@@ -45,13 +55,18 @@ def _flatness(vectors: Tensor) -> Tensor:
     return vectors.abs().mean(1).square() / power(vectors).mean(1).clamp_min(1e-30)
 
 
-def _unused(array: AntennaArray, batch: Batch, result: Estimate) -> str | None:
-    """Most samples show clear wavefronts that paths on this array do not explain."""
-    index, shares = array.elements()[0], result.structure
-    unused = shares["free"] + shares["diffuse"] > _UNUSED
+def unused_array(array: AntennaArray, y: Tensor, shares: Tensor) -> str | None:
+    """A warning, if most samples show clear wavefronts that paths on this array do not explain.
+
+    The estimate from `y[B, M, N, K]` has the energy `shares[B, 3]` in each of the `STRUCTURES`.
+    """
+    index = array.elements()[0]
+    unused = shares[:, 1:].sum(1) > _UNUSED * shares.sum(1)
+    if implausibility(array):  # that has a warning of its own
+        return None
     if len(index) < _FEWEST_ELEMENTS or 2 * int(unused.sum()) <= len(unused):
         return None
-    some = batch.y.detach()[unused.nonzero()[:_MOST_SAMPLES, 0], 0][:, index]
+    some = y.detach()[unused.nonzero()[:_MOST_SAMPLES, 0]][:, index]
     if 2 * int((_flatness(strongest_arrivals(some)) > _FLAT).sum()) < len(some):
         return None
     cause = "check the array's sizes and its gains"
@@ -121,6 +136,7 @@ def warn_if_misfit(array: Sequence[int] | AntennaArray, batch: Batch, result: Es
     if batch.noise.combiner is not None:
         problem = _unseen(result)
     elif isinstance(array, AntennaArray):
-        problem = _unused(array, batch, result) or _too_large(array, batch, result)
+        shares = torch.stack([result.structure[name] for name in STRUCTURES], 1)
+        problem = unused_array(array, batch.y[:, 0], shares) or _too_large(array, batch, result)
     if problem:
         warnings.warn(problem, stacklevel=5)

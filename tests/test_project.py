@@ -28,7 +28,7 @@ LAYERS = [
     ["auto.factors"],
     ["auto.hybrid", "auto.in_time"],
     ["auto.denoise"],
-    ["frontend"],
+    ["geometry", "frontend"],
     ["batch"],
     ["misfit"],
     ["estimator", "streams"],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -129,6 +130,8 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
             no = no.view(-1, y.shape[2])
         slot = self._estimator(y.flatten(0, 1), no)
         warn_unreliable(slot.causes)
+        if slot.misfit:
+            warnings.warn(slot.misfit, stacklevel=2)
         h_hat, err_var = (
             rearrange(x, "(b r) m (tx s) t k -> b r m tx s t k", b=len(y), tx=self._transmitters)
             for x in slot[:2]

@@ -23,6 +23,7 @@ _SHIFTS = sorted(
 """The delays, in units of 1 / subcarrier spacing, that a code may stand for; simplest first."""
 
 _SLACK = 1e-3
+"""The rounding that is allowed in the correlation of two codes."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,11 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
+from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.validate.check import count_causes
 from mtcpd_torch.batch import Batch, pursue_chunk
+from mtcpd_torch.misfit import unused_array
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_light_chunks, new_result
 from mtcpd_torch.numerics.chance import median
@@ -33,6 +35,7 @@ class Slot(NamedTuple):
     error_var: Tensor  # the same
     noise_cov: Tensor  # [B, M, M]
     causes: Counter[str]  # of the unreliable estimates
+    misfit: str | None = None  # a warning, if the array does not fit the data
 
 
 class Streams:
@@ -92,7 +95,7 @@ class Streams:
         channel, error_var, noise_cov = (
             old.index_copy(0, rows, new) for old, new in zip(slot[:3], again[:3], strict=True)
         )
-        return Slot(channel, error_var, noise_cov, slot.causes)
+        return slot._replace(channel=channel, error_var=error_var, noise_cov=noise_cov)
 
     def _batch(self, call: list[Bundle], snapshots: Tensor, noise_var: Tensor | None) -> Batch:
         """The samples `[bundles * B, ...]` of `snapshots[bundles, B, M, T, K]`."""
@@ -117,10 +120,10 @@ class Streams:
 
     def _fill(
         self, slot: Slot, call: list[Bundle], batch: Batch, rows: slice
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Estimate some `rows` of a call's batch into the channel and error variance of `slot`.
 
-        Returns their noise covariances and causes.
+        Returns their noise covariances, and their `cause` and `shares` as in `Outcome`.
         """
         x, scale = pursue_chunk(batch, rows, self._options)
         size = len(slot.channel)
@@ -138,7 +141,7 @@ class Streams:
                 scaled(channel, scale[source], slot.channel[target, :, stream])
                 shares = x.profile[source, ..., None] / abs(gain) ** 2
                 torch.mul(x.error[source, s, None], shares, out=slot.error_var[target, :, stream])
-        return noise_covariance(x.noise_var, x.excess, slot.channel.shape[1]), x.cause
+        return noise_covariance(x.noise_var, x.excess, slot.channel.shape[1]), x.cause, x.shares
 
     def _estimate(self, snapshots: dict[Bundle, Tensor], noise_var: Tensor | None) -> Slot:
         like = next(iter(snapshots.values()))
@@ -151,8 +154,10 @@ class Streams:
             fill = partial(self._fill, slot, call, batch)
             with full_precision(like.device):
                 chunks = [x for _, x in in_light_chunks(fill, batch.y, batch.working_bytes)]
-            covariances, causes = map_tensors(padded_cat, *chunks)
+            covariances, causes, shares = map_tensors(padded_cat, *chunks)
             for bundle, covariance in zip(call, covariances.split(size), strict=True):
                 slot.noise_cov.add_(covariance / (bundle.noise_gain * len(snapshots)))
             slot.causes.update(count_causes(causes))
+            if isinstance(array := self._options.array, AntennaArray) and not slot.misfit:
+                slot = slot._replace(misfit=unused_array(array, batch.y[:, 0], shares))
         return slot

@@ -204,6 +204,16 @@ def test_directions_are_those_of_sionnas_own_model():
     np.testing.assert_allclose(paths.direction[:, 0].mean(0).cpu(), expected, atol=0.02)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_block_warns_of_positions_in_the_wrong_order():
+    array, grid, h = los_on_two_panels(4)
+    y, positions = link(grid, h, 0.1), array.ant_pos.cpu().numpy()
+    MTCPDChannelEstimator(grid, array)(y, 0.1)
+    mixed = mt.AntennaArray(np.random.default_rng(0).permutation(positions), 3.5e9)
+    with pytest.warns(UserWarning, match="check the order"):
+        assert nmse_db(MTCPDChannelEstimator(grid, mixed)(y, 0.1)[0], h) < -20
+
+
 def test_the_block_takes_sionnas_own_array():
     array, grid, h = los_on_two_panels(4)
     y = link(grid, h, 1.0)
