@@ -25,6 +25,7 @@ _SAME_PLACE = 1e-9
 """Antennas closer than this share of the array's extent are at one position."""
 
 _WORST_CONDITION = 1e6
+"""A coupling matrix with a higher condition number cannot be undone."""
 
 
 def _numbers(value: Any, name: str, dtype: type) -> NDArray[Any]:

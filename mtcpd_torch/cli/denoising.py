@@ -27,6 +27,7 @@ from mtcpd_torch.numerics.device import choose_device
 from mtcpd_torch.options import Options
 
 _GPU_CHUNKS = 32
+"""A GPU takes so many times more samples at once than a CPU."""
 
 _MOST_TERMS = 1024
 """The cost of `auto` and `steering` grows as the cube of the rank."""
@@ -107,12 +108,14 @@ class _Indexed:
 
 
 def _request(args: argparse.Namespace, options: Options) -> Request:
-    told = {k: v for k, v in vars(args).items() if k in Request.__dataclass_fields__}
+    fields = {k: v for k, v in vars(args).items() if k in Request.__dataclass_fields__}
     if isinstance(options.array, AntennaArray):
         panel = options.array.panel
         whole = panel is None or (options.polarizations > 1 and not args.polarization)
-        told |= {"array": (options.antennas,), "polarization": None} if whole else {"array": panel}
-    return Request(**told)
+        fields |= (
+            {"array": (options.antennas,), "polarization": None} if whole else {"array": panel}
+        )
+    return Request(**fields)
 
 
 def denoise_files(args: argparse.Namespace) -> None:

@@ -69,8 +69,9 @@ def evaluate(
         overrides: one setting each, such as `["dataset=uma", "snr_db=[-10,0]"]`.
         custom: further estimators by name, as modules or any other callables. Each gets
             `y[B, M, N, K]` (links, base-station antennas, UE antennas, subcarriers), and those of
-            `noise_var[B]`, `pilots[K]`, `times[T]` and `at[A]` that its signature names. It returns
-            the channel, or an object with `.channel`. A live object is always run anew.
+            `noise_var[B]`, `pilots[K]`, `times[T]`, `at[A]` and `combiner[L, M]` that its
+            signature names. It returns the channel, or an object with `.channel`. A live object
+            is always run anew.
 
     Returns:
         The rows of `summary.csv`. The run's folder also gets the plots and `report.html`.

@@ -14,6 +14,7 @@ from mtcpd_torch.files.request import Request
 from mtcpd_torch.options import Options
 
 _SOUNDINGS = 8
+"""The soundings before a prediction, unless the config gives their number."""
 
 
 def options_for(config: Config, method: str) -> Options:
@@ -51,8 +52,8 @@ def open_source(config: Config, speed_kmh: float | None = None) -> sources.Sourc
     dataset, seed = config.dataset, config.seed
     panel = Options(dataset.array).panel
     if isinstance(dataset, choices.FileDataset):
-        told = {k: v for k, v in asdict(dataset).items() if k in Request.__dataclass_fields__}
-        request = Request(**told, option="dataset.{}=")
+        fields = {k: v for k, v in asdict(dataset).items() if k in Request.__dataclass_fields__}
+        request = Request(**fields, option="dataset.{}=")
         source = sources.channel_files(Path(dataset.path).expanduser(), request)
         return sources.unblocked(_sequences(config, source) if config.moving else source)
     if isinstance(dataset, choices.SyntheticDataset):

@@ -17,15 +17,26 @@ FEWEST_SUBCARRIERS = 12
 _ENTRIES, _LENGTH = 2**19, 4096
 """The most that is read, in all and along the axis in question."""
 
-_SPARSE, _FLAT, _CLEARLY = 0.5, 0.8, 1.6
-"""A profile is sparse under the first flatness, and flat above the second. One is sparser than
-another by the factor."""
+_SPARSE = 0.5
+"""A profile with a lower flatness is sparse."""
+
+_FLAT = 0.8
+"""A profile with a higher flatness is flat."""
+
+_CLEARLY = 1.6
+"""One profile is clearly sparser than another if their flatnesses differ by this factor."""
 
 _STILL = 1e-6
 """Under this power of its steps, an axis holds the snapshots of a still channel."""
 
-_MOST, _NEARLY_ALL, _SPREAD = 0.6, 0.9, 0.2
-"""Shares of the power that a quarter of an axis of taps holds, and that lies beside two spikes."""
+_MOST = 0.6
+"""On an axis of taps, a quarter of the entries holds this share of the power."""
+
+_NEARLY_ALL = 0.9
+"""The share of its entries that are not zero, and of the power that early taps hold."""
+
+_SPREAD = 0.2
+"""Later taps must have this share of the power outside their two highest entries."""
 
 _BREAK = 3.0
 """A step of this many times the usual power is a break in the band."""

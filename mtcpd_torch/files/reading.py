@@ -32,7 +32,9 @@ _SIGNATURES = {
     b"\x89HDF": ("hdf5",),
     b"MATLAB": ("mat", "hdf5"),
 }
+
 _DEEPEST = 16
+"""Structs and groups are searched to this depth."""
 
 
 class Refusal(ValueError):

@@ -13,6 +13,7 @@ from einops import rearrange
 from mtcpd_torch.files.variables import Array
 
 _LISTED = 8
+"""A message lists at most so many variables."""
 
 
 def listing(items: Sequence[object], joint: str = ", ") -> str:

@@ -66,8 +66,8 @@ def solve_adjoint(lower: Tensor, right: Tensor) -> Tensor:
 
 def inverse_root(gram: Tensor, ridge: Tensor) -> Tensor:
     """The inverse R of `factorise`, so that `R^H R = (gram + diag(ridge))^-1`."""
-    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return solve_lower(factorise(gram, ridge), identity)
+    eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return solve_lower(factorise(gram, ridge), eye)
 
 
 def posterior(gram: Tensor, ridge: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:

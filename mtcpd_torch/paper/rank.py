@@ -20,6 +20,7 @@ FALSE_ALARM_RATE = 0.01
 """How often the rule `noise` keeps a term of a slice that is pure noise."""
 
 _TRIALS = 32
+"""The draws of pure noise that set the threshold."""
 
 
 @cache

@@ -28,13 +28,17 @@ _FEWEST_SNAPSHOTS, _FEWEST_PILOTS = 3, 8
 _PLAIN = 12.0
 """A correlation counts if its square is this many times that of unrelated data."""
 
-_JITTER, _CERTAIN = 0.25, 4.0
-"""Snapshots may jitter if aligning them takes this share off their differences. They do for certain
-if it divides them by the second number."""
+_JITTER = 0.25
+"""Snapshots may jitter if aligning them takes this share off their differences."""
 
-_OVERLAP, _CLEAR = 0.3, 2.0
-"""Ports are delayed if their profiles overlap by under this share of what a shift reaches. Each
-must have an arrival of the second number times the highest noise."""
+_CERTAIN = 4.0
+"""They certainly jitter if aligning them divides their differences by this."""
+
+_OVERLAP = 0.3
+"""Ports are delayed if their delay profiles overlap by under this share of what a shift reaches."""
+
+_CLEAR = 2.0
+"""Each port must have an arrival of this many times the highest noise."""
 
 CONFIRMED = 0.8
 """The same share for a suspicion that is tested on all antennas, which show more weak arrivals."""

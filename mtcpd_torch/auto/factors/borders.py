@@ -15,9 +15,14 @@ from mtcpd_torch.auto.model.pattern import Pattern
 Breaks = tuple[int, ...]
 """The subcarriers where a new sub-band starts."""
 
-FEWEST_WITH_GAPS, _NARROW, _EMPTY = 8, 18, 0.05
-"""A lone sub-band needs so many pilots. Half as many will do if there are no gaps between them, if
-they span so many subcarriers, or if they have under this share of the mean power."""
+FEWEST_WITH_GAPS = 8
+"""A lone sub-band needs so many pilots. Half as many will do if there are no gaps between them."""
+
+_NARROW = 18
+"""Half as many pilots will also do if they span so many subcarriers."""
+
+_EMPTY = 0.05
+"""A sub-band with under this share of the mean power is empty, and also needs only half as many."""
 
 _BLOCK, _WIDTHS = 12, (16, 24, 32, 36, 48, 64, 72, 96)
 """Sub-bands of these widths are also tested as a whole, starting at any resource block."""

@@ -28,21 +28,32 @@ from mtcpd_torch.numerics.small import host_matmul
 _FALSE_ALARMS = 1e-3
 """Per sample. A false alarm costs time, as the sample is then estimated in two ways."""
 
-_OWN, _EAGER = 2.5, 0.45
-"""A channel without noise stays under the first excess. A suspicion needs only the second number's
-share of the excess that noise reaches."""
+_OWN = 2.5
+"""A channel with no border and no noise stays under this excess."""
+
+_EAGER = 0.45
+"""A border is suspected from this share of the excess that noise reaches."""
 
 _BEATING = 0.4
 """The share of that excess that may repeat at even borders, as where two paths beat."""
 
-_SOME_ROWS, _SOME_PILOTS = 8, 128
-"""So many rows are taken as independent. Of more, so many pilots show how many are."""
+_SOME_ROWS = 8
+"""Up to so many rows are taken to have independent noise."""
 
-_FEWEST_VECTORS, _PERIODIC = 6, 1 / 6
-"""R needs so many places. Pilots are tested if this share of the borders has the same gaps."""
+_SOME_PILOTS = 128
+"""With more rows, so many pilots show how many of them are independent."""
 
-_COHERENT, _RIDGE = 0.2, 1e-5
-"""No jump shows if the pilots correlate less, or if it is under this share of the power."""
+_FEWEST_VECTORS = 6
+"""R is measured on at least so many vectors."""
+
+_PERIODIC = 1 / 6
+"""The test is made if this share of the borders has the same gaps around it."""
+
+_COHERENT = 0.2
+"""No jump can show if neighbouring pilots correlate less than this."""
+
+_RIDGE = 1e-5
+"""The ridge of R, as a share of the power. A smaller jump does not show."""
 
 _GROSS = 10.0
 """Antennas with this many times the median power are noisy, and are turned down. Pilots with as
@@ -110,7 +121,8 @@ def _triangle(side: int) -> tuple[NDArray[Any], ...]:
 def _excess(x: NDArray[Any], pattern: Pattern) -> tuple[NDArray[Any], NDArray[Any]] | None:
     """The excess `[B, pilots]` per row of `x[B, rows, K]`, at the border before each pilot.
 
-    Also the share `[B, 1]` of a pilot's power that follows from its neighbours.
+    Also the share `[B, 1]` of a pilot's power that follows from its neighbours, at the last kind of
+    border.
     """
     columns, lags, tested = _tables(pattern)
     x = np.ascontiguousarray(x[..., pattern.first : columns[-1] + 1 : pattern.kind.stride])

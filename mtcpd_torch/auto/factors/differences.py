@@ -15,16 +15,24 @@ from mtcpd_torch.numerics.small import host_matmul
 _FAINTEST = 1e-5
 """A difference counts as at least this share of the power."""
 
-_STEEP, _SURE = 3.0, 4.0
-"""Even borders must mostly have this many times the usual power in their differences, which
-together lie so many standard deviations above the others."""
+_STEEP = 3.0
+"""Most evenly spaced borders must have this many times the usual power in their differences."""
+
+_SURE = 4.0
+"""Together, those differences must lie so many standard deviations above the others."""
 
 _LONE = 2.3
 """A lone difference must lie so many deviations above the others."""
 
-_TWO_LEVELS, _DROP, _NOISE = 0.6, 2.5, 0.5
-"""One side is empty if two levels explain this share of the variance of the pilots' log power, if
-they differ by the second number, and if neighbours on that side correlate less than the third."""
+_TWO_LEVELS = 0.6
+"""A band has an empty side only if two levels explain this share of the variance of its log
+power."""
+
+_DROP = 2.5
+"""The powers of the two sides must differ by this factor."""
+
+_NOISE = 0.5
+"""Neighbouring pilots on the empty side must correlate less than this."""
 
 
 class _Differences(NamedTuple):

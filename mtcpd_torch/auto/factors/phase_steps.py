@@ -27,9 +27,11 @@ _RIDGE = 1e-9
 _AS_FOUND = 5.0
 """The log odds that a border is where it was found, and not at one other place."""
 
-_PLAUSIBLE, _PLAIN = 3.0, 5.0
-"""Phases explain the borders if they leave `v^H Q v` under the first multiple of its usual value.
-They plainly do if they also take off the second multiple of what they leave."""
+_PLAUSIBLE = 3.0
+"""Phases explain the borders if they leave `v^H Q v` under this multiple of its usual value."""
+
+_PLAIN = 5.0
+"""They plainly explain them if they also take off this multiple of what they leave."""
 
 
 class PhaseSteps(NamedTuple):

@@ -33,9 +33,11 @@ BREAK_COST = 10.0
 _ROUND = 8
 """A border between two pilots is taken as exact if it has this `roundness`."""
 
-_NEAR, _WIDE = 4, 12
-"""A border may lie unseen more than the first number of subcarriers from a pilot. Over the second
-number more, one is likely."""
+_NEAR = 4
+"""A border may lie unseen if it is more than so many subcarriers from a pilot."""
+
+_WIDE = 12
+"""Over so many further subcarriers, the chance of such a border rises to one."""
 
 
 def _alike(samples: Samples, breaks: Breaks) -> list[list[slice]]:
@@ -146,15 +148,17 @@ def _turned(
     return _at_borders(replace(x, channel=x.channel * per_sample(factors, 6)), breaks, samples)
 
 
-def _with_borders(estimate: Estimator, breaks: Breaks, turn: bool, samples: Samples) -> Outcome:
-    """As `in_subbands`, or `_turned` if `turn` and a phase for each sub-band does better.
+def _with_borders(
+    estimate: Estimator, breaks: Breaks, try_phases: bool, samples: Samples
+) -> Outcome:
+    """As `in_subbands`, or `_turned` if `try_phases` and a phase per sub-band does better.
 
     A large jump can hide a small one, so both are tested for borders again.
     """
-    x = in_subbands(partial(with_subbands, estimate, turn=turn), breaks, samples)
+    x = in_subbands(partial(with_subbands, estimate, try_phases=try_phases), breaks, samples)
     pilots, device = samples.masks[0].all(0), samples.y.device
     # Streams that share their pilots have phases of their own.
-    if not turn or len(samples.layout.shifts) > 1 or not pilots.any():
+    if not try_phases or len(samples.layout.shifts) > 1 or not pilots.any():
         return x
     vectors = samples.y.detach().flatten(1, 3)[..., send(around(breaks, len(pilots)), device)]
     h = preview_of(x.channel[:, :, samples.layout.distances.argmin()])
@@ -165,9 +169,9 @@ def _with_borders(estimate: Estimator, breaks: Breaks, turn: bool, samples: Samp
         pilots,
         breaks,
     )
-    # The score flatters a dense fit of each sub-band, so plain steps get a lead of 1 per entry.
+    # The score is too low for a dense fit of each sub-band, so plain steps get 1 off per entry.
     costs = len(breaks) - plain * (vectors.shape[1] * pilots.sum())
-    again = partial(with_subbands, estimate, turn=False)
+    again = partial(with_subbands, estimate, try_phases=False)
     for (exact, cost), rows in grouped(list(zip(borders, costs.tolist(), strict=True)), device):
         if exact is not None:
             whole = _turned(again, exact, steps[rows.host], samples.select(rows))
@@ -175,7 +179,7 @@ def _with_borders(estimate: Estimator, breaks: Breaks, turn: bool, samples: Samp
     return x
 
 
-def with_subbands(estimate: Estimator, samples: Samples, turn: bool = True) -> Outcome:
+def with_subbands(estimate: Estimator, samples: Samples, try_phases: bool = True) -> Outcome:
     """`estimate`, or `_with_borders` where that explains the data better."""
     labels: list[object] = [None] * len(samples.y)
     for pattern, rows in grouped(samples.patterns, samples.y.device):
@@ -188,7 +192,7 @@ def with_subbands(estimate: Estimator, samples: Samples, turn: bool = True) -> O
             if breaks:
                 labels[row] = pattern, breaks
     rivals: list[tuple[Rows, Estimator, float]] = [
-        (rows, partial(_with_borders, estimate, label[1], turn), BREAK_COST)
+        (rows, partial(_with_borders, estimate, label[1], try_phases), BREAK_COST)
         for label, rows in grouped(labels, samples.y.device)
         if label is not None
     ]

@@ -30,9 +30,12 @@ _MOST_LOST = 4.0
 _LOOSE = 0.3
 """For the error where little was observed, a derivative has this share of its path's variance."""
 
-_OUTGROWTH, _MOST_OUTGROWTH = 2.0, 10.0
-"""There, the error of clusters that use all their derivatives grows with this further power, up
-to this factor."""
+_OUTGROWTH = 2.0
+"""Where little was observed, the error of a cluster that uses all its derivatives grows with this
+further power."""
+
+_MOST_OUTGROWTH = 10.0
+"""The limit on that further factor."""
 
 
 @per_grid

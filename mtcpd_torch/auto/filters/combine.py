@@ -24,9 +24,11 @@ from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.rows import Rows, by_size, grouped, in_order, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-_COHERENT, _ALIKE = 0.9, 0.65
-"""Snapshots are also estimated one at a time if two of them correlate less than the first number,
-and the magnitudes of their spectra less than the second."""
+_COHERENT = 0.9
+"""Snapshots are estimated only together if all successive ones correlate this much."""
+
+_ALIKE = 0.65
+"""Failing that, the same holds if the magnitudes of their spectra correlate this much."""
 
 _FEW_BEAMS = 8
 """The spectra of no more beams than this are too coarse to tell."""

@@ -32,8 +32,11 @@ _ROUGH = ((0.01, 0.01), (0.01, 0.1), (0.17, 0.01), (0.17, 0.1), (0.1, 0.4), (0, 
 
 _OVERSAMPLING, _FEWEST_CENTRES, _MOST_CENTRES = 6, 48, 192
 
-_PRIOR_UPDATES, _ROUGH_ODDS = 5, 0.05
-"""The terms' votes update the prior this often. At first, a rough shape has these odds."""
+_PRIOR_UPDATES = 5
+"""How often the prior is updated from the posteriors of the terms."""
+
+_ROUGH_ODDS = 0.05
+"""The first odds of a rough shape."""
 
 _SHARPNESS = 2
 """The shapes' posterior is raised to one plus this power. An unlikely wide shape would otherwise

@@ -42,9 +42,14 @@ _ONSETS = 16
 _ON_TIME, _ON_TIME_WIDTH = 0.8, 0.006
 """The prior chance that the first arrival is near zero, and how near, in 1 / subcarrier spacing."""
 
-_MOST_TAPS, _UPDATES, _POOLING = 256, 2, 2.0
-"""The taps' variances get that many updates, in which a tap's own evidence needs the last number
-of observations to outweigh the profile's."""
+_MOST_TAPS = 256
+"""The limit on the taps of a profile."""
+
+_UPDATES = 2
+"""How often the variances of the taps are updated from the data."""
+
+_POOLING = 2.0
+"""In an update, a tap's own evidence needs so many observations to outweigh the profile."""
 
 
 def oversampling(pattern: Pattern) -> int:

@@ -25,6 +25,7 @@ from mtcpd_torch.numerics.algebra import constant, kron, phasors
 from mtcpd_torch.numerics.linear import solve_lower
 
 DIRECTION, CURVATURE, GROUP, COORDINATES = [0, 1, 3], 4, 5, 6
+"""The indices into a place, and its length. The kernels' order is `aperture_tables.ROWS`."""
 
 _NO_EXTENT = 0.002
 """An axis is ignored if the phase along it varies by less, in radians at one standard deviation."""

@@ -18,13 +18,21 @@ from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import cached
 
-_STEP, _NEAR_STEP, _FINE_STEP = 1.2, 1.6, 0.7
-"""Between neighbouring beams, focused ones, and those behind a combiner, in radians at one standard
-deviation. A DFT has 1.8."""
+_STEP = 1.2
+"""Between neighbouring beams, in radians at one standard deviation. A DFT has 1.8."""
 
-_LIKELY, _UNLIKELY = 1.1, 0.85
-"""A calibration centres its shifted directions on zero. A beam that is further from zero than the
-first number is probably an alias, and its weights are multiplied by the second."""
+_NEAR_STEP = 1.6
+"""The same between beams that are focused on the near field."""
+
+_FINE_STEP = 0.7
+"""The same behind a combiner."""
+
+_LIKELY = 1.1
+"""A calibration centres its shifted directions on zero. A beam further from zero than this is
+probably an alias."""
+
+_UNLIKELY = 0.85
+"""The weights of such a beam are multiplied by this."""
 
 MOST_WEIGHTS = 2**24
 """The limit on the size of a codebook."""

@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 FEWEST_PILOTS = 10
 """With fewer, no delay is free to show the noise."""
 
-_ALIAS_LOBE, _TELLING_LOBE = 0.55, 0.8
-"""Two delays count as aliases if their tones have at least this squared correlation. Under the
-second, a strong path still shows which it is."""
+_ALIAS_LOBE = 0.55
+"""Two delays count as aliases if their tones have at least this squared correlation."""
+
+_TELLING_LOBE = 0.8
+"""Under this squared correlation, a strong path still shows which of the two delays it has."""
 
 _FEWEST_PERIODS, _SHORT_PERIOD = 2.5, 6
 """A pattern is periodic if it repeats this often. Fewer groups are separate sub-bands, unless

@@ -25,6 +25,7 @@ _UNSEEN = 1e-5
 """A singular value of the combiner under this share of the largest is zero."""
 
 _ROUNDING = 8
+"""The precision gets a ridge of so many roundings, so that no direction has a negative weight."""
 
 _SINGLE_PRECISION = 10.0
 """A combiner with a higher condition number is worked with in complex128."""
@@ -47,7 +48,6 @@ def _at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layo
     else:
         weighed = matmul(x.precision.to(dtype)[:, :, None], combiner[:, None])
         precision = matmul(combiner.mH[:, None], weighed).flatten(1, 2)
-    # Rounding must not give a direction that no chain sees a negative weight.
     ridge = _ROUNDING * torch.finfo(dtype).eps
     precision = precision + ridge * identity(antennas, x.y.device).to(dtype)
     if groups > 1:

@@ -16,6 +16,7 @@ EARLY = 1 / 16
 """The share of the window that lies before zero, unless the data shows otherwise."""
 
 _STARTS = 64
+"""So many starts of the window are tried."""
 
 # In window widths; set with the timing scenes of benchmarks/impairments.py.
 _CLEARANCE = 0.025

@@ -23,8 +23,11 @@ _FALSE_ALARMS = 1e-3
 _MARGIN = 1.3
 """A smaller rise than this is not worth a weight of its own."""
 
-_NEIGHBOURS, _SPIKE = 9, 10.0
-"""The pilots tested together, and how far beyond chance one is left out of that."""
+_NEIGHBOURS = 9
+"""So many neighbouring pilots are also tested together."""
+
+_SPIKE = 10.0
+"""A pilot with this multiple of the limit of chance is left out of that test."""
 
 SMOOTH = 0.2
 """Noise leaves more than this share of its energy after it is continued from its neighbours."""

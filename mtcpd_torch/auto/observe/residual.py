@@ -36,8 +36,12 @@ from mtcpd_torch.numerics.rows import marked, until_done
 _MOST_TURNS = 5
 """The limit on measurements of the noise, and on the steps that add taps before each."""
 
-_DEPTH, _DEEPEST_LOBE = 0.01, 0.1
-"""A step adds the taps down to this share of the highest, or to the side lobes of the pilots."""
+_DEPTH = 0.01
+"""A step adds the taps down to this share of the highest, or down to the side lobes of the
+pilots."""
+
+_DEEPEST_LOBE = 0.1
+"""Those side lobes count as no higher than this."""
 
 _FULLEST = 0.8
 """The share of the taps, and of the degrees of freedom, that the fit may take."""
@@ -55,12 +59,17 @@ _TELLING = 0.2
 _QUIET = 0.3
 """The quantile of the delays, or of the pilots, from which their floor is taken."""
 
-_FALSE_ALARMS, _STRONG = 0.05, 1.3
-"""A tap joins the fit if it is beyond that chance per sample, and this multiple of the floor."""
+_FALSE_ALARMS = 0.05
+"""Taps per sample that join the fit by chance."""
 
-_WORTH_A_STEP, _UNDERRATED = 3.0, 4.0
-"""A new tap calls for another step if it is this multiple of the floor, and one that is in use if
-it leaves this multiple of the limit for joining."""
+_STRONG = 1.3
+"""A tap also needs this multiple of the floor to join."""
+
+_WORTH_A_STEP = 3.0
+"""A new tap calls for another step if it has this multiple of the floor."""
+
+_UNDERRATED = 4.0
+"""So does a tap in use that leaves this multiple of the limit for joining."""
 
 _SOME_PILOTS = 128
 """About so many show how alike the antennas are."""

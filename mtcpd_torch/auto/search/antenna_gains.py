@@ -38,8 +38,11 @@ _MIRRORED = 16
 _PARAMETER_COST = 3.0
 """A term's parameter counts as a misfit of this many noise variances."""
 
-WORTH_FILTERING, _DECISIVE = 2.0, 6.0
-"""Under the first `saving` the gains are dropped, and over the second the terms without them."""
+WORTH_FILTERING = 2.0
+"""Gains with a lower `saving` are dropped."""
+
+_DECISIVE = 6.0
+"""With a higher `saving`, the explanation without gains is dropped."""
 
 WEAKEST_GAIN = 1e-3
 """The gain that a dead antenna is given, relative to the others."""
@@ -148,7 +151,7 @@ def in_doubt(saving: Tensor, gains: Tensor) -> Tensor:
     return (saving < _DECISIVE) | _are_large(gains)
 
 
-def calibrate(waves: Found, recipe: Recipe, polarizations: int) -> tuple[Found, Tensor]:
+def pursue_with_gains(waves: Found, recipe: Recipe, polarizations: int) -> tuple[Found, Tensor]:
     """The terms of the data over its antennas' gains, and those gains `[B, N, M]`."""
     observation = waves.observation
     found, gains = _alternate(observation, waves.terms, None, recipe, polarizations)

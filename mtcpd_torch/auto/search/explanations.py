@@ -25,9 +25,15 @@ from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.rows import Rows, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-_SMOOTH_ANTENNAS, _SMOOTH_MOST_PILOTS, _SMOOTH_FEW_PILOTS = 6, 320, 40
-"""A smooth delay profile is tried on up to so many antennas and pilots, as its cost grows with the
-cube of the pilots. On larger arrays it is tried with up to the last number of pilots per stream."""
+_SMOOTH_ANTENNAS = 6
+"""An array of up to so many antennas is small."""
+
+_SMOOTH_MOST_PILOTS = 320
+"""On a small array, a smooth delay profile is tried with up to so many pilots. Its cost grows with
+their cube."""
+
+_SMOOTH_FEW_PILOTS = 40
+"""On a larger array, it is tried with up to so many pilots per stream."""
 
 _DIRECTED = 0.3
 """Gain errors are sought only if the strongest term has this share of the energy at its delay."""
@@ -144,7 +150,7 @@ def search(waves: Found, recipe: Recipe, polarizations: int) -> Explanations:
         (rows,) = marked(antenna_gains.suspected(waves, polarizations, wasteful, directed, coarse))
         if rows:
             plain = rows.take(waves)
-            found, gains = antenna_gains.calibrate(plain, recipe, polarizations)
+            found, gains = antenna_gains.pursue_with_gains(plain, recipe, polarizations)
             result = replace(result, level=lowest(rows, found))
             saving = antenna_gains.saving(found, plain, rows.take(result.level))
             still = _doubts(found)[0] | antenna_gains.in_doubt(saving, gains)

@@ -23,9 +23,12 @@ _ORDER = 3
 
 _RIDGE = 1e-5
 
-_UNUSUAL, _TAIL = 4.0, 3
-"""An innovation counts above this multiple of its median. If few antennas make it scatter, the
-multiple is the median over the lower quartile, to the power of the second number."""
+_UNUSUAL = 4.0
+"""An innovation counts above this multiple of its median."""
+
+_TAIL = 3
+"""If few antennas make it scatter, the multiple is the median over the lower quartile, to this
+power."""
 
 _OUTSIDE = 0.5
 """The share of an unusual innovation that is taken to lie outside the window."""

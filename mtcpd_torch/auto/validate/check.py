@@ -49,21 +49,32 @@ CAUSES = (
 TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS = range(1, 6)
 
 FEWEST_CHAINS = 4
+"""Fewer chains cannot tell the directions apart."""
 
 _FEWEST_ENTRIES, _FEWEST_SUBCARRIERS, _MOST_FITTED = 20, 3, 0.85
 """What a blind noise level needs: entries, subcarriers, and at most this share fitted."""
 
-_NOISELESS, _DENSE, _DENSE_IF_NOISELESS = 2000 * FAINTEST, 0.4, 0.2
-"""Under this share of the power, a level is no noise. Without a floor, a fit that takes the other
-shares of the entries may be fitting coloured noise."""
+_NOISELESS = 2000 * FAINTEST
+"""A level under this share of the power is no noise."""
 
-_UNDETECTED, _DETECTED = 8.0, 80.0
-"""A channel with the first energy, in noise variances, may be missed as a whole. That is unlikely
-once the fit has the second."""
+_DENSE = 0.4
+"""Without a noise floor, a fit that takes this share of the entries may be fitting coloured
+noise."""
 
-_DOMINANT, _RUN = 15.0, 3
-"""If nothing is left beside interference this far above the noise, it may be the channel. So may a
-run of so many outliers whose amplitude is that far above it."""
+_DENSE_IF_NOISELESS = 0.2
+"""The same share for data with no noise."""
+
+_UNDETECTED = 8.0
+"""A channel with this energy, in noise variances, may be missed as a whole."""
+
+_DETECTED = 80.0
+"""That is unlikely once the fit has this energy."""
+
+_DOMINANT = 15.0
+"""If nothing is left beside interference this far above the noise, that may be the channel."""
+
+_RUN = 3
+"""So may a run of so many outliers whose amplitude is that far above the noise."""
 
 
 def count_causes(cause: Tensor) -> Counter[str]:

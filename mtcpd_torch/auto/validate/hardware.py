@@ -19,13 +19,17 @@ from mtcpd_torch.numerics.chance import masked_level
 from mtcpd_torch.numerics.interpolation import linear_fill
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-_LOOSE, _OUTLYING = 0.4, 10.0
-"""A fit that takes this share of the entries predicts worse than the data. A residual that many
-times its median then counts as an outlier."""
+_LOOSE = 0.4
+"""A fit that takes this share of the entries predicts worse than the data."""
 
-_COHERENT, _FEW_TONES = 0.7, 16
-"""A residual with this share of its energy along the channel, on at most so many subcarriers, is
-the hardware's."""
+_OUTLYING = 10.0
+"""A residual of this many times its median then counts as an outlier."""
+
+_COHERENT = 0.7
+"""A residual with this share of its energy along the channel may be the hardware's."""
+
+_FEW_TONES = 16
+"""It must lie on at most so many subcarriers."""
 
 _APART = 4.0
 """A fault this many times the signal's power is garbage, and data this far under it is a null."""

@@ -33,6 +33,7 @@ _ORDERS = (2, 4)
 FEWEST_PILOTS = 2 * _ORDERS[-1]
 
 _FAR_BETTER = 5.0
+"""A cubic counts as good if its error is so many times lower than that of a straight line."""
 
 _UNUSUAL = 4.0
 """Roughness counts above this multiple of its median, and above more if few rows scatter it."""
@@ -40,9 +41,11 @@ _UNUSUAL = 4.0
 _MOST_ROUGHNESS = 30.0
 """In noise variances. A rougher estimate follows the channel, as noise would be an outlier."""
 
-_DENSE, _MOST_MIXED = (0.3, 0.5), 0.8
-"""While the fit's share of the entries rises between the first two numbers, the interpolation's
-share in the estimate rises to the third, unless its error is unusual."""
+_DENSE = (0.3, 0.5)
+"""While the fit's share of the entries rises over this range, the interpolation is mixed in."""
+
+_MOST_MIXED = 0.8
+"""The interpolation's share in the estimate rises to this, unless its error is unusual."""
 
 _SURE = 0.99
 """The probability with which a distance on one subcarrier must exceed chance."""

@@ -43,7 +43,7 @@ def _from_beams(beams: Tensor, panel: Sequence[int]) -> Tensor:
     return matmul(beams.flatten(0, -2), dft).view(beams.shape)
 
 
-def _survey(beams: Tensor) -> Tensor:
+def _largest_bin(beams: Tensor) -> Tensor:
     """The beam and delay of the largest bin of `beams[B, X * Y, K]`, and the energy: `[B, 3]`."""
     squares = torch.view_as_real(torch.fft.fft(beams)).square_()
     spectrum = squares[..., 0] + squares[..., 1]
@@ -97,9 +97,9 @@ class _Fit:
     result: list[Tensor]  # as in `Components`, without R, and with conjugate factors
 
     @classmethod
-    def start(cls, surveyed: Tensor, modes: Modes, dtype: torch.dtype) -> _Fit:
-        """From what `_survey` gives."""
-        beam, tap, total = surveyed.unbind(1)
+    def start(cls, largest: Tensor, modes: Modes, dtype: torch.dtype) -> _Fit:
+        """From what `_largest_bin` gives."""
+        beam, tap, total = largest.unbind(1)
         shape = [math.prod(sizes) for sizes in modes]
         along_x, along_y, frequency = (
             steering(index / size, torch.arange(size, device=tap.device), dtype)
@@ -150,11 +150,11 @@ class _Fit:
 def _deflate(beams: Tensor, rows: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """Subtract the outer products of `left[n, X * Y]` and `right[n, K]` from `beams[rows]`.
 
-    Returns the `_survey` of what is left.
+    Returns the `_largest_bin` of what is left.
     """
     rest = beams.index_select(0, rows).addcmul_(left[:, :, None], right[:, None], value=-1)
     beams.index_copy_(0, rows, rest)
-    return _survey(rest)
+    return _largest_bin(rest)
 
 
 def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> Components:
@@ -171,7 +171,7 @@ def _fill(found: Components, x: Tensor, modes: Modes, max_iter: int, tol: float)
     beams = beams.flatten(1, 2).contiguous()
     origin = torch.arange(len(x), device=x.device)
     rank = torch.zeros_like(origin)
-    fit = _Fit.start(in_pieces(_survey, beams), modes, x.dtype)
+    fit = _Fit.start(in_pieces(_largest_bin, beams), modes, x.dtype)
     finished = 0
     while finished < len(origin):
         for _ in range(SWEEPS_PER_LOOK):
@@ -194,8 +194,8 @@ def _fill(found: Components, x: Tensor, modes: Modes, max_iter: int, tol: float)
             left = _from_beams(weight[:, None] * array, panel).conj_physical()
             size = rows_per_piece(beams)
             pieces = (part.split(size) for part in (rows, left, frequency.conj_physical()))
-            surveyed = torch.cat(list(map(partial(_deflate, beams), *pieces)))
-            restarted = _Fit.start(surveyed, modes, x.dtype)
+            largest = torch.cat(list(map(partial(_deflate, beams), *pieces)))
+            restarted = _Fit.start(largest, modes, x.dtype)
             for state, fresh in zip(fit.tensors(), restarted.tensors(), strict=True):
                 state.index_copy_(0, rows, fresh)
 
