@@ -25,17 +25,27 @@ from mtcpd_torch.kernels.numba.matrices import rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit import squint
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, residual_at
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample
-from mtcpd_torch.kernels.pursuit import Codebook
+from mtcpd_torch.kernels.pursuit import LOBES, Codebook
 
 _COLUMNS = 128
 """The delays that are worked on together, in the cache."""
 
 
 @helper
-def _with_margins(taps: Array, margin: int) -> tuple[Array, Array]:
-    """The `taps` with `margin` cells on each side of every one, and the column that each gets."""
+def _with_margins(taps: Array, margin: int) -> tuple[Array, Array, int]:
+    """The `taps` with `margin` cells on each side of every one, and the column that each gets.
+
+    Also the columns from a cell to the next. Many taps are mostly neighbours, and share their
+    margins. A few are put side by side, so that one register holds them all.
+    """
     out = np.empty(len(taps) * (2 * margin + 1))
     columns = np.empty(len(taps), np.int64)
+    if len(taps) <= LOBES.focused_cells:
+        for i in range(len(taps)):
+            columns[i] = margin * len(taps) + i
+            for shift in range(-margin, margin + 1):
+                out[columns[i] + shift * len(taps)] = taps[i] + 2 * shift
+        return out, columns, len(taps)
     n = 0
     for i in range(len(taps)):
         first = taps[i] - 2 * margin
@@ -44,7 +54,7 @@ def _with_margins(taps: Array, margin: int) -> tuple[Array, Array]:
         for tap in range(int(first), int(taps[i]) + 2 * margin + 1, 2):
             out[n], n = tap, n + 1
         columns[i] = n - 1 - margin
-    return out[:n], columns
+    return out[:n], columns, 1
 
 
 @helper
@@ -88,9 +98,12 @@ def _form_local(out: Array, rest: Array, book: Codebook) -> None:
 
 @helper
 def _fill_heights(
-    out: Array, local: Array, columns: Array, ports: int, book: Codebook, scales: Array
+    out: Array, local: Array, columns: Array, step: int, ports: int, book: Codebook, scales: Array
 ) -> None:
-    """Fill n columns of `out[1, beams, :]` from the `columns[n]` of `local[2, ports rows, :]`."""
+    """Fill n columns of `out[1, beams, :]` from the `columns[n]` of `local[2, ports rows, :]`.
+
+    There, the next cell is `step` columns on.
+    """
     zero = spread(book.phasors.dtype.type(0))
     pitch = local.shape[2]
     j = 0
@@ -104,7 +117,7 @@ def _fill_heights(
                 for _ in range(each):
                     total, start, port = zero, port * size + columns[j], port + 1
                     for g in range(rows.shape[1]):
-                        own = load(local, start + rows[beam, g] * pitch + shifts[beam, g])
+                        own = load(local, start + rows[beam, g] * pitch + shifts[beam, g] * step)
                         total = add_product(total, spread(phasors[beam, g]), own)
                     height = add_product(height, conjugate(total), multiply_add(zero, scale, total))
             store_parts(out, beam, j, height)
@@ -144,7 +157,7 @@ def beam_heights(
     parities = 1 + (book.reach > 0)
     means = np.zeros(len(taps))
     for first in range(0, len(taps), _COLUMNS):
-        wider, columns = _with_margins(taps[first : first + _COLUMNS], margin)
+        wider, columns, step = _with_margins(taps[first : first + _COLUMNS], margin)
         local = np.empty((2, ports * parities * count, _padded(len(wider), like)), like.dtype)
         for parity in range(parities):
             rest = _residual(sample, model, wider)
@@ -156,5 +169,5 @@ def beam_heights(
             for i in range(len(wider)):
                 wider[i] += 1
         scales = book.scales[min(b, len(book.scales) - 1)]
-        _fill_heights(heights[:, :, first:], local, columns, ports, book, scales)
+        _fill_heights(heights[:, :, first:], local, columns, step, ports, book, scales)
     return heights[0], means

@@ -22,13 +22,13 @@ from mtcpd_torch.kernels.numba.lanes import (
     width,
 )
 from mtcpd_torch.kernels.numba.matrices import (
-    add_entrywise,
     add_matmul,
     at,
     block,
     put,
     row_product,
     rows_of,
+    transposed,
     zeros,
 )
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Tones, Waves, around, wrapped
@@ -112,17 +112,19 @@ def _tone_products(
     i: int,
     right: Tones,
     bounds: tuple[Array, Array],
+    start: int,
 ) -> None:
     """Fill `out[parts, 4 r, M]` with the products of tone i on the `left` and r on the `right`.
 
     They are read from the point-spread function's `table`. The four blocks are for the tones, for
-    the derivatives on the right, for that on the left, and for both.
+    the derivatives on the right, for that on the left, and for both. The tones on the right
+    before `start` are left out.
     """
     r, lanes, stride = len(right.delays), 2 * width(out), waves.stride
     zero = filled(out, 0.0)
     one = filled(out, 1.0)
     minus = filled(out, -1.0)
-    for j in range(r):
+    for j in range(start, r):
         for register in range(bounds[0].shape[1]):
             m = register * lanes
             low = math.floor(bounds[0][i, register, 0] - bounds[1][j, register, 1])
@@ -175,7 +177,7 @@ def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
         first = c * count if model.spatial.shape[1] > count else 0
         for g in range(groups):
             for i in range(n):
-                _tone_products(band, waves.spread[c, g], waves, left, i, model.waves, bounds)
+                _tone_products(band, waves.spread[c, g], waves, left, i, model.waves, bounds, 0)
                 for tone in range(products.shape[1] // n):
                     for column in range(g * rows, (g + 1) * rows, antennas):
                         spatial = block(model.spatial, first, count, column, antennas)
@@ -187,26 +189,26 @@ def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
 def _fill_powers(
     out: Array, model: Model, j: int, first: int, row: int, tap: int, stride: float
 ) -> None:
-    """Fill `out[2, n, order]` with what multiplies each coefficient of the series about `tap`.
+    """Fill `out[2, order, n]` with what multiplies each coefficient of the series about `tap`.
 
-    That is for term j of the model, whose class starts at `first`, and for n rows from `row` on.
-    Antennas that are further than `RADIUS` from `tap` get zeros.
+    That is for term j of the model, whose class starts at `first`, and for one register of rows
+    from `row` on. Antennas that are further than `RADIUS` from `tap` get zeros.
     """
-    lags = model.waves.lags
-    r = len(model.waves.delays)
-    order = out.shape[2]
-    for i in range(out.shape[1]):
-        delay = model.waves.delays[j] + lags[0, j, row % lags.shape[2] + i]
-        x = tap - delay
-        near = tap - RADIUS <= math.floor(delay) < tap + RADIUS
-        gain = at(model.spatial, first + j, row + i)
-        value = 1.0 * near
-        slope = 0.0
-        moving = stride * at(model.spatial, first + r + j, row + i) if model.tones > 1 else 0j
-        for power in range(order - 1, -1, -1):
-            out[0, i, power] = gain.real * value - moving.real * slope
-            out[1, i, power] = gain.imag * value - moving.imag * slope
-            value, slope = value * x, slope * x + value
+    lags, r = model.waves.lags, len(model.waves.delays)
+    zero, column = filled(out, 0.0), row % lags.shape[2]
+    for i in range(out.shape[2]):
+        delay = model.waves.delays[j] + lags[0, j, column + i]
+        out[0, 0, i], out[1, 0, i] = tap - delay, tap - RADIUS <= delay < tap + RADIUS
+    x, near = load_row(out, 0, 0, 0), load_row(out, 1, 0, 0)
+    for p in range(2):
+        gain = load_row(model.spatial, p, first + j, row)
+        moving = load_row(model.spatial, p, first + (model.tones - 1) * r + j, row)
+        moving = multiply_add(zero, filled(out, stride * (model.tones - 1)), moving)
+        value, slope = near, zero
+        for power in range(out.shape[1] - 1, -1, -1):
+            own = multiply_subtract(multiply_add(zero, gain, value), moving, slope)
+            store_row(out, p, power, 0, own)
+            value, slope = multiply_add(zero, value, x), multiply_add(value, slope, x)
 
 
 @helper
@@ -220,7 +222,7 @@ def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
     lanes = 2 * width(out)
     r = len(model.waves.delays)
     series = zeros(out, parts, order, out.shape[2])
-    powers = zeros(out, 2, lanes, order)
+    powers = zeros(out, 2, order, lanes)
     bounds, rows = _bounds(model.waves), out.shape[1] // groups
     for part in range(classes * groups * r):
         (c, g), j = divmod(part // r, groups), part % r
@@ -229,7 +231,7 @@ def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
         for m in range(0, antennas, lanes):
             low = math.floor(bounds[j, m // lanes, 0])
             high = math.floor(bounds[j, m // lanes, 1])
-            own = block(powers, 0, min(lanes, antennas - m), 0, order)
+            own = block(powers, 0, order, 0, min(lanes, antennas - m))
             for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
                 for i in range(len(taps) * (tap != held)):
                     index, sign = wrapped(int(taps[i]) - tap, size, waves.wrap)
@@ -239,31 +241,50 @@ def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
                 held = tap
                 for row in range(g * rows + m, (g + 1) * rows, antennas):
                     _fill_powers(own, model, j, first, row, tap, waves.stride)
-                    add_matmul(rows_of(out, row, own.shape[1], 1), own, series, -1.0, False)
+                    target = rows_of(out, row, own.shape[2], 1)
+                    add_matmul(target, transposed(own), series, -1.0, False)
+
+
+@helper
+def _fill_product(out: Array, a: Array, i: int, b: Array, k: int) -> None:
+    """Fill the one row of `out` with row i of `a` times row k of `b`. Only `a` may be real."""
+    zero = filled(out, 0.0)
+    for m in range(0, out.shape[2], 2 * width(out)):
+        x, y, own = load_row(b, 0, k, m), load_row(b, 1, k, m), load_row(a, 0, i, m)
+        re, im = multiply_add(zero, own, x), multiply_add(zero, own, y)
+        if len(a) > 1:
+            own = load_row(a, 1, i, m)
+            re, im = multiply_subtract(re, own, y), multiply_add(im, own, x)
+        store_row(out, 0, 0, m, re)
+        store_row(out, 1, 0, m, im)
 
 
 @helper
 def add_gram(
     out: Array, waves: Waves, own: Tones, arrays: Array, weighed: Array, tones: int, pitch: int
 ) -> None:
-    """As `products.add_gram`. The `arrays` are also given `weighed`."""
+    """As `products.add_gram`. The `arrays` are also given `weighed`.
+
+    Each pair of terms is worked out once, as the matrix is Hermitian.
+    """
     (classes, groups, parts), (_, plain, antennas) = waves.spread.shape[:3], arrays.shape
     r, bounds = len(own.delays), _bounds(own)
-    band = zeros(arrays, parts, 4 * r, antennas)
-    size = plain + (tones - 1) * r
-    for c in range(classes):
-        for g in range(groups):
-            for i in range(r):
-                _tone_products(band, waves.spread[c, g], waves, own, i, own, (bounds, bounds))
-                for tone in range(tones):
-                    right = zeros(arrays, 2, size, antennas)
-                    for j in range(0, size, r):
-                        along = rows_of(band, (2 * tone + j // plain) * r, r, 1)
-                        across = rows_of(weighed, c * plain + j % plain, r, 1)
-                        add_entrywise(rows_of(right, j, r, 1), along, across, False)
-                    for row in range(tone * plain + i, min((tone + 1) * plain, size), r):
-                        place = (g * size + row) // r * pitch + i
-                        for j in range(size):
-                            entry = row_product(arrays, row % plain, right, j)
-                            column = j // r * pitch + j % r
-                            put(out, place, column, at(out, place, column) + entry)
+    band, right = zeros(arrays, parts, 4 * r, antennas), zeros(arrays, 2, 1, antennas)
+    on_array = plain // r
+    kinds = on_array + tones - 1
+    for part in range(classes * groups * r):
+        (c, g), i = divmod(part // r, groups), part % r
+        _tone_products(band, waves.spread[c, g], waves, own, i, own, (bounds, bounds), i)
+        target = rows_of(out, g * kinds * pitch, kinds * pitch, 1)
+        for tone in range(tones):
+            for other in range(kinds):
+                along = (2 * tone + other // on_array) * r
+                across = c * plain + other % on_array * r
+                for j in range(i, r):
+                    _fill_product(right, band, along + j, weighed, across + j)
+                    for kind in range(tone * on_array, min((tone + 1) * on_array, kinds)):
+                        entry = row_product(arrays, (kind - tone * on_array) * r + i, right, 0)
+                        row, column = kind * pitch + i, other * pitch + j
+                        put(target, row, column, at(target, row, column) + entry)
+                        if j > i:
+                            put(target, column, row, at(target, row, column).conjugate())
