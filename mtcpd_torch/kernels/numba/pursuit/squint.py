@@ -186,29 +186,40 @@ def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
 
 
 @helper
-def _fill_powers(
+def _add_powers(
     out: Array, model: Model, j: int, first: int, row: int, tap: int, stride: float
 ) -> None:
-    """Fill `out[2, order, n]` with what multiplies each coefficient of the series about `tap`.
+    """Add to `out[2, order + 1, n]` what multiplies each coefficient of the series about `tap`.
 
     That is for term j of the model, whose class starts at `first`, and for one register of rows
-    from `row` on. Antennas that are further than `RADIUS` from `tap` get zeros.
+    from `row` on. Antennas further than `RADIUS` from `tap` add nothing. The last row is scratch.
     """
-    lags, r = model.waves.lags, len(model.waves.delays)
+    lags, r, order = model.waves.lags, len(model.waves.delays), out.shape[1] - 1
     zero, column = filled(out, 0.0), row % lags.shape[2]
     for i in range(out.shape[2]):
         delay = model.waves.delays[j] + lags[0, j, column + i]
-        out[0, 0, i], out[1, 0, i] = tap - delay, tap - RADIUS <= delay < tap + RADIUS
-    x, near = load_row(out, 0, 0, 0), load_row(out, 1, 0, 0)
+        out[0, order, i], out[1, order, i] = tap - delay, tap - RADIUS <= delay < tap + RADIUS
+    x, near = load_row(out, 0, order, 0), load_row(out, 1, order, 0)
     for p in range(2):
         gain = load_row(model.spatial, p, first + j, row)
         moving = load_row(model.spatial, p, first + (model.tones - 1) * r + j, row)
         moving = multiply_add(zero, filled(out, stride * (model.tones - 1)), moving)
         value, slope = near, zero
-        for power in range(out.shape[1] - 1, -1, -1):
-            own = multiply_subtract(multiply_add(zero, gain, value), moving, slope)
-            store_row(out, p, power, 0, own)
+        for power in range(order - 1, -1, -1):
+            own = multiply_add(load_row(out, p, power, 0), gain, value)
+            store_row(out, p, power, 0, multiply_subtract(own, moving, slope))
             value, slope = multiply_add(zero, value, x), multiply_add(value, slope, x)
+
+
+@helper
+def _next_centre(bounds: Array, start: float) -> float:
+    """The centre of the first series that serves a delay from `start` on, or infinity."""
+    lowest = math.inf
+    for j in range(len(bounds)):
+        for register in range(bounds.shape[1]):
+            if bounds[j, register, 1] >= start:
+                lowest = min(lowest, max(bounds[j, register, 0], start))
+    return np.floor(lowest) + RADIUS
 
 
 @helper
@@ -216,33 +227,39 @@ def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
     """Take the model's part out of the spectrum `out[2, rows, :]` at the whole `taps`.
 
     An antenna is equally far from the nearest tap at all of them, so this is a matrix product.
+    All terms that one series serves are summed first.
     """
     classes, groups, parts, size, order = waves.spread.shape
-    antennas = model.waves.lags.shape[2]
-    lanes = 2 * width(out)
-    r = len(model.waves.delays)
+    antennas, lanes = model.waves.lags.shape[2], 2 * width(out)
+    r, rows = len(model.waves.delays), out.shape[1] // groups
     series = zeros(out, parts, order, out.shape[2])
-    powers = zeros(out, 2, order, lanes)
-    bounds, rows = _bounds(model.waves), out.shape[1] // groups
-    for part in range(classes * groups * r):
-        (c, g), j = divmod(part // r, groups), part % r
-        first = c * model.tones * r if model.spatial.shape[1] > model.tones * r else 0
-        table, held = waves.spread[c, g], math.nan
-        for m in range(0, antennas, lanes):
-            low = math.floor(bounds[j, m // lanes, 0])
-            high = math.floor(bounds[j, m // lanes, 1])
-            own = block(powers, 0, order, 0, min(lanes, antennas - m))
-            for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
-                for i in range(len(taps) * (tap != held)):
-                    index, sign = wrapped(int(taps[i]) - tap, size, waves.wrap)
-                    for p in range(parts):
-                        for power in range(order):
-                            series[p, power, i] = sign * table[p, index, power]
-                held = tap
+    powers = zeros(out, 2, order + 1, lanes)
+    bounds = _bounds(model.waves)
+    centre = _next_centre(bounds, -math.inf)
+    while centre < math.inf:
+        tap = int(centre)
+        for part in range(classes * groups):
+            c, g = divmod(part, groups)
+            first = c * model.tones * r if model.spatial.shape[1] > model.tones * r else 0
+            for i in range(len(taps)):
+                index, sign = wrapped(int(taps[i]) - tap, size, waves.wrap)
+                for p in range(parts):
+                    for power in range(order):
+                        series[p, power, i] = sign * waves.spread[c, g, p, index, power]
+            for m in range(0, antennas, lanes):
+                own = block(powers, 0, order + 1, 0, min(lanes, antennas - m))
                 for row in range(g * rows + m, (g + 1) * rows, antennas):
-                    _fill_powers(own, model, j, first, row, tap, waves.stride)
-                    target = rows_of(out, row, own.shape[2], 1)
-                    add_matmul(target, transposed(own), series, -1.0, False)
+                    served = False
+                    for j in range(r):
+                        low, high = bounds[j, m // lanes, 0], bounds[j, m // lanes, 1]
+                        if low < tap + RADIUS and high >= tap - RADIUS:
+                            _add_powers(own, model, j, first, row, tap, waves.stride)
+                            served = True
+                    if served:
+                        factors = transposed(rows_of(own, 0, order, 1))
+                        add_matmul(rows_of(out, row, own.shape[2], 1), factors, series, -1.0, False)
+                        own[:] = 0
+        centre = _next_centre(bounds, centre + RADIUS)
 
 
 @helper
