@@ -35,11 +35,15 @@ def row(name, without, known, panel_ms):
 
 
 def geometries(random):
+    errors = np.random.default_rng(0).normal(0, 0.001, (64, 3))
     cases = {  # positions, carrier, spacing, and the paths
         "a circle of 64": (shapes.cylinder(64, 1, F), F, None, {}),
+        "a circle of 128": (shapes.cylinder(128, 1, F), F, None, {}),
+        "an 8 x 8 panel, surveyed 1 mm off": (shapes.grid(8, 8, F) + errors, F, None, {}),
         "a cylinder of 16 x 4": (shapes.cylinder(16, 4, F), F, None, {}),
         "four 4 x 4 panels with gaps": (shapes.subarrays(F), F, None, {}),
         "a line of 128, a band of 10%": (shapes.grid(128, 1, 60e9), 60e9, 47e6, {"rays": 1}),
+        "the same, with clusters for paths": (shapes.grid(128, 1, 60e9), 60e9, 47e6, {}),
         "a line of 256, sources at 4 to 20 m": (
             *(shapes.grid(256, 1, 28e9), 28e9, None),
             {"rays": 1, "distances": (4, 20)},
@@ -68,7 +72,8 @@ def receivers(random):
         least_norm = np.einsum("ml,blnk->bmnk", np.linalg.pinv(combiner), y).astype(y.dtype)
         without = db(np.mean(abs(mt.estimate(least_norm).channel - h) ** 2))
         known = measured(y, h, (8, 8), combiner=combiner)
-        row(f"UMa, {chains} chains, {snr_db} dB", without, known, panel[2])
+        panel_ms = measured(noisy(random, h, snr_db), h, (8, 8))[2]
+        row(f"UMa, {chains} chains, {snr_db} dB", without, known, panel_ms)
 
     gains = np.exp(2j * np.pi * random.random(64)) * 10 ** (random.normal(size=64) / 20)
     apart = np.linalg.norm((x := shapes.grid(8, 8, shapes.LIGHT))[:, None] - x, axis=2)
@@ -103,7 +108,7 @@ def main():
     parser.add_argument("--measured", type=Path, help="a folder of ura_*.npy and ula_*.npy")
     args, random = parser.parse_args(), np.random.default_rng(2026)
     warnings.simplefilter("ignore")
-    print("| case | as a plain panel | told | its `error_var` | ms a link | times a panel |")
+    print("| case | NMSE dB, array unknown | known | its `error_var` | ms a link | times a panel |")
     print("|" + " --- |" * 6)
     geometries(random)
     receivers(random)
