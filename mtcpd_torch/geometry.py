@@ -50,7 +50,8 @@ def _geometry(array: AntennaArray, groups: int, combined: bool) -> tuple[Apertur
     if len(positions) == 1:
         return aperture, None
 
-    gap, extent = usual_gap(array), aperture.diameter / 2
+    gap = usual_gap(array)
+    extent = 2 * np.linalg.norm(positions - positions.mean(0), axis=1).max() / wavelength
     if extent < _SMALLEST:
         problem = f"the array is only {extent:.2g} wavelengths across"
     elif gap > _WIDEST_GAP:

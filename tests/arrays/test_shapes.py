@@ -146,7 +146,7 @@ def test_the_layer_its_gradient_the_back_ends_and_a_loop(hybrid):
     ("positions", "carrier", "words"),
     [
         (1000 * CIRCLE, F, "in metres"),
-        (CIRCLE, 3.5, "in Hz"),
+        (CIRCLE, 3.5, "only 3.8e-09 wavelengths across; give the positions in metres and the"),
         (CIRCLE, F / 2, "carrier frequency of 1.75e"),
         (CIRCLE[np.random.default_rng(0).permutation(24)], F, "order"),
     ],
