@@ -121,14 +121,22 @@ def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
     (count, rows, slots), taps = x.shape, spectra.centring.shape[1]
     step = max(_CACHE_BYTES // (rows * taps * x.element_size()), 1)
     turns = _one_tap_later(slots, taps, x.dtype)
-    size = None if 2 * slots == taps else taps // 2
+    padded = 2 * slots < taps
 
     def work(first: int, end: int) -> None:
+        # The FFT's own padding would allocate and clear a new array for each transform.
+        buffer = x.new_zeros(min(step, end - first), rows, taps // 2) if padded else x
         for start in range(first, end, step):
             some = x[start : min(start + step, end)]
-            even, odd = (
-                _dense(torch.fft.ifft(z, size, norm="forward")) for z in (some, some * turns)
-            )
+            if padded:
+                whole = buffer[: len(some)]
+                used = whole[..., :slots].copy_(some)
+                even = _dense(torch.fft.ifft(whole, norm="forward"))
+                used.mul_(turns)
+                odd = _dense(torch.fft.ifft(whole, norm="forward"))
+            else:
+                even = _dense(torch.fft.ifft(some, norm="forward"))
+                odd = _dense(torch.fft.ifft(some * turns, norm="forward"))
             rounds.pursue(start, spectra._replace(even=even, odd=odd), weights, *others)
 
     if weights.geometry is not None and x.dtype not in _READY_FOR_APERTURES:
