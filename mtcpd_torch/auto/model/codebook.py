@@ -21,11 +21,15 @@ from mtcpd_torch.numerics.small import cached
 _STEP = 1.2
 """Between neighbouring beams, in radians at one standard deviation. A DFT has 1.8."""
 
-_NEAR_STEP = 1.6
-"""The same between beams that are focused on the near field."""
-
 _FINE_STEP = 0.7
 """The same behind a combiner."""
+
+_COARSE_STEP = 1.6
+"""The same between beams that are focused on the near field, and the most between any others."""
+
+_BEAMS_PER_ANTENNA = 24
+"""An aperture that would have more beams, such as a wide circle, gets a coarser step. That saves up
+to a third of its time, and loses about 0.15 dB."""
 
 _LIKELY = 1.1
 """A calibration centres its shifted directions on zero. A beam further from zero than this is
@@ -49,10 +53,6 @@ def _lattice(steps: NDArray[np.float64], radius: float) -> NDArray[np.float64]:
         line = step * np.arange(-count, count + 1)
         points = np.column_stack([points.repeat(len(line), 0), np.tile(line, len(points))])
     return points[np.linalg.norm((abs(points) - steps / 2).clip(0), axis=1) <= radius]
-
-
-def _far_step(aperture: Aperture) -> float:
-    return _FINE_STEP if aperture.combined else _STEP
 
 
 def _steps(aperture: Aperture, step: float) -> NDArray[np.float64]:
@@ -79,11 +79,23 @@ def _directions(aperture: Aperture, step: float) -> NDArray[np.float64]:
     return np.concatenate(sides)
 
 
-def beam_count(aperture: Aperture) -> float:
-    """About the number of beams, found without making them."""
+def _direction_count(aperture: Aperture, step: float) -> float:
+    """About the number of `_directions`, found without making them."""
     radius = 1 if aperture.reach == math.inf else aperture.reach
-    across = 2 * radius / _steps(aperture, _far_step(aperture)) + 1
-    return float(np.prod(across[: aperture.turns])) * (1 + 2 * aperture.on_sphere) * aperture.groups
+    across = 2 * radius / _steps(aperture, step) + 1
+    return float(np.prod(across[: aperture.turns])) * (1 + 2 * aperture.on_sphere)
+
+
+def _far_step(aperture: Aperture) -> float:
+    if aperture.combined:
+        return _FINE_STEP
+    excess = _direction_count(aperture, _STEP) / (_BEAMS_PER_ANTENNA * len(aperture.positions))
+    return min(_STEP * math.sqrt(max(excess, 1)), _COARSE_STEP)
+
+
+def beam_count(aperture: Aperture) -> float:
+    """About the number of beams towards the far field."""
+    return _direction_count(aperture, _far_step(aperture)) * aperture.groups
 
 
 def _places(directions: NDArray[np.float64], groups: int) -> Tensor:
@@ -154,15 +166,15 @@ class Codebook:
         aperture = self._aperture
         if not aperture.bend:
             return None
-        far = _places(_directions(aperture, _NEAR_STEP), aperture.groups)
+        far = _places(_directions(aperture, _COARSE_STEP), aperture.groups)
         positions = torch.from_numpy(aperture.positions)
         fronts = (aperture.wavefronts(some, positions) for some in far[None].split(_PIECE, 1))
         bends = torch.cat([front.lower[0, :, -1, -1] for front in fronts])
-        rings = (bends * aperture.most_curvature / _NEAR_STEP).floor().long()
+        rings = (bends * aperture.most_curvature / _COARSE_STEP).floor().long()
         places = far.repeat_interleave(rings, 0)
         first = (rings.cumsum(0) - rings).repeat_interleave(rings)
         numbers = torch.arange(1, len(places) + 1, device="cpu") - first
-        places[:, CURVATURE] = numbers * _NEAR_STEP / bends.repeat_interleave(rings)
+        places[:, CURVATURE] = numbers * _COARSE_STEP / bends.repeat_interleave(rings)
         most = MOST_WEIGHTS // (len(self.basis) * self.responses.shape[1])
         farthest = places[:, CURVATURE].argsort(stable=True)[:most]
         return Codebook(aperture, places[farthest], *self._given) if len(places) else None
