@@ -37,6 +37,9 @@ _FEWEST_PATHS = 4
 _WEAK = 0.02
 """It ignores paths under this share of the strongest."""
 
+_AHEAD = 0.75
+"""It warns if this share of the energy comes from as narrow a cone as such an error would give."""
+
 _UNKNOWN = 0.4
 """An estimate behind a combiner has failed if this share of the channel's power is error."""
 
@@ -91,12 +94,13 @@ def _too_large(array: AntennaArray, batch: Batch, result: Estimate) -> str | Non
     if (gap := usual_gap(array)) < _SPARSE or not paths.valid.any():
         return None
     energies = power(paths.gains).sum(2)
-    directions = paths.direction[energies > _WEAK * energies.amax(1, keepdim=True)].cpu().double()
+    shares = energies / energies.amax(1, keepdim=True)
+    directions, shares = (x[shares > _WEAK].cpu().double() for x in (paths.direction, shares))
     sines = (directions @ torch.from_numpy(aperture.axes[: aperture.resolved]).T).norm(dim=1)
-    if len(sines) < _FEWEST_PATHS or (sines < 0.6 / gap).double().mean() < 0.75:
+    if len(sines) < _FEWEST_PATHS or shares[sines < 0.6 / gap].sum() < _AHEAD * shares.sum():
         return None
     return (
-        f"the antennas are {gap:.3g} wavelengths apart, and the paths all seem to come from "
+        f"the antennas are {gap:.3g} wavelengths apart, and most paths seem to come from "
         "straight ahead; their directions are wrong if the positions are not in metres, or if the "
         f"carrier frequency is not {array.carrier_frequency:g} Hz"
     )

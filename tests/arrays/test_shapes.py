@@ -160,9 +160,16 @@ def test_a_wrong_array_falls_back_with_one_warning(positions, carrier, words):
     assert nmse(e, h) < nmse(mt.estimate(y, (24,)), h) + 0.5
 
 
-def test_a_circle_that_is_given_too_large_fits_but_is_doubted():
+@pytest.mark.parametrize("count", [4, 16])
+def test_a_circle_that_is_given_too_large_fits_but_is_doubted(count):
     with pytest.warns(UserWarning, match="straight ahead"):
-        mt.estimate(scene(CIRCLE)[1], mt.AntennaArray(CIRCLE, 20e9, near_field=False))
+        mt.estimate(scene(CIRCLE, count=count)[1], mt.AntennaArray(CIRCLE, 20e9, near_field=False))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_circle_that_is_that_large_is_not_doubted():
+    wide = CIRCLE * 20e9 / F
+    mt.estimate(scene(wide)[1], mt.AntennaArray(wide, F, near_field=False))
 
 
 @pytest.mark.parametrize(
