@@ -15,6 +15,7 @@ from mtcpd_torch.text import read_text
 
 _LARGEST_BYTES = 2**24
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?(total|sum|mean|average):?", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|```|sep=)")
 """A spreadsheet's error, such as #VALUE!, is none."""
 
@@ -107,6 +108,8 @@ def parse_positions(text: str, wavelength: float) -> NDArray[np.float64]:
     for number, row in rows.items():
         if len(row) != len(table[0]):
             raise ValueError(f"line {number} has {len(row)} column(s), not {len(table[0])}")
+        if any(map(_SUMMARY.fullmatch, row)):
+            raise ValueError(f"line {number} is a summary, and no antenna; remove it")
     whole = all(re.fullmatch(r"-?\d+", field) for row in table for field in row)
     if separator == "," and whole and header is None:
         raise ValueError("its commas may be decimal ones; add a header, or separate by semicolons")

@@ -54,6 +54,7 @@ def test_positions_are_read(tmp_path, text, encoding):
         ("radius,angle\n0.1,0.2\n0.1,0.3", "x, y and z"),
         ("x (ft),y (ft)\n0.1,0.2\n0.1,0.3", "unit"),
         ("0.1 0.2 0.3 0.4 0.5\n" * 3, "one antenna per line"),
+        ("name,x,y\nA,0.0,0.1\nB,0.0,0.2\nTotal,0.0,0.3\n", "line 4 is a summary"),
     ],
 )
 def test_what_could_be_misread_is_refused(tmp_path, text, words):
