@@ -110,11 +110,13 @@ class Lobes(NamedTuple):
     """How far from its term a split starts, in radians at one standard deviation."""
     ridge: float = 0.02
     """A derivative has at least this share of its energy outside the other terms."""
-    focused_cells: int = 8
+    focused_cells: int = 12
     """The near field is searched in so many cells of a round, those with the most power."""
+    peak_weight: float = 0.7
+    """A cell's highest beam counts with this weight, beside its mean times the root of M."""
     focus_gain: float = 1.3
     """A focused beam must exceed the others by this factor, which they may lose off their grid,"""
-    focus_cost: float = 3.0
+    focus_cost: float = 4.5
     """and by so many noise variances."""
     depth: float = 0.05
     """Candidates under this share of the highest wait for a later round."""

@@ -240,13 +240,14 @@ def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor)
 
 def _near_field(look: _Look, detector: Detector) -> Candidates:
     """The best focused beam in each of the cells with the most power."""
-    means, delays = look.means, look.delays.expand(len(look.means), -1)
+    powers = look.means * detector.observation.grid.antennas**0.5 + LOBES.peak_weight * look.tops
+    delays = look.delays.expand(len(powers), -1)
     if look.live is not None and look.seen is not None:
-        means = means * look.live.gather(1, look.seen)
+        powers = powers * look.live.gather(1, look.seen)
         delays = delays.gather(1, look.seen)
-    means, some = means.topk(min(LOBES.focused_cells, means.shape[1]), 1)
+    powers, some = powers.topk(min(LOBES.focused_cells, powers.shape[1]), 1)
     bins = look.bins.gather(4, per_sample(some, 5).expand(*look.bins.shape[:4], -1))
-    tops = look.tops.gather(1, some).masked_fill(means == 0, math.inf)
+    tops = look.tops.gather(1, some).masked_fill(powers == 0, math.inf)
     return side_lobes.focused(bins, tops, delays.gather(1, some), detector)
 
 

@@ -135,10 +135,10 @@ def _near_field(
     rules: Rules,
 ) -> None:
     """Fill the last columns of `out` with the best focused beams in the strongest cells."""
-    means = np.empty(sums.shape[1])
-    for i in range(len(means)):
-        means[i] = sums[0, i]
-    some = largest(means, LOBES.focused_cells)
+    powers = np.empty(sums.shape[1])
+    for i in range(len(powers)):
+        powers[i] = sums[0, i] * books.weights.shape[2] ** 0.5 + LOBES.peak_weight * sums[1, i]
+    some = largest(powers, LOBES.focused_cells)
     taps, threshold = np.empty(len(some)), look.base + LOBES.focus_cost
     for i in range(len(some)):
         taps[i] = look.taps[some[i]]
