@@ -3,38 +3,38 @@
 import argparse
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scenes
 import shapes
+from against import seconds
 from scenes import db, gaussian, unit
 
 import mtcpd_torch as mt
 
-F, LINKS = 3.5e9, 32
+F, LINKS, REPEATS = 3.5e9, 32, 7
 
 
 def noisy(random, h, snr_db):
     return (h + 10 ** (-snr_db / 20) * gaussian(random, *h.shape)).astype(np.complex64)
 
 
-def measured(y, h, array, **options):
-    """The NMSE and the claimed error in dB, and the milliseconds per link."""
-    spans = []
-    for _ in range(3):
-        start = time.perf_counter()
-        e = mt.estimate(y, array, **options)
-        spans.append(time.perf_counter() - start)
-    return db(np.mean(abs(e.channel - h) ** 2)), db(e.error_var.mean()), 1e3 * min(spans) / len(y)
+def nmse(y, h, array):
+    return db(np.mean(abs(mt.estimate(y, array).channel - h) ** 2))
 
 
-def row(name, without, known, panel_ms):
-    cells = (f"{x:.1f}" for x in (without, *known, known[2] / panel_ms))
-    print(f"| {name} |", " | ".join(cells), "|", flush=True)
+def row(name, unknown, h, known, panel):
+    """`known` and `panel` are calls of `estimate`, which are timed in turns."""
+    e, _ = known(), panel()
+    spans = np.array([(seconds(known), seconds(panel)) for _ in range(REPEATS)])
+    errors = unknown, db(np.mean(abs(e.channel - h) ** 2)), db(e.error_var.mean())
+    costs = 1e3 * np.median(spans[:, 0]) / len(h), np.median(spans[:, 0] / spans[:, 1])
+    print(f"| {name} |", " | ".join(f"{x:.1f}" for x in (*errors, *costs)), "|", flush=True)
 
 
-def geometries(random):
+def geometries(random, snr_db):
     errors = np.random.default_rng(0).normal(0, 0.001, (64, 3))
     cases = {  # positions, carrier, spacing, and the paths
         "a circle of 64": (shapes.cylinder(64, 1, F), F, None, {}),
@@ -54,26 +54,26 @@ def geometries(random):
         sizes = (8, 8) if len(positions) == 64 else (len(positions), 1)
         rays = paths.get("rays", 8)
         ideal = shapes.links(random, LINKS, shapes.grid(*sizes, F), np.full(128, F), rays)
-        y, panel_ms = noisy(random, h, 0), measured(noisy(random, ideal, 0), ideal, sizes)[2]
-        known = measured(y, h, mt.AntennaArray(positions, carrier, spacing))
-        row(name, measured(y, h, sizes)[0], known, panel_ms)
+        y = noisy(random, h, snr_db)
+        panel = partial(mt.estimate, noisy(random, ideal, snr_db), sizes)
+        known = partial(mt.estimate, y, mt.AntennaArray(positions, carrier, spacing))
+        row(name, nmse(y, h, sizes), h, known, panel)
 
 
 def receivers(random):
     """On the shipped UMa links, of which the last 32 are scored."""
     links = scenes.uma(random, 64, (8, 8), 2, np.arange(512), 100e6 / 512)
     h, y = links[32:], noisy(random, links[32:], 0)
-    panel = measured(y, h, (8, 8))
-    known = measured(y, h, mt.AntennaArray(shapes.grid(8, 8, F), F))
-    row("UMa, the panel given by its positions", panel[0], known, panel[2])
+    panel = partial(mt.estimate, y)
+    known = partial(mt.estimate, y, mt.AntennaArray(shapes.grid(8, 8, F), F))
+    row("UMa, the panel given by its positions", nmse(y, h, (8, 8)), h, known, panel)
     for chains, snr_db in ((32, 0), (32, 20), (16, 0), (16, 20)):
         combiner = np.exp(2j * np.pi * random.random((chains, 64))) / 8
         y = noisy(random, np.einsum("lm,bmnk->blnk", combiner, h), snr_db)
         least_norm = np.einsum("ml,blnk->bmnk", np.linalg.pinv(combiner), y).astype(y.dtype)
-        without = db(np.mean(abs(mt.estimate(least_norm).channel - h) ** 2))
-        known = measured(y, h, (8, 8), combiner=combiner)
-        panel_ms = measured(noisy(random, h, snr_db), h, (8, 8))[2]
-        row(f"UMa, {chains} chains, {snr_db} dB", without, known, panel_ms)
+        known = partial(mt.estimate, y, combiner=combiner)
+        same_snr = partial(mt.estimate, noisy(random, h, snr_db))
+        row(f"UMa, {chains} chains, {snr_db} dB", nmse(least_norm, h, (8, 8)), h, known, same_snr)
 
     gains = np.exp(2j * np.pi * random.random(64)) * 10 ** (random.normal(size=64) / 20)
     apart = np.linalg.norm((x := shapes.grid(8, 8, shapes.LIGHT))[:, None] - x, axis=2)
@@ -82,12 +82,12 @@ def receivers(random):
         "random phases": np.diag(gains),
         "those and -20 dB of coupling": gains[:, None] * coupling,
     }
-    for name, matrix in faults.items():
+    for fault, matrix in faults.items():
         h = unit(np.einsum("ij,bjnk->bink", matrix, links))
         y, start = noisy(random, h, 0), time.perf_counter()
-        array, seconds = mt.calibrate(y[:32]), time.perf_counter() - start
-        without, known = (measured(y[32:], h[32:], x) for x in ((8, 8), array))
-        row(f"UMa, {name}, learnt in {seconds:.0f} s", without[0], known, panel[2])
+        known = partial(mt.estimate, y[32:], mt.calibrate(y[:32]))
+        name = f"UMa, {fault}, learnt in {time.perf_counter() - start:.0f} s"
+        row(name, nmse(y[32:], h[32:], (8, 8)), h[32:], known, panel)
 
 
 def snapshots(random, folder):
@@ -100,17 +100,18 @@ def snapshots(random, folder):
             array = mt.calibrate(noisy(random, np.delete(h, third, 0), 0), sizes)
             truth = h[[third] * 16]
             y = noisy(random, truth, 0)
-            print(kind, third, *(f"{measured(y, truth, x)[0]:.2f}" for x in (sizes, array)))
+            print(kind, third, *(f"{nmse(y, truth, x):.2f}" for x in (sizes, array)))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--measured", type=Path, help="a folder of ura_*.npy and ula_*.npy")
+    parser.add_argument("--snr-db", type=float, default=0, help="of the rows that are not UMa")
     args, random = parser.parse_args(), np.random.default_rng(2026)
     warnings.simplefilter("ignore")
     print("| case | NMSE dB, array unknown | known | its `error_var` | ms a link | times a panel |")
     print("|" + " --- |" * 6)
-    geometries(random)
+    geometries(random, args.snr_db)
     receivers(random)
     if args.measured:
         snapshots(random, args.measured)
