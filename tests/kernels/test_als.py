@@ -169,7 +169,7 @@ class Calls(TorchDispatchMode):
 def test_a_sweep_stays_on_the_device_and_never_waits_for_it():
     """Meta tensors hold no values, so reading one raises."""
     beams = torch.empty(3, 64, 512, dtype=torch.complex64, device="meta")
-    fit = als._Fit.start(als._survey(beams), resolve_modes("prime", (8, 8, 512)), beams.dtype)
+    fit = als._Fit.start(als._largest_bin(beams), resolve_modes("prime", (8, 8, 512)), beams.dtype)
     with Calls() as calls:
         fit.sweep(beams, (8, 8), 100, 1e-6)
     assert all(t.is_meta for t in fit.tensors())
