@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
-from types import ModuleType
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from mtcpd_torch.auto.model import tables
 from mtcpd_torch.auto.model.aperture_atoms import ApertureAtoms, aperture_of, band_of, squints
+from mtcpd_torch.auto.model.atoms import CompiledAtoms
 from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
@@ -62,19 +60,14 @@ def weight_tables(observation: Observation) -> pursuit.Weights:
     return result._replace(ramps=ramps, parts=2, geometry=geometry)
 
 
-class CompiledApertureAtoms(ApertureAtoms):
-    """With the Gram matrix from the compiled `core`. The present terms come first."""
+class CompiledApertureAtoms(CompiledAtoms, ApertureAtoms):
+    """`CompiledAtoms` on an aperture."""
 
-    def __init__(self, core: ModuleType, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._core = core
-
-    def gram(self) -> Tensor:
+    def _tables(self) -> tuple[pursuit.Weights, Array]:
         table = np.zeros((len(self.places), max(ROWS) + 1, self.rank))
         table[:, ROWS] = self.places.numpy().swapaxes(1, 2)
         table[:, DELAY] *= tables.in_taps(self._grid)[DELAY]
-        counts = self.present.numpy().sum(1)
-        return self._core.gram(weight_tables(self._observation), table, counts, self.kinds)
+        return weight_tables(self._observation), table
 
 
 @lru_cache(maxsize=8)

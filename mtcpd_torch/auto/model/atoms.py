@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model import tables, waves
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.kernels.pursuit import Array, Weights
 from mtcpd_torch.numerics.algebra import constant, planes, power
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.precision import matmul
@@ -198,9 +199,12 @@ class CompiledAtoms(Atoms):
 
     def __init__(self, core: ModuleType, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self._core, self._terms = core, (*self._tables(), self.present.numpy().sum(1))
+
+    def _tables(self) -> tuple[Weights, Array]:
+        """The weights, and the table of terms of each sample."""
         places = (self.places.numpy() * tables.in_taps(self._grid)).swapaxes(1, 2)
-        weights = tables.weight_tables(self._observation)
-        self._core, self._terms = core, (weights, tables.plain(places), self.present.numpy().sum(1))
+        return tables.weight_tables(self._observation), tables.plain(places)
 
     def gram(self) -> Tensor:
         return self._core.gram(*self._terms, self.kinds)
@@ -209,13 +213,13 @@ class CompiledAtoms(Atoms):
         if is_tracked(gains):
             return super().synthesise(gains, everywhere)
         grid, (batch, snapshots, _, ports) = self._grid, gains.shape
-        given = (gains.transpose(1, 2).flatten(2), tables.band(grid), grid.subcarriers)
-        total = self._core.channel(*self._terms, *given)
+        given = (gains.transpose(1, 2).flatten(2), tables.band(grid))
+        total = self._core.channel(*self._terms, *given, (grid.antennas, grid.subcarriers))
         total = total.view(batch, snapshots, ports, grid.antennas, -1)
         return total if everywhere else grid.pick(total)
 
     def variance(self, root: Tensor) -> Tensor:
-        if self.lattice is not None:
+        if self.lattice is not None or self._grid.aperture is not None:
             return super().variance(root)
         return self._core.variance(
             *self._terms, root, tables.band(self._grid), self._grid.subcarriers

@@ -19,9 +19,10 @@ from mtcpd_torch.kernels.pursuit import Array
 GRIDS = ((0, 0), (0, 1), (1, 0), (1, 1))
 """The shifts of the four DFT grids of beams."""
 
-_ACCURACY = {torch.complex64: ((10, 19), (19, 23)), torch.complex128: ((16, 39), (27, 43))}
-"""The terms of a Taylor series, and the taps of an interpolation, that reach each precision. The
-first pair holds within half a tap, and the second, which is `wide`, within `pursuit.RADIUS`."""
+_ACCURACY = {torch.complex64: ((10, 19), (17, 21)), torch.complex128: ((16, 39), (22, 31))}
+"""The terms of a Taylor series, and the taps of an interpolation. The first pair reaches each
+precision within half a tap. The second, which is `wide` and serves the squint, leaves 1e-6 and
+1e-10 within `pursuit.RADIUS`."""
 
 
 def plain(x: Any, dtype: Any = float) -> Array:

@@ -143,7 +143,9 @@ def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
         with _compiling("'auto' for arrays of any shape", 30):
             nothing = _dense(x[:0])
             rounds.pursue(0, spectra._replace(even=nothing, odd=nothing), weights, *others)
-            gram(weights, np.zeros((0, 0, 0)), np.zeros(0, np.int64), 1)
+            no_terms = weights, np.zeros((0, 0, 0)), np.zeros(0, np.int64)
+            gram(*no_terms, 1)
+            channel(*no_terms, x[:0], np.zeros((0, 0)), (1, 1))
         _READY_FOR_APERTURES.add(x.dtype)
     _in_pieces(work, count)
 
@@ -162,12 +164,16 @@ def gram(weights: Weights, places: Array, counts: Array, kinds: int) -> Tensor:
 
 
 def channel(
-    weights: Weights, places: Array, counts: Array, gains: Tensor, band: Array, subcarriers: int
+    weights: Weights,
+    places: Array,
+    counts: Array,
+    gains: Tensor,
+    band: Array,
+    shape: tuple[int, int],
 ) -> Tensor:
-    """See `synthesis.channels`. The result is `[B, ports M, K]`."""
-    rows = gains.shape[2] * weights.ramps.shape[2]
+    """See `synthesis.channels`. The result is `[B, ports M, K]` for the `shape` (M, K)."""
     given = (places, counts, _dense(gains), band)
-    out = np.empty((len(gains), rows, subcarriers), given[2].dtype)
+    out = np.empty((len(gains), gains.shape[2] * shape[0], shape[1]), given[2].dtype)
     parts = out.view(weights.ramps.dtype)
     _in_pieces(lambda first, end: synthesis.channels(first, end, weights, *given, parts), len(out))
     return torch.from_numpy(out)

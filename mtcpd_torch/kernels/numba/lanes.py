@@ -214,7 +214,7 @@ def masked_store(builder: Any, lanes: Lanes, value: Any, pointer: Any, mask: Any
     with builder.if_else(builder.icmp_signed("==", bits, bits.type(-1))) as (whole, partly):
         with whole:
             builder.store(value, pointer, align=4)
-        with partly:
+        with partly, builder.if_then(builder.icmp_signed("!=", bits, bits.type(0))):
             _call_masked(builder, "store", lanes, ir.VoidType(), value, pointer, LANE(4), mask)
 
 

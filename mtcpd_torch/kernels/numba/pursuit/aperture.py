@@ -97,7 +97,7 @@ def _fill(front: _Front, geometry: Geometry, places: Array, i: int, derivatives:
 
 
 @helper
-def _fill_phasors(out: Array, lengths: Array, ratio: float) -> None:
+def fill_phasors(out: Array, lengths: Array, ratio: float) -> None:
     """`out[2, M] = exp(-j pi ratio lengths)`, in a form that the compiler can vectorise."""
     for m in range(len(lengths)):
         cycles = -0.5 * ratio * lengths[m]
@@ -122,7 +122,7 @@ def aperture_responses(
     wave = np.empty((2, elements))
     for i in range(n):
         _fill(front, geometry, places, i, kinds > 1)
-        _fill_phasors(wave, front.lengths, ratio)
+        fill_phasors(wave, front.lengths, ratio)
         first = np.uint64(int(places[GROUP, i]) * elements)
         size = elements**-0.5
         for m in range(np.uint64(elements)):

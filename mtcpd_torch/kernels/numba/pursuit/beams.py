@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,46 +22,42 @@ from mtcpd_torch.kernels.numba.lanes import (
     store_row,
     width,
 )
-from mtcpd_torch.kernels.numba.matrices import rows_of, zeros
+from mtcpd_torch.kernels.numba.matrices import block, rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit import squint
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, residual_at
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample
-from mtcpd_torch.kernels.pursuit import LOBES, Codebook
+from mtcpd_torch.kernels.pursuit import Codebook
 
 _COLUMNS = 128
 """The delays that are worked on together, in the cache."""
 
 
-@helper
-def _with_margins(taps: Array, margin: int) -> tuple[Array, Array, int]:
-    """The `taps` with `margin` cells on each side of every one, and the column that each gets.
+class Residual(NamedTuple):
+    """The residual's spectrum at L cells, and at the cells around them that squint reaches."""
 
-    Also the columns from a cell to the next. Many taps are mostly neighbours, and share their
-    margins. A few are put side by side, so that one register holds them all.
-    """
-    out = np.empty(len(taps) * (2 * margin + 1))
+    parities: tuple[Array, Array]  # [2, rows, n] each: at the cells' taps, and one tap later
+    columns: Array  # [L]: where each cell is
+    step: int  # the columns from a cell to the next
+    margin: int  # the cells on each side
+
+
+@helper
+def _with_margins(taps: Array, margin: int) -> tuple[Array, Array]:
+    """The rising `taps` with `margin` cells on each side of each, and the column that each gets."""
+    out, n = np.empty(len(taps) * (2 * margin + 1)), 0
     columns = np.empty(len(taps), np.int64)
-    if len(taps) <= LOBES.focused_cells:
-        for i in range(len(taps)):
-            columns[i] = margin * len(taps) + i
-            for shift in range(-margin, margin + 1):
-                out[columns[i] + shift * len(taps)] = taps[i] + 2 * shift
-        return out, columns, len(taps)
-    n = 0
     for i in range(len(taps)):
-        first = taps[i] - 2 * margin
-        if i and taps[i - 1] < taps[i]:
-            first = max(first, out[n - 1] + 2)
+        first = max(taps[i] - 2 * margin, out[n - 1] + 2) if i else taps[i] - 2 * margin
         for tap in range(int(first), int(taps[i]) + 2 * margin + 1, 2):
             out[n], n = tap, n + 1
         columns[i] = n - 1 - margin
-    return out[:n], columns, 1
+    return out[:n], columns
 
 
 @helper
 def _padded(n: int, like: Array) -> int:
-    """Room for n columns and one more register."""
-    return (n + width(like) + 31) // 32 * 32 + 16
+    """Room for n columns and two more registers."""
+    return (n + 2 * width(like) + 15) // 32 * 32 + 16
 
 
 @helper
@@ -83,15 +80,47 @@ def _residual(sample: Sample, model: Model, taps: Array) -> Array:
 
 
 @helper
+def residual_around(sample: Sample, model: Model, taps: Array, reach: int) -> Residual:
+    """That at the rising `taps[L]`, for beams that read up to `reach` taps away."""
+    margin = (reach + 1) // 2
+    wider, columns = _with_margins(taps, margin)
+    own = later = _residual(sample, model, wider)
+    if reach:
+        for i in range(len(wider)):
+            wider[i] += 1
+        later = _residual(sample, model, wider)
+    return Residual((own, later), columns, 1, margin)
+
+
+@helper
+def side_by_side(rest: Residual, some: Array) -> Residual:
+    """`some` of its cells, in neighbouring columns so that a register holds many."""
+    n, margin, rows = len(some), rest.margin, rest.parities[0].shape[1]
+    sources = np.empty((2 * margin + 1) * n, np.uint64)
+    for j in range(len(sources)):
+        sources[j] = rest.columns[some[j % n]] + j // n - margin
+    out = zeros(rest.parities[0], 2, 2 * rows, len(sources))
+    for parity in range(1 + (margin > 0)):
+        source, target = rest.parities[parity], rows_of(out, parity * rows, rows, 1)
+        for p in range(2):
+            for row in range(rows):
+                for j in range(len(sources)):
+                    target[p, row, j] = source[p, row, sources[j]]
+    parities = rows_of(out, 0, rows, 1), rows_of(out, rows, rows, 1)
+    return Residual(parities, np.arange(margin * n, (margin + 1) * n), n, margin)
+
+
+@helper
 def _form_local(out: Array, rest: Array, book: Codebook) -> None:
     """Fill `out[2, local beams, n]` from one port's `rest[2, M, n]`."""
     (count, size), weights = book.members.shape, book.weights[:, :, 0:]
-    own = zeros(rest, 2, size, rest.shape[2])
+    lanes = 2 * width(rest)
+    own = zeros(rest, 2, size, -(-rest.shape[2] // lanes) * lanes)
     each = weights.shape[1] // count
     for g in range(count):
         for i in range(size):
             for p in range(2):
-                for j in range(0, rest.shape[2], 2 * width(rest)):
+                for j in range(0, rest.shape[2], lanes):
                     store_row(own, p, i, j, load_row(rest, p, book.members[g, i], j))
         form_beams(rows_of(out, g * each, each, 1), rows_of(weights, g * each, each, 1), own)
 
@@ -102,32 +131,40 @@ def _fill_heights(
 ) -> None:
     """Fill n columns of `out[1, beams, :]` from the `columns[n]` of `local[2, ports rows, :]`.
 
-    There, the next cell is `step` columns on.
+    There, the next cell is `step` columns on. The phasors' real and imaginary parts get sums of
+    their own, for two registers of columns, so that no multiplication waits for the one before.
     """
-    zero = spread(book.phasors.dtype.type(0))
-    pitch = local.shape[2]
-    j = 0
-    each, size = ports // len(scales), local.shape[1] // ports * pitch
+    zero, turn = filled(out, 0.0), spread(book.phasors.dtype.type(1j))
+    pitch, lanes = local.shape[2], width(out)
+    size = local.shape[1] // ports * pitch
     rows, shifts, phasors = book.rows, book.shifts, book.phasors
+    groups = np.arange(ports) // (ports // len(scales))
+    j = 0
     while j < len(columns):
         for beam in range(len(rows)):
-            height, port = zero, 0
-            for group in range(len(scales)):
-                scale = filled(out, scales[group, beam])
-                for _ in range(each):
-                    total, start, port = zero, port * size + columns[j], port + 1
-                    for g in range(rows.shape[1]):
-                        own = load(local, start + rows[beam, g] * pitch + shifts[beam, g] * step)
-                        total = add_product(total, spread(phasors[beam, g]), own)
-                    height = add_product(height, conjugate(total), multiply_add(zero, scale, total))
-            store_parts(out, beam, j, height)
-        j += neighbours(columns, j, width(out))
+            left = right = zero
+            for port in range(ports):
+                start = port * size + columns[j]
+                a = b = c = d = zero
+                for g in range(rows.shape[1]):
+                    place = start + rows[beam, g] * pitch + shifts[beam, g] * step
+                    x, y = load(local, place), load(local, place + lanes)
+                    re, im = filled(out, phasors[beam, g].real), filled(out, phasors[beam, g].imag)
+                    a, b = multiply_add(a, re, x), multiply_add(b, im, x)
+                    c, d = multiply_add(c, re, y), multiply_add(d, im, y)
+                x, y = add_product(a, turn, b), add_product(c, turn, d)
+                scale = filled(out, scales[groups[port], beam])
+                left = add_product(left, conjugate(x), multiply_add(zero, scale, x))
+                right = add_product(right, conjugate(y), multiply_add(zero, scale, y))
+            store_parts(out, beam, j, left)
+            store_parts(out, beam, j + lanes, right)
+        j += neighbours(columns, j, 2 * lanes)
 
 
 @helper
-def _add_means(out: Array, rest: Array, columns: Array, weights: Array) -> None:
-    """Add to `out[n]` the power at the `columns[n]` of `rest`, under the `weights[G, M]`."""
-    groups, antennas = weights.shape
+def mean_powers(residual: Residual, weights: Array) -> Array:
+    """The power `[L]` in each cell, summed over the antennas with the `weights[G, M]`."""
+    (groups, antennas), rest = weights.shape, residual.parities[0]
     sums = zeros(rest, 1, 1, rest.shape[2])
     for row in range(rest.shape[1]):
         weight = filled(rest, weights[row * groups // rest.shape[1], row % antennas])
@@ -135,39 +172,32 @@ def _add_means(out: Array, rest: Array, columns: Array, weights: Array) -> None:
             x, y = load_row(rest, 0, row, j), load_row(rest, 1, row, j)
             power = multiply_add(multiply_add(filled(rest, 0.0), x, x), y, y)
             store_row(sums, 0, 0, j, multiply_add(load_row(sums, 0, 0, j), weight, power))
-    for i in range(len(columns)):
-        out[i] += sums[0, 0, columns[i]]
+    out = np.empty(len(residual.columns))
+    for i in range(len(out)):
+        out[i] = sums[0, 0, residual.columns[i]]
+    return out
 
 
 @helper
-def beam_heights(
-    sample: Sample, model: Model, taps: Array, book: Codebook, b: int, weights: Array
-) -> tuple[Array, Array]:
-    """The energy `[beams, :]` that each wave would take from sample b's residual at `taps[n]`.
+def beam_heights(rest: Residual, book: Codebook, b: int, ports: int) -> Array:
+    """The energy `[beams, :]` that each wave would take from sample b's residual.
 
-    Only its first n columns count. Also the residual's power `[n]`, summed over the antennas with
-    the `weights[b, G, M]`.
+    Only its first L columns count.
     """
-    like = sample.by_tap
-    ports = sample.ports
-    count = book.weights.shape[1]
-    antennas = weights.shape[2]
-    heights = np.empty((1, len(book.rows), _padded(len(taps), like)), like.dtype)
-    margin = (book.reach + 1) // 2
+    like, count = rest.parities[0], book.weights.shape[1]
+    antennas, margin = like.shape[1] // ports, rest.margin * rest.step
+    heights = np.empty((1, len(book.rows), _padded(len(rest.columns), like)), like.dtype)
     parities = 1 + (book.reach > 0)
-    means = np.zeros(len(taps))
-    for first in range(0, len(taps), _COLUMNS):
-        wider, columns, step = _with_margins(taps[first : first + _COLUMNS], margin)
-        local = np.empty((2, ports * parities * count, _padded(len(wider), like)), like.dtype)
-        for parity in range(parities):
-            rest = _residual(sample, model, wider)
-            for port in range(ports):
-                own = rows_of(local[:, :, 0:], (port * parities + parity) * count, count, 1)
-                _form_local(own, rows_of(rest, port * antennas, antennas, 1), book)
-            if parity == 0:
-                _add_means(means[first:], rest, columns, weights[min(b, len(weights) - 1)])
-            for i in range(len(wider)):
-                wider[i] += 1
-        scales = book.scales[min(b, len(book.scales) - 1)]
-        _fill_heights(heights[:, :, first:], local, columns, step, ports, book, scales)
-    return heights[0], means
+    scales = book.scales[min(b, len(book.scales) - 1)]
+    for first in range(0, len(rest.columns), _COLUMNS):
+        columns = rest.columns[first : first + _COLUMNS].copy()
+        start, size = columns[0] - margin, columns[-1] - columns[0] + 2 * margin + 1
+        local = np.empty((2, ports * parities * count, _padded(size, like)), like.dtype)
+        for part in range(ports * parities):
+            port, parity = divmod(part, parities)
+            own = block(rest.parities[parity], port * antennas, antennas, start, size)
+            _form_local(rows_of(local[:, :, 0:], part * count, count, 1), own, book)
+        for j in range(len(columns)):
+            columns[j] -= start
+        _fill_heights(heights[:, :, first:], local, columns, rest.step, ports, book, scales)
+    return heights[0]

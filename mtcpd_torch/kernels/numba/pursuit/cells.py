@@ -8,6 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mtcpd_torch.kernels.numba.compiling import Array, helper
+from mtcpd_torch.kernels.numba.lanes import (
+    filled,
+    load_row,
+    multiply_add,
+    store_row,
+    where_less,
+    width,
+)
+from mtcpd_torch.kernels.numba.matrices import zeros
 from mtcpd_torch.kernels.numba.pursuit.peaks import drop_aliases, largest
 from mtcpd_torch.kernels.numba.pursuit.thresholds import Prior
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, Rules
@@ -80,17 +89,26 @@ def look_of(
 
 
 @helper
-def summary(heights: Array, reliefs: Array, look: Look, rules: Rules) -> Array:
-    """`[3, L]`: the mean of `heights[beams, :]`, their maximum, and that with the `reliefs`."""
-    sums = np.zeros((3, len(look.live)), heights.dtype)
-    share = heights.dtype.type(1 / len(heights))
-    for m in range(len(heights)):
-        bonus = heights.dtype.type(rules.on_grid * look.level * reliefs[m])
-        for i in range(sums.shape[1]):
-            sums[0, i] += share * heights[m, i]
-            sums[1, i] = max(sums[1, i], heights[m, i])
-            sums[2, i] = max(sums[2, i], heights[m, i] + bonus)
-    return sums
+def summary(heights: Array, reliefs: Array, weight: float, n: int) -> Array:
+    """The mean of `heights[beams, :n]`, their maximum, and that of `heights + weight * reliefs`.
+
+    The result is `[3, n]`.
+    """
+    stack = heights[None][:, :, :n]
+    sums = zeros(stack, 1, 3, stack.shape[2])
+    share, one = filled(stack, 1 / len(heights)), filled(stack, 1.0)
+    for j in range(0, stack.shape[2], 2 * width(stack)):
+        mean = highest = best = filled(stack, 0.0)
+        for m in range(len(heights)):
+            own = load_row(stack, 0, m, j)
+            relieved = multiply_add(own, one, filled(stack, weight * reliefs[m]))
+            mean = multiply_add(mean, share, own)
+            highest = where_less(highest, own, own, highest)
+            best = where_less(best, relieved, relieved, best)
+        store_row(sums, 0, 0, j, mean)
+        store_row(sums, 0, 1, j, highest)
+        store_row(sums, 0, 2, j, best)
+    return sums[0]
 
 
 @helper

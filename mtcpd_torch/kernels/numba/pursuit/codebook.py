@@ -8,7 +8,13 @@ import numpy as np
 
 from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.matrices import columns
-from mtcpd_torch.kernels.numba.pursuit.beams import beam_heights
+from mtcpd_torch.kernels.numba.pursuit.beams import (
+    Residual,
+    beam_heights,
+    mean_powers,
+    residual_around,
+    side_by_side,
+)
 from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak, summary
 from mtcpd_torch.kernels.numba.pursuit.peaks import largest, refine
 from mtcpd_torch.kernels.numba.pursuit.products import move
@@ -35,20 +41,25 @@ def _peaks(heights: Array, here: Array, floors: Array, look: Look) -> tuple[Arra
     n, index = len(here), look.order
     near, found = np.empty((3, n), np.uint32), np.empty(n, np.uint32)
     beams, counts = np.empty((n, len(heights)), np.int32), np.zeros(n, np.int64)
+    tops = np.empty(n)
     for i in range(n):
         for step in range(3):
             column = index[(here[i] + step - 1) % len(index)]
             near[step, i] = column if column >= 0 else index[here[i]]
     for m in range(len(heights)):
         count, top = 0, 0.0
-        for i in range(n):
+        for i in range(n):  # few pass this test, and a branch on it would be mispredicted
+            found[np.uint64(count)] = i
+            count += heights[m, near[1, i]] >= floors[i]
+        for k in range(count):
+            i = found[k]
             own = heights[m, near[1, i]]
-            if own >= floors[i] and own >= max(heights[m, near[0, i]], heights[m, near[2, i]]):
-                found[count], count, top = i, count + 1, max(top, own)
+            tops[k] = own * (own >= max(heights[m, near[0, i]], heights[m, near[2, i]]))
+            top = max(top, tops[k])
         for k in range(count):
             i = found[k]
             beams[i, counts[i]] = m
-            counts[i] += heights[m, near[1, i]] >= look.side_lobe * top
+            counts[i] += (tops[k] > 0) & (tops[k] >= look.side_lobe * top)
     return beams, counts
 
 
@@ -94,7 +105,7 @@ def _far_field(
     by_beam = np.empty(beams)
     for m in range(beams):
         by_beam[m] = along_x[books.lattice[0, m]] + along_y[books.lattice[1, m]]
-    sums = summary(heights, by_beam, look, rules)
+    sums = summary(heights, by_beam, rules.on_grid * level, len(look.live))
     for i in range(len(means)):
         sums[0, i] = means[i]
     here, taps = best_cells(look, sums, rules)
@@ -126,12 +137,12 @@ def _far_field(
 @helper
 def _near_field(
     out: Array,
-    sample: Sample,
-    model: Model,
+    rest: Residual,
     sums: Array,
     look: Look,
     books: Codebooks,
     b: int,
+    ports: int,
     rules: Rules,
 ) -> None:
     """Fill the last columns of `out` with the best focused beams in the strongest cells."""
@@ -139,21 +150,18 @@ def _near_field(
     for i in range(len(powers)):
         powers[i] = sums[0, i] * books.weights.shape[2] ** 0.5 + LOBES.peak_weight * sums[1, i]
     some = largest(powers, LOBES.focused_cells)
-    taps, threshold = np.empty(len(some)), look.base + LOBES.focus_cost
-    for i in range(len(some)):
-        taps[i] = look.taps[some[i]]
-    heights = beam_heights(sample, model, taps, books.near, b, books.weights)[0]
-    beams = np.zeros(len(some), np.int64)
-    highest = np.zeros(len(some), heights.dtype)
-    for m in range(len(heights)):
-        for i in range(len(some)):
-            if heights[m, i] > highest[i]:
-                beams[i], highest[i] = m, heights[m, i]
-    least = least_peak(threshold, threshold_offset(sample.ports), rules)
+    heights = beam_heights(side_by_side(rest, some), books.near, b, ports)
+    highest = summary(heights, np.zeros(len(heights)), 0.0, len(some))[1]
+    threshold = look.base + LOBES.focus_cost
+    least = least_peak(threshold, threshold_offset(ports), rules)
     for i in range(len(some)):
         height, top = highest[i] / look.level, sums[1, some[i]] / look.level
         if height > max(least, top + LOBES.focus_cost, LOBES.focus_gain * top):
-            _put(out, out.shape[1] - 1 - i, books.near, beams[i], (taps[i], height, threshold))
+            beam = 0
+            while heights[beam, i] != highest[i]:
+                beam += 1
+            figures = (look.taps[some[i]], height, threshold)
+            _put(out, out.shape[1] - 1 - i, books.near, beam, figures)
 
 
 @helper
@@ -213,10 +221,12 @@ def on_aperture(
     n, ports = len(look.live), sample.ports
     new = np.zeros((len(split), 3 * rules.per_round // 2 * books.per_cell + LOBES.focused_cells))
     if n:
-        heights, means = beam_heights(sample, model, look.taps, books.far, b, books.weights)
+        rest = residual_around(sample, model, look.taps, max(books.far.reach, books.near.reach))
+        heights = beam_heights(rest, books.far, b, ports)
+        means = mean_powers(rest, books.weights[min(b, len(books.weights) - 1)])
         sums = _far_field(new, heights, means, look, books, ports, rules)
         if books.near.places.shape[1]:
-            _near_field(new, sample, model, sums, look, books, b, rules)
+            _near_field(new, rest, sums, look, books, b, ports, rules)
     new = columns(new, largest(new[ENERGY], rules.per_round))
     refine(sample, model, new, rules)
     return _distinct(new, split, 2 * len(look.order), books, rules)

@@ -123,7 +123,7 @@ def on_panel(
     by_beam = np.empty(antennas)
     for m in range(antennas):
         by_beam[m] = along_x[m // len(ys)] + along_y[m % len(ys)]
-    sums = summary(heights, by_beam, look, rules)
+    sums = summary(heights, by_beam, rules.on_grid * level, len(look.live))
     here, taps = best_cells(look, sums, rules)
     lowest = lowest_threshold(sample.ports)
 

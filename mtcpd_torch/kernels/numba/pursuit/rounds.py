@@ -21,7 +21,15 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
     tones_of,
     weighed,
 )
-from mtcpd_torch.kernels.numba.pursuit.spectrum import RUN, Model, Sample, Tones, Waves, waves_of
+from mtcpd_torch.kernels.numba.pursuit.spectrum import (
+    RUN,
+    SERIES_SLOTS,
+    Model,
+    Sample,
+    Tones,
+    Waves,
+    waves_of,
+)
 from mtcpd_torch.kernels.numba.pursuit.thresholds import (
     Prior,
     lowest_threshold,
@@ -61,6 +69,13 @@ def _new_terms(
     if books is not None:
         new = on_aperture(sample, model, look, books, b, split, rules)
     return new
+
+
+@helper
+def _series_slots(geometry: Geometry | None) -> int:
+    if geometry is None:
+        return 0
+    return SERIES_SLOTS * (geometry.squint != 0)
 
 
 @helper
@@ -190,11 +205,16 @@ def pursue(
     ports = solution.products.shape[3]
     by_tap = np.empty((2, runs * RUN + 1, rows + 16), weights.ramps.dtype)[:, :, :rows]
     offset = threshold_offset(ports)
+    slots = _series_slots(weights.geometry)
+    series = np.empty((2, slots * len(spectra.interpolator), rows + 16), by_tap.dtype)[:, :, :rows]
     for b in range(first, first + len(spectra.even)):
         waves, ready = waves_of(weights, b, by_tap), np.zeros(runs, np.bool_)
         centring = spectra.centring[min(b, len(spectra.centring) - 1)]
         even, odd = spectra.even[b - first], spectra.odd[b - first]
-        sample = Sample(waves, even, odd, centring, spectra.interpolator, by_tap, ready, ports)
+        centres = np.full((slots, rows // ports), np.inf)
+        sample = Sample(
+            waves, even, odd, centring, spectra.interpolator, by_tap, ready, ports, series, centres
+        )
         window = limits.window[b]
         norms = spectra.norms[min(b, len(spectra.norms) - 1)]
         heights = np.zeros((2, len(window)))

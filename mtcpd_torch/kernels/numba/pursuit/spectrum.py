@@ -28,6 +28,9 @@ from mtcpd_torch.kernels.pursuit import Geometry, Weights
 RUN = 16
 """The taps that are transposed together: a cache line of each row of both spectra."""
 
+SERIES_SLOTS = 32
+"""With squint, the Taylor series of the data about so many taps are kept."""
+
 
 class Waves(NamedTuple):
     """One sample of `Weights`."""
@@ -58,6 +61,8 @@ class Sample(NamedTuple):
     by_tap: Array  # [2, D + J, rows]: the centred data, transposed as far as it was needed
     ready: Array  # for each run of its taps
     ports: int  # T N
+    series: Array  # [2, slots * order, rows]: with squint, the data's Taylor series about some taps
+    centres: Array  # [slots, M]: those taps, at the first antenna of each register
 
 
 class Tones(NamedTuple):

@@ -34,6 +34,10 @@ from mtcpd_torch.kernels.numba.matrices import (
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Tones, Waves, around, wrapped
 from mtcpd_torch.kernels.pursuit import RADIUS
 
+_DISTANT_POWERS = 0.6
+"""The share of a series, from its highest power down, that is needed only in proportion to the
+distance from its centre. Leaving out the rest of that share costs no accuracy."""
+
 
 @helper
 def _bounds(tones: Tones) -> Array:
@@ -62,44 +66,65 @@ def _store(
 
 
 @helper
+def _series(sample: Sample, tap: int, m: int) -> Array:
+    """The data's series `[2, order, rows]` about `tap`, for the register of antennas from m on.
+
+    It is kept, as the terms of a cluster share their taps, and return to them in each round.
+    """
+    (order, count), lanes = sample.interpolator.shape, 2 * width(sample.series)
+    slot, antennas = tap // (2 * RADIUS) % len(sample.centres), sample.centres.shape[1]
+    out = rows_of(sample.series, slot * order, order, 1)
+    if sample.centres[slot, m] == tap:
+        return out
+    sample.centres[slot, m] = tap
+    table = zeros(out, 1, order, count)
+    for power in range(order):
+        for j in range(count):
+            table[0, power, j] = sample.interpolator[power, j]
+    (rows, sign), size = around(sample, tap), min(lanes, antennas - m)
+    for row in range(m, out.shape[2], antennas):
+        own = block(out, 0, order, row, size)
+        for p in range(2):
+            for power in range(order):
+                store_row(own, p, power, 0, filled(out, 0.0))
+        add_matmul(own, table, block(rows, 0, count, row, size), sign, False)
+    return out
+
+
+@helper
 def read(sample: Sample, waves: Tones, tones: int) -> Array:
     """As `spectrum.read`."""
     n = len(waves.delays)
     antennas = waves.lags.shape[2]
-    order, count = sample.interpolator.shape
     out = zeros(waves.lags, 2, tones * n, len(sample.even))
     lanes = 2 * width(waves.lags)
-    table = zeros(out, 1, order, count)
-    series = zeros(out, 2, order, lanes)
     bounds = _bounds(waves)
-    for power in range(order):
-        for j in range(count):
-            table[0, power, j] = sample.interpolator[power, j]
     zero = filled(out, 0.0)
     one = filled(out, 1.0)
     stride = sample.waves.stride
     for i in range(n):
         for m in range(0, antennas, lanes):
-            low = math.floor(bounds[i, m // lanes, 0])
+            low = math.floor(bounds[i, m // lanes, 0] / (2 * RADIUS)) * 2 * RADIUS
             high = math.floor(bounds[i, m // lanes, 1])
             for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
                 x = multiply_add(
                     filled(out, waves.delays[i] - tap), one, load_row(waves.lags, 0, i, m)
                 )
-                (rows, sign), first = around(sample, tap), tap == low + RADIUS
-                for port in range(sample.ports):
-                    own = block(out, 0, tones * n, port * antennas, antennas)
-                    data = block(rows, 0, count, port * antennas + m, lanes)
-                    series[:] = 0
-                    add_matmul(series, table, data, sign, False)
-                    for p in range(2):
-                        value = slope = zero
-                        for power in range(order):  # Horner's rule, highest power first
-                            slope = multiply_add(value, slope, x)
-                            value = multiply_add(load_row(series, p, power, 0), value, x)
-                        _store(own, (p, i, m), value, 1.0, x, first)
-                        if tones > 1:
-                            _store(own, (p, n + i, m), slope, stride, x, first)
+                series, first = _series(sample, tap, m), tap == low + RADIUS
+                for row in range(0, out.shape[2], antennas):
+                    own = block(out, 0, tones * n, row, antennas)
+                    data = block(series, 0, series.shape[1], row, antennas)
+                    re = im = re_slope = im_slope = zero
+                    for power in range(data.shape[1]):  # Horner's rule, highest power first
+                        re_slope = multiply_add(re, re_slope, x)
+                        im_slope = multiply_add(im, im_slope, x)
+                        re = multiply_add(load_row(data, 0, power, m), re, x)
+                        im = multiply_add(load_row(data, 1, power, m), im, x)
+                    _store(own, (0, i, m), re, 1.0, x, first)
+                    _store(own, (1, i, m), im, 1.0, x, first)
+                    if tones > 1:
+                        _store(own, (0, n + i, m), re_slope, stride, x, first)
+                        _store(own, (1, n + i, m), im_slope, stride, x, first)
     return out
 
 
@@ -117,26 +142,34 @@ def _tone_products(
     """Fill `out[parts, 4 r, M]` with the products of tone i on the `left` and r on the `right`.
 
     They are read from the point-spread function's `table`. The four blocks are for the tones, for
-    the derivatives on the right, for that on the left, and for both. The tones on the right
-    before `start` are left out.
+    the derivatives on the right, for that on the left, and for both. `out` may have only the first.
+    The tones on the right before `start` are left out.
     """
     r, lanes, stride = len(right.delays), 2 * width(out), waves.stride
-    zero = filled(out, 0.0)
-    one = filled(out, 1.0)
-    minus = filled(out, -1.0)
+    zero, one, minus = filled(out, 0.0), filled(out, 1.0), filled(out, -1.0)
+    order = table.shape[2]
     for j in range(start, r):
         for register in range(bounds[0].shape[1]):
             m = register * lanes
-            low = math.floor(bounds[0][i, register, 0] - bounds[1][j, register, 1])
-            high = math.floor(bounds[0][i, register, 1] - bounds[1][j, register, 0])
+            low = bounds[0][i, register, 0] - bounds[1][j, register, 1]
+            high = bounds[0][i, register, 1] - bounds[1][j, register, 0]
+            middle = math.floor((low + high + 1) / 2)
+            radius = max(high - middle, middle - low)
+            beside = math.floor(radius / RADIUS) * RADIUS
+            unused = max(int(_DISTANT_POWERS * order * (1 - radius / RADIUS)), 0)
             lags = multiply_add(load_row(left.lags, 0, i, m), minus, load_row(right.lags, 0, j, m))
-            for tap in range(low + RADIUS, high + RADIUS + 1, 2 * RADIUS):
+            for tap in range(middle - beside, middle + beside + 1, 2 * RADIUS):
                 x = multiply_add(filled(out, left.delays[i] - right.delays[j] - tap), one, lags)
                 index, sign = wrapped(tap, table.shape[1], waves.wrap)
-                first = tap == low + RADIUS
+                first = tap == middle - beside
                 for p in range(len(out)):
                     value = slope = bend = zero
-                    for power in range(table.shape[2]):
+                    if out.shape[1] == r:
+                        for power in range(np.uint64(unused), np.uint64(order)):
+                            value = multiply_add(filled(out, table[p, index, power]), value, x)
+                        _store(out, (p, j, m), value, sign, x, first)
+                        continue
+                    for power in range(np.uint64(unused), np.uint64(order)):
                         bend = multiply_add(slope, bend, x)
                         slope = multiply_add(value, slope, x)
                         value = multiply_add(filled(out, table[p, index, power]), value, x)
@@ -286,7 +319,7 @@ def add_gram(
     """
     (classes, groups, parts), (_, plain, antennas) = waves.spread.shape[:3], arrays.shape
     r, bounds = len(own.delays), _bounds(own)
-    band, right = zeros(arrays, parts, 4 * r, antennas), zeros(arrays, 2, 1, antennas)
+    band, right = zeros(arrays, parts, tones * tones * r, antennas), zeros(arrays, 2, 1, antennas)
     on_array = plain // r
     kinds = on_array + tones - 1
     for part in range(classes * groups * r):

@@ -14,7 +14,16 @@ import numpy as np
 
 from mtcpd_torch.kernels.numba.columns import flipped, store_complex
 from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
-from mtcpd_torch.kernels.numba.lanes import add_product, load_parts, spread, width
+from mtcpd_torch.kernels.numba.lanes import (
+    add_product,
+    filled,
+    load,
+    load_parts,
+    multiply_add,
+    spread,
+    store,
+    width,
+)
 from mtcpd_torch.kernels.numba.matrices import (
     add_entrywise,
     add_matmul,
@@ -25,9 +34,10 @@ from mtcpd_torch.kernels.numba.matrices import (
     transposed,
     zeros,
 )
-from mtcpd_torch.kernels.numba.pursuit.products import responses, synthesise
-from mtcpd_torch.kernels.numba.pursuit.spectrum import waves_of
-from mtcpd_torch.kernels.pursuit import Weights
+from mtcpd_torch.kernels.numba.pursuit.aperture import fill_phasors
+from mtcpd_torch.kernels.numba.pursuit.products import responses, synthesise, tones_of
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Tones, waves_of
+from mtcpd_torch.kernels.pursuit import Geometry, Weights
 
 _RUN = 48
 """The distances that are worked on together. Each run is a turned copy of the first."""
@@ -107,6 +117,64 @@ def fill_band(out: Array, spatial: Array, delays: Array, band: Array) -> None:
         _unfold(out, sums, above + done, below - done)
 
 
+@helper
+def _turns(like: Array, tones: Tones, radians: float) -> Array:
+    """`exp(-j radians delay)` for each wave's delay at each antenna, as `[2, n, M]`."""
+    _, n, antennas = tones.lags.shape
+    out, delays, phasors = zeros(like, 2, n, antennas), np.empty(antennas), np.empty((2, antennas))
+    for i in range(n):
+        for m in range(antennas):
+            delays[m] = tones.delays[i] + tones.lags[0, i, m]
+        fill_phasors(phasors, delays, radians / math.pi)
+        for m in range(antennas):
+            out[0, i, m], out[1, i, m] = phasors[0, m], phasors[1, m]
+    return out
+
+
+@helper
+def _fill_squinting(out: Array, spatial: Array, tones: Tones, band: Array) -> None:
+    """As `fill_band`, where each antenna has a delay of its own.
+
+    A register holds neighbouring antennas. Their waves are turned from one subcarrier to the next,
+    and start anew in each run, so that rounding errors do not add up.
+    """
+    (middle, amplitude, rate, slope), (_, n, antennas) = band, tones.lags.shape
+    zero, one, lanes = filled(spatial, 0.0), filled(spatial, 1.0), width(spatial)
+    steps, last = _turns(spatial, tones, rate), spatial.shape[1] - n
+    ramp = spread(out.dtype.type(-1j * slope * (last > 0)))
+    sums = np.empty((2, _RUN, lanes), spatial.dtype)
+    for done in range(0, out.shape[1], _RUN):
+        starts = _turns(spatial, tones, rate * (done - middle))
+        count = min(_RUN, out.shape[1] - done)
+        for first in range(0, len(out), antennas):
+            for m in range(0, antennas, lanes):
+                sums[:] = 0
+                for i in range(n):
+                    start, step = load_parts(starts, i, m), load_parts(steps, i, m)
+                    plain = add_product(zero, start, load_parts(spatial, i, first + m))
+                    moving = add_product(zero, start, load_parts(spatial, last + i, first + m))
+                    moving = add_product(zero, ramp, moving)
+                    for k in range(count):
+                        own = multiply_add(plain, filled(spatial, done + k - middle), moving)
+                        store(sums, k * lanes, multiply_add(load(sums, k * lanes), one, own))
+                        plain = add_product(zero, plain, step)
+                        moving = add_product(zero, moving, step)
+                for lane in range(min(lanes, antennas - m)):
+                    row = out[first + m + lane, done:]
+                    for k in range(count):
+                        row[k] = amplitude * complex(sums[0, k, lane], sums[1, k, lane])
+
+
+@helper
+def _fill_channel(
+    out: Array, spatial: Array, geometry: Geometry | None, tones: Tones, band: Array
+) -> None:
+    if geometry is not None and geometry.squint:
+        _fill_squinting(out, spatial, tones, band)
+    else:
+        fill_band(out, spatial, tones.delays, band)
+
+
 @entry
 def channels(
     first: int,
@@ -118,24 +186,33 @@ def channels(
     band: Array,
     out: Array,
 ) -> None:
-    """Fill `out[b, ports M, 2 K]` from the first `counts[b]` of `places[b, 3, R]`.
+    """Fill `out[b, ports M, 2 K]` from the first `counts[b]` terms of the table `places[b]`.
 
     They have the `gains[b, kinds R, ports]`. Each row of `band[b, 4]` has the middle of the pilots,
     the tones' amplitude, the radians per subcarrier and tap, and the derivative's slope.
     """
-    like = out[:, :, 0:]
+    like, geometry = out[:, :, 0:], weights.geometry
     pitch = places.shape[2]
     kinds = gains.shape[1] // max(places.shape[2], 1)
     for b in range(first, end):
-        waves, n = waves_of(weights, b, like), max(counts[b], 1)
+        waves, n = waves_of(weights, b, like), counts[b]
+        if n == 0:
+            out[b] = 0
+            continue
         tones = 1 + (kinds > 1 and waves.stride > 0)
         own = zeros(like, 2, kinds * n, gains.shape[2])
         terms = columns(places[b], np.arange(n))
-        for atom in range(kinds * counts[b]):
+        for atom in range(kinds * n):
             for port in range(gains.shape[2]):
                 put(own, atom, port, gains[b, atom // n * pitch + atom % n, port])
-        spatial = synthesise(own, responses(waves, None, terms, kinds + 1 - tones), n, tones)
-        fill_band(out[b].view(gains.dtype), spatial, terms[2], band[min(b, len(band) - 1)])
+        arrays = responses(waves, geometry, terms, kinds + 1 - tones)
+        _fill_channel(
+            out[b].view(gains.dtype),
+            synthesise(own, arrays, n, tones),
+            geometry,
+            tones_of(waves, geometry, terms),
+            band[min(b, len(band) - 1)],
+        )
 
 
 @helper
