@@ -140,7 +140,7 @@ class Geometry(NamedTuple):
 
 
 class Codebook(NamedTuple):
-    """Beams on an aperture, as sums over G `Subarrays` of n antennas."""
+    """Beams on an aperture, as sums over G `Subarrays` of n antennas, in single precision."""
 
     members: Array  # [G groups, n]
     weights: Array  # [2, local beams, n], one subarray after the other

@@ -73,24 +73,24 @@ class CompiledApertureAtoms(CompiledAtoms, ApertureAtoms):
 @lru_cache(maxsize=8)
 def _beams(book: Codebook) -> pursuit.Codebook:
     """With the scales of white noise."""
-    x, like = book.subarrays, book.responses[:0].numpy()
+    x = book.subarrays
     places = np.zeros((max(ROWS) + 1, len(book.places)))
     places[ROWS] = book.places.numpy().T
     count, each, size = x.weights.shape
     elements = int(x.members.max()) + 1
-    groups = like.shape[1] // elements
+    groups = book.responses.shape[1] // elements
     first = (places[GROUP, :, None].astype(int) * count + np.arange(count)) * each
     return pursuit.Codebook(
         members=np.concatenate([x.members + group * elements for group in range(groups)]),
         weights=tables.in_planes(
-            np.tile(x.weights.reshape(-1, size), (groups, 1)).astype(like.dtype), 0
+            np.tile(x.weights.reshape(-1, size), (groups, 1)).astype(np.complex64), 0
         ),
         rows=plain(first + x.choices + x.lags % 2 * (groups * count * each), np.int32),
         shifts=plain(x.lags // 2, np.int32),
-        phasors=plain(x.phasors, like.dtype),
+        phasors=plain(x.phasors, np.complex64),
         reach=book.reach,
         places=places,
-        scales=np.ones((1, 1, len(book.places)), like.real.dtype),
+        scales=np.ones((1, 1, len(book.places)), np.float32),
     )
 
 
@@ -105,7 +105,7 @@ def _codebook(book: Codebook, observation: Observation) -> pursuit.Codebook:
         return _beams(book)
     norms = observation.norms(book.responses).clamp_min(1e-12)
     scales = norms.reciprocal().expand(-1, -1, len(book.places))
-    return _beams(book)._replace(scales=plain(scales, None))
+    return _beams(book)._replace(scales=plain(scales, np.float32))
 
 
 def codebooks(observation: Observation, fixed: bool) -> pursuit.Codebooks:

@@ -23,11 +23,11 @@ _FAST, LANE = ["fast"], ir.IntType(32)
 
 
 class Lanes(types.Type):  # type: ignore[misc]
-    def __init__(self, real: Any) -> None:
-        self.real, self.count = real, 8 * BYTES // real.bitwidth
+    def __init__(self, real: Any, count: int | None = None) -> None:
+        self.real, self.count = real, count or 8 * BYTES // real.bitwidth
         scalar = ir.FloatType() if real.bitwidth == 32 else ir.DoubleType()
         self.vector = ir.VectorType(scalar, self.count)
-        super().__init__(f"Lanes({real})")
+        super().__init__(f"Lanes({real}, {self.count})")
 
 
 @register_model(Lanes)
@@ -224,6 +224,19 @@ def load_row(_: Any, stack: Any, part: Any, row: Any, column: Any) -> Any:
 
     def emit(builder: Any, stack: Any, *index: Any) -> Any:
         return [masked_load(builder, lanes, *own) for own in _masked(builder, lanes, stack, index)]
+
+    return lanes(stack, types.intp, types.intp, types.intp), on_parts(emit)
+
+
+@intrinsic
+def load_single(_: Any, stack: Any, part: Any, row: Any, column: Any) -> Any:
+    """As `load_row`, for as many entries as two registers of float32 hold, and rounded to that."""
+    lanes = Lanes(types.float32)
+    given = Lanes(stack.dtype, lanes.count)
+
+    def emit(builder: Any, stack: Any, *index: Any) -> Any:
+        each = [masked_load(builder, given, *own) for own in _masked(builder, given, stack, index)]
+        return [builder.fptrunc(register, lanes.vector) for register in each]
 
     return lanes(stack, types.intp, types.intp, types.intp), on_parts(emit)
 

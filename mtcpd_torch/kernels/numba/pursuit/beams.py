@@ -16,6 +16,7 @@ from mtcpd_torch.kernels.numba.lanes import (
     load,
     load_parts,
     load_row,
+    load_single,
     multiply_add,
     spread,
     store_parts,
@@ -114,14 +115,14 @@ def side_by_side(rest: Residual, some: Array) -> Residual:
 def _form_local(out: Array, rest: Array, book: Codebook) -> None:
     """Fill `out[2, local beams, n]` from one port's `rest[2, M, n]`."""
     (count, size), weights = book.members.shape, book.weights[:, :, 0:]
-    lanes = 2 * width(rest)
-    own = zeros(rest, 2, size, -(-rest.shape[2] // lanes) * lanes)
+    lanes = 2 * width(out)
+    own = zeros(out, 2, size, -(-rest.shape[2] // lanes) * lanes)
     each = weights.shape[1] // count
     for g in range(count):
         for i in range(size):
             for p in range(2):
                 for j in range(0, rest.shape[2], lanes):
-                    store_row(own, p, i, j, load_row(rest, p, book.members[g, i], j))
+                    store_row(own, p, i, j, load_single(rest, p, book.members[g, i], j))
         form_beams(rows_of(out, g * each, each, 1), rows_of(weights, g * each, each, 1), own)
 
 
@@ -182,10 +183,10 @@ def mean_powers(residual: Residual, weights: Array) -> Array:
 def beam_heights(rest: Residual, book: Codebook, b: int, ports: int) -> Array:
     """The energy `[beams, :]` that each wave would take from sample b's residual.
 
-    Only its first L columns count.
+    Only its first L columns count. They are float32 in any case, as they only rank the peaks.
     """
-    like, count = rest.parities[0], book.weights.shape[1]
-    antennas, margin = like.shape[1] // ports, rest.margin * rest.step
+    like, count = book.weights, book.weights.shape[1]
+    antennas, margin = rest.parities[0].shape[1] // ports, rest.margin * rest.step
     heights = np.empty((1, len(book.rows), _padded(len(rest.columns), like)), like.dtype)
     parities = 1 + (book.reach > 0)
     scales = book.scales[min(b, len(book.scales) - 1)]
