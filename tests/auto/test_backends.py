@@ -107,6 +107,18 @@ def test_the_back_ends_agree_on_a_squint_of_many_taps(seed, dtype):
     assert nmse_db(fused[..., 40:], torch.from_numpy(h[..., 40:])) < -22
 
 
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_the_back_ends_agree_on_a_squint_with_delays_far_apart(dtype):
+    """The paths are further apart than the taps whose series the core keeps."""
+    random, positions = np.random.default_rng(0), shapes.grid(40, 1, 60e9)
+    h = shapes.links(random, 2, positions, shapes.band(60e9, 5e6, 1500), 1, (0.3, 2), ports=2)
+    y = torch.from_numpy(h + 2 * scenes.gaussian(random, *h.shape)).to(dtype)
+    array = mt.AntennaArray(positions, 60e9, 5e6)
+    plain, fused = (mt.estimate(y, array, backend=name).channel for name in CPU_BACKENDS)
+    assert nmse_db(fused, plain) < -60
+    assert nmse_db(fused, torch.from_numpy(h)) < -25
+
+
 @needs_cuda
 @pytest.mark.parametrize("seed", range(20))
 def test_a_gpu_agrees_with_the_cpu_in_deterministic_mode(seed):
