@@ -35,8 +35,8 @@ from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Tones, Wav
 from mtcpd_torch.kernels.pursuit import RADIUS
 
 _DISTANT_POWERS = 0.6
-"""The share of a series, from its highest power down, that is needed only in proportion to the
-distance from its centre. Leaving out the rest of that share costs no accuracy."""
+"""At the centre of a series, this share of its highest powers adds nothing. The share that can be
+left out falls in a straight line, to zero at `RADIUS`."""
 
 
 @helper

@@ -1,7 +1,8 @@
 """The channel that some atoms make on all subcarriers, and its posterior variance.
 
 At the distance x from the middle of the pilots, a tone or its derivative is `c + j s`, and at -x
-it is `c - j s`. So one real product with `[c, s]` serves both halves of the band.
+it is `c - j s`. So one real product with `[c, s]` serves both halves of the band. With beam
+squint, the antennas share no tones, and each one is summed on its own.
 """
 
 from __future__ import annotations
