@@ -51,6 +51,7 @@ def _geometry(array: AntennaArray, groups: int, combined: bool) -> tuple[Apertur
         return aperture, None
 
     gap = usual_gap(array)
+    # The aperture's diameter is zero for a tiny array, as it ignores axes without an extent.
     extent = 2 * np.linalg.norm(positions - positions.mean(0), axis=1).max() / wavelength
     if extent < _SMALLEST:
         problem = f"the array is only {extent:.2g} wavelengths across"

@@ -25,6 +25,7 @@ from mtcpd_torch.kernels.numba.matrices import (
     add_matmul,
     at,
     block,
+    copy,
     put,
     row_product,
     rows_of,
@@ -78,9 +79,7 @@ def _series(sample: Sample, tap: int, m: int) -> Array:
         return out
     sample.centres[slot, m] = tap
     table = zeros(out, 1, order, count)
-    for power in range(order):
-        for j in range(count):
-            table[0, power, j] = sample.interpolator[power, j]
+    copy(table, sample.interpolator[None])
     (rows, sign), size = around(sample, tap), min(lanes, antennas - m)
     for row in range(m, out.shape[2], antennas):
         own = block(out, 0, order, row, size)
@@ -297,7 +296,10 @@ def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
 
 @helper
 def _fill_product(out: Array, a: Array, i: int, b: Array, k: int) -> None:
-    """Fill the one row of `out` with row i of `a` times row k of `b`. Only `a` may be real."""
+    """Fill the one row of `out` with row i of `a` times row k of `b`. Only `a` may be real.
+
+    A helper that shared this product with `_subtract_sum` would slow the search by a tenth.
+    """
     zero = filled(out, 0.0)
     for m in range(0, out.shape[2], 2 * width(out)):
         x, y, own = load_row(b, 0, k, m), load_row(b, 1, k, m), load_row(a, 0, i, m)

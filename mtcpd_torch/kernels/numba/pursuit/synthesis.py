@@ -127,8 +127,7 @@ def _turns(like: Array, tones: Tones, radians: float) -> Array:
         for m in range(antennas):
             delays[m] = tones.delays[i] + tones.lags[0, i, m]
         fill_phasors(phasors, delays, radians / math.pi)
-        for m in range(antennas):
-            out[0, i, m], out[1, i, m] = phasors[0, m], phasors[1, m]
+        copy(block(out, i, 1, 0, antennas), phasors[:, None])
     return out
 
 
