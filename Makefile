@@ -3,13 +3,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench gpu
 
 run: .venv/.runs
 	$(BIN)/python train_free_eval.py $(ARGS)
 
 test: .venv/.tests
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal $(ARGS)
 
 lint: .venv/.tests
 	$(BIN)/ruff check .
@@ -18,6 +18,10 @@ lint: .venv/.tests
 
 bench: .venv/.tests
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+# This one installs nothing: it needs a Python whose PyTorch has CUDA.
+gpu:
+	PYTHONPATH=. $(PYTHON) benchmarks/gpu.py $(ARGS)
 
 .venv/.runs: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

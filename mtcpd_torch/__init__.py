@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mtcpd_torch.cli.notebook import evaluate, links
     from mtcpd_torch.decomposition import Decomposition, decompose
     from mtcpd_torch.estimator import ChannelEstimator, estimate
+    from mtcpd_torch.kernels import compile
     from mtcpd_torch.result import Estimate, Paths
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Estimate",
     "Paths",
     "calibrate",
+    "compile",
     "decompose",
     "estimate",
     "evaluate",
@@ -26,17 +28,29 @@ __all__ = [
 __version__ = "0.3.0"
 
 
+_HOMES = {
+    "AntennaArray": "arrays",
+    "ChannelEstimator": "estimator",
+    "Decomposition": "decomposition",
+    "Estimate": "result",
+    "Paths": "result",
+    "calibrate": "calibration",
+    "compile": "kernels",
+    "decompose": "decomposition",
+    "estimate": "estimator",
+    "evaluate": "cli.notebook",
+    "links": "cli.notebook",
+}
+
+
 def __getattr__(name: str) -> Any:
     """Import torch on first use, so that a command can answer `--help` without it."""
-    homes = ("decomposition", "estimator", "result", "options", "arrays", "calibration")
-    if name in ("evaluate", "links"):  # these also need Hydra and Matplotlib
-        return getattr(import_module(f"{__name__}.cli.notebook"), name)
-    for home in homes if name in (*__all__, *homes) else ():
-        module = import_module(f"{__name__}.{home}")
-        globals().update({key: value for key, value in vars(module).items() if key in __all__})
-    if name not in globals():
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return globals()[name]
+    if name in _HOMES:
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return globals()[name]
+    if name in ("arrays", "calibration", "decomposition", "estimator", "options", "result"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch import clock, inputs
+from mtcpd_torch import clock, inputs, kernels
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.denoise import denoise
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
@@ -34,6 +34,15 @@ from mtcpd_torch.result import Estimate
 _COPIES, _RESULT_COPIES, _TONES = 5, 2, 300
 """The work on a sample holds about so many copies of its data and of its result, and so many
 vectors over the subcarriers."""
+
+
+def _thermal_level(covariance: Tensor, given: Tensor | None) -> Tensor:
+    """The floor `[B]` of a `covariance[B, M, M]`, or the one `given` as far as that allows it."""
+    mean = covariance.diagonal(dim1=1, dim2=2).real.mean(1)
+    if given is not None:
+        return given.clamp(1e-9 * mean, mean)
+    distinct = covariance[:1] if covariance.stride(0) == 0 else covariance
+    return eigh(distinct)[0][:, (covariance.shape[1] - 1) // 2].maximum(1e-6 * mean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +100,7 @@ class Batch:
             noise = GivenNoise(inputs.noise_variances(noise_var, shape).to(device))
         if noise_cov is not None:
             covariance = inputs.noise_covariances(noise_cov, shape, antennas).to(device)
-            floor = eigh(covariance)[0][:, (antennas - 1) // 2]
-            floor = floor.maximum(1e-6 * covariance.abs().amax((1, 2)))
-            level = floor if noise.level is None else noise.level.maximum(1e-6 * floor)
+            level = _thermal_level(covariance, noise.level)
             noise = GivenNoise(level, covariance / level[:, None, None], complete=True)
         if combiner is not None:
             weights = inputs.combiners(combiner, sequences, times is not None, options.antennas)
@@ -124,7 +131,7 @@ class Batch:
             inputs.check_finite(self.y.reshape(*axes, *self.y.shape[2:]), "y", observed)
             raise ValueError("y overflows once the array's gains are divided out; scale it down")
         if level is not None:
-            level = (level / scale.double().square()).clamp_max(1e12).to(scale)
+            level = (level / scale / scale).clamp_max(1e12).to(scale)
         return y, level, scale
 
     @property
@@ -193,14 +200,20 @@ def pursue_chunk(
         noise = replace(noise, combiner=noise.combiner / norms.view(-1, 1, 1, 1))
         gain = (scale / norms).to(scale)
     layouts = [batch.layout] * len(y) if batch.layouts is None else batch.layouts[rows]
-    recipe = _recipe(
-        recipe or RECIPES[options.method],
-        options.terms(MAX_RANK * len(batch.layout.shifts)),
-        options.rule != "noise",
-        options.backend,
-        0 if noise.combiner is None else noise.combiner.shape[1],
-    )
-    x = denoise(y, pilots, layouts, noise, recipe)
+    base = recipe or RECIPES[options.method]
+    terms = options.terms(MAX_RANK * len(batch.layout.shifts))
+    combiners = 0 if noise.combiner is None else noise.combiner.shape[1]
+
+    def on(backend: str) -> Outcome:
+        own = _recipe(base, terms, options.rule != "noise", backend, combiners)
+        return denoise(y, pilots, layouts, noise, own)
+
+    backend = kernels.prepared(options.backend, y.device, batch.layout.aperture is not None)
+    if backend == "numba" and options.backend == "auto":
+        shape = " x ".join(map(str, batch.y.shape[2:]))
+        x = kernels.with_fallback(backend, shape, partial(on, backend), partial(on, "torch"))
+    else:
+        x = on(backend)
     x = front_end.from_model(x, noise.combiner is not None)
     excess = x.excess
     noise_var, error, gains = _rescaled(scale, gain, x.noise_var, x.error, x.paths.gains)

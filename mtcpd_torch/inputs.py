@@ -25,7 +25,9 @@ def to_tensor(value: Any, name: str) -> Tensor:
     array = np.asarray(value)
     if array.dtype.kind not in "biufc" or array.dtype.char in "gG":
         raise TypeError(f"{name} must hold numbers of at most double precision, not {array.dtype}")
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    # An axis of size 1 may have any stride, and PyTorch refuses a negative one.
+    return torch.from_numpy(array.ravel().reshape(array.shape))
 
 
 def refuse_transforms() -> None:

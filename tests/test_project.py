@@ -19,6 +19,7 @@ LAYERS = [
     ["numerics", "result", "inputs", "clock"],
     ["paper.tensorization", "arrays"],
     ["kernels"],
+    ["auto.rules"],
     ["decomposition", "auto.model", "auto.recipe"],
     ["paper.rank", "auto.observe"],
     ["options", "auto.search"],

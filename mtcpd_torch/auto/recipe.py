@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from mtcpd_torch.auto.rules import RULES, SHRINKAGE
 from mtcpd_torch.kernels.clusters import Shrinkage
 from mtcpd_torch.kernels.pursuit import Rules
 from mtcpd_torch.numerics.small import cached
@@ -45,7 +46,7 @@ class Recipe:
     combined: bool = False
     """Whether the data is behind a combiner, where a cluster is better kept as one term."""
 
-    backend: str = "auto"
+    backend: str = "torch"
     max_rank: int = MAX_RANK
     fixed: bool = False
     """Whether exactly `max_rank` terms are wanted."""
@@ -57,7 +58,7 @@ class Recipe:
     @cached
     def rules(self) -> Rules:
         """Those of the search."""
-        rules = Rules(refit=self.refit, prior=self.prior, fixed=self.fixed)
+        rules = RULES._replace(refit=self.refit, prior=self.prior, fixed=self.fixed)
         if not self.fixed:
             return rules
         return rules._replace(depth=_FIXED_RANK_DEPTH, rounds=self.max_rank + rules.rounds)
@@ -65,7 +66,7 @@ class Recipe:
     @cached
     def shrinkage(self) -> Shrinkage:
         """That of the filter for clusters."""
-        rules = Shrinkage(shrink=self.shrink)
+        rules = SHRINKAGE._replace(shrink=self.shrink)
         rules = rules._replace(spread_most=math.inf) if self.combined else rules
         return rules if self.spread else rules._replace(missed=_MISSED_WITHOUT_SPREAD)
 

@@ -93,10 +93,9 @@ def _outcome(
         excess = _excess(observed.noise, observed.observation.grid, level, noise_var).to(y.dtype)
     elif given is not None and (level != given).any():
         excess = torch.diag_embed((level - given)[:, None].expand(-1, y.shape[3])).to(y.dtype)
-    reals, channel, paths = (x.error, x.profile, noise_var, x.shares), x.channel, x.paths
-    if channel.dtype != y.dtype:
-        channel = channel.to(y.dtype)
-        paths = replace(paths, gains=paths.gains.to(y.dtype))
+    reals, channel = (x.error, x.profile, noise_var, x.shares), x.channel
+    channel = channel if channel.dtype == y.dtype else channel.to(y.dtype)
+    paths = replace(x.paths, gains=x.paths.gains.to(y.dtype))
     error, profile, noise_var, shares = [a if a.dtype == real else a.to(real) for a in reals]
     return Outcome(
         channel=channel.reshape(*channel.shape[:3], y.shape[2], -1, channel.shape[-1]),

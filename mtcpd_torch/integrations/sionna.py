@@ -98,6 +98,12 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
         pilots = _pilot_grid(self._pilot_pattern, self._effective, fft_size)
         self._estimator = Streams(pilots, self._options)
 
+    def _follow_pilots(self) -> None:
+        """The pattern's pilots may have been set or loaded since the last call."""
+        pilots = _pilot_grid(self._pilot_pattern, self._effective, self._estimator.subcarriers)
+        if not self._estimator.is_for(pilots):
+            self._estimator = Streams(pilots, self._options)
+
     def __getstate__(self) -> dict[str, Any]:
         state = {name: x for name, x in super().__getstate__().items() if name != "_estimator"}
         return state | {"_fft_size": self._estimator.subcarriers}
@@ -124,6 +130,8 @@ class MTCPDChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
 
         The covariance includes the interference on the pilots, for an equaliser that rejects it.
         """
+        y, no = self._convert((y, no))
+        self._follow_pilots()
         if no is not None:
             no = torch.as_tensor(no, device=y.device)
             no = noise_variances(no.reshape(no.shape + (1,) * (3 - no.ndim)), y.shape[:3])

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import importlib
 import warnings
-from functools import cache
+from collections.abc import Callable, Hashable
+from functools import cache, partial
 from types import ModuleType
-from typing import cast
+from typing import TypeVar, cast
 
 from torch import OutOfMemoryError, Tensor  # the name `torch` is taken by a back end
 from torch import device as Device
-from torch import dtype as DType
 
 from mtcpd_torch.kernels.interface import Components, Kernel
 from mtcpd_torch.kernels.parity import disagreement
@@ -19,6 +19,9 @@ from mtcpd_torch.numerics import linear
 from mtcpd_torch.numerics.batching import is_tracked, with_gradient_of
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.paper.tensorization import Modes
+
+T = TypeVar("T")
+_FAILED: set[tuple[str, Hashable]] = set()
 
 
 def check_backend(backend: str) -> None:
@@ -52,6 +55,25 @@ def _warn_slower(name: str, problem: str) -> None:
     warnings.warn(f"using the slower 'torch' back end, not {name!r}: {problem}", stacklevel=3)
 
 
+def with_fallback(name: str, shape: Hashable, fused: Callable[[], T], plain: Callable[[], T]) -> T:
+    """`fused()`, or `plain()` on a `shape` where the back end `name` has failed, with one warning.
+
+    An error that `plain` raises too is the input's, and no failure of the back end.
+    """
+    if (name, shape) in _FAILED:
+        return plain()
+    try:
+        return fused()
+    except (OutOfMemoryError, MemoryError):
+        raise
+    except Exception as error:  # a compiler or driver can fail in any way
+        problem = f"on {shape}, {type(error).__name__}: {error}"
+    result = plain()
+    _FAILED.add((name, shape))
+    _warn_slower(name, problem)
+    return result
+
+
 class _Guarded:
     """A fused back end that leaves to `torch` the shapes on which it has failed."""
 
@@ -59,19 +81,14 @@ class _Guarded:
         self._name = name
         self.fused = _load(name, device)
         self._plain = _load("torch", device)
-        self._failed: set[tuple[Modes, DType]] = set()
 
     def extract(self, x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> Components:
-        if (modes, x.dtype) not in self._failed:
-            try:
-                return self.fused.extract(x, modes, count, max_iter, tol)
-            except (OutOfMemoryError, MemoryError):
-                raise
-            except Exception as error:  # a compiler or driver can fail in any way
-                self._failed.add((modes, x.dtype))
-                shape = " x ".join(map(str, x.shape[1:]))
-                _warn_slower(self._name, f"on {shape}, {type(error).__name__}: {error}")
-        return self._plain.extract(x, modes, count, max_iter, tol)
+        fused, plain = (
+            partial(kernel.extract, x, modes, count, max_iter, tol)
+            for kernel in (self.fused, self._plain)
+        )
+        shape = f"{' x '.join(map(str, x.shape[1:]))} in {x.dtype} as {modes}"
+        return with_fallback(self._name, shape, fused, plain)
 
 
 @cache
@@ -90,25 +107,40 @@ def _preferred(device: Device) -> Kernel:
     return plain
 
 
+def compile() -> None:
+    """Build all CPU kernels now, as for a container image, so that no later call waits for them.
+
+    They are stored in `NUMBA_CACHE_DIR` if that is set, and otherwise in the package's folder or
+    the user's cache. They serve CPUs of the model that built them.
+    """
+    importlib.import_module(f"{__name__}.numba.building").build("panel", "aperture", "paper")
+
+
 @cache
-def compiled_core(backend: str, device: Device, dtype: DType) -> ModuleType | None:
-    """The compiled steps of `auto` for a complex `dtype`, or None where PyTorch does the work."""
+def prepared(backend: str, device: Device, aperture: bool) -> str:
+    """The back end of `auto` on a panel or an `aperture`: "numba", compiled by now, or "torch"."""
     if device.type != "cpu" or backend not in ("auto", "numba"):
-        return None
+        return "torch"
     try:
-        core = importlib.import_module(f"{__name__}.numba.core")
-        core.prepare(dtype)
+        kinds = ("panel", "aperture") if aperture else ("panel",)
+        importlib.import_module(f"{__name__}.numba.building").build(*kinds)
     except Exception as error:  # as above
         if backend == "numba":
             raise
         _warn_slower("numba", f"{type(error).__name__}: {error}")
-        return None
-    return core
+        return "torch"
+    return "numba"
+
+
+@cache
+def compiled_core(backend: str) -> ModuleType | None:
+    """The compiled steps of `auto` on a `prepared` back end, or None if PyTorch does the work."""
+    return importlib.import_module(f"{__name__}.numba.core") if backend == "numba" else None
 
 
 def scatter(x: Tensor, backend: str, kept: Tensor | None = None) -> Tensor:
     """The sum `[B, A, A]` of `z z^H` over the `kept[B, n]` columns z of `x[B, ..., A, n]`."""
-    core = compiled_core(backend, x.device, x.dtype)
+    core = compiled_core(backend)
     if core is not None:
         return core.scatter(x, kept)
     each = x.flatten(1, -3)
@@ -119,7 +151,7 @@ def posterior(
     gram: Tensor, ridge: Tensor, right: Tensor, backend: str, rooted: bool = True
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`linear.posterior` on a back end. Unless `rooted`, the root may be left out."""
-    core = compiled_core(backend, gram.device, right.dtype)
+    core = compiled_core(backend)
     if core is None:
         return linear.posterior(gram, ridge, right)
     tracked = is_tracked(right)

@@ -10,27 +10,27 @@ from mtcpd_torch.kernels.pursuit import Array
 class Shrinkage(NamedTuple):
     """The prior of the terms' gains. Energies are in noise variances."""
 
-    shrink: bool = True
+    shrink: bool
     """Whether weak terms are shrunk towards zero."""
-    odds: float = 0.3
+    odds: float
     """The log odds that a term is real, per unit of energy above its threshold."""
-    fitted_noise: float = 2.0
+    fitted_noise: float
     """The energy that a real term's frequencies take from the noise, beside one unit per gain."""
-    unshrunk: float = 5.0
+    unshrunk: float
     """A term that is not shrunk has this multiple of its energy as its prior variance."""
-    spread_share: float = 0.1
+    spread_share: float
     """A derivative's prior variance is this share of its path's,"""
-    spread_most: float = 25.0
+    spread_most: float
     """and at most this much, because the search would have made a term of anything stronger."""
-    least: float = 1e-4
+    least: float
     """The least prior variance."""
-    pooling: float = 4.0
+    pooling: float
     """The observations that a derivative's own evidence needs to outweigh the sample's."""
-    pooled_prior: float = 0.3
+    pooled_prior: float
     """The sample's update if it has no evidence."""
-    plain: float = 300.0
+    plain: float
     """One more path is counted as missed, unless those found have so many thresholds of energy."""
-    missed: float = 0.6
+    missed: float
     """The energy of paths too weak to find, relative to that of the paths near the threshold."""
 
 

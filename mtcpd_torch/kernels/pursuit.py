@@ -23,8 +23,6 @@ DIRECTION = (0, 1, 5)
 FLAT = 1e-3
 """A wave that bends by less, in radians, is plane."""
 
-CURVED = 5.0
-"""A path gets a distance if that gains this many noise variances, which chance does 1 in 1000."""
 
 SPHERE_STEPS = 6
 """The Newton steps that bring a direction back to unit length."""
@@ -44,85 +42,85 @@ def threshold_offset(ports: int) -> int:
     return max(ports - 2, 0)
 
 
-class Rules(NamedTuple):
-    """The search's numbers, set with benchmarks/accuracy.py. Energies are in noise variances."""
-
-    trusted: float = 1.5
-    """A path counts in full in the density of paths from this many base thresholds on."""
-    uniform: float = 0.5
-    """The weight, in paths, of the chance that the next path is anywhere at all."""
-    richness: float = 0.7
-    """The number of paths still to be found grows as this power of the number found."""
-    delay_spreads: float = 0.5
-    """Half of a path's weight in that density reaches this many RMS delay spreads."""
-    per_round: int = 24
-    """The peaks that one round tries."""
-    on_grid: float = 0.5
-    """A peak is tried if it reaches this share of its threshold: it grows off the grid."""
-    nearly: float = 0.9
-    """It joins the fit if the top of its lobe is expected at this share of its threshold."""
-    depth: float = 0.01
-    """Peaks under this share of the highest wait for a later round: they may be side lobes."""
-    lingering: float = 0.6
-    """An older term is dropped once it falls under this share of the base threshold."""
-    worthwhile: float = 0.04
-    """The search ends after a round that gains less than this share of the error still expected."""
-    max_step: float = 0.9
-    """The longest step, in radians at one standard deviation of the positions."""
-    ridge: float = 0.1
-    """The share of the Wiener ridge that the search uses. It keeps close terms from cancelling."""
-    outside: float = 8.0
-    """The energy by which a delay outside the window must beat its alias inside."""
-    live: float = 0.65
-    """Later rounds look only at the delays that showed this share of the base threshold,"""
-    reach: int = 5
-    """and at those within this many cells of a term."""
-    second_reach: int = 96
-    """The second round reaches this far, as the first has found only the strongest paths."""
-    weak: float = 100.0
-    """It looks everywhere again if those have fewer base thresholds of energy than this."""
-    rounds: int = 32
-    """The limit on rounds."""
-    refit: bool = True
-    """Whether all terms move together as new ones arrive."""
-    prior: bool = True
-    """Whether the threshold is lower near the paths already found."""
-    fixed: bool = False
-    """Whether the thresholds are ignored, for a fixed number of terms."""
-
-
 class Lobes(NamedTuple):
     """The numbers for the choice of new terms on an aperture."""
 
-    per_cell: int = 3
+    per_cell: int
     """The peaks that a round tries in one delay cell."""
-    apart: float = 2.0
+    apart: float
     """Two peaks at one delay differ by this much, in radians at one standard deviation,"""
-    lower: float = 0.25
+    lower: float
     """and the lower one has this share of the height of the other."""
-    doubt: float = 0.3
+    doubt: float
     """It may be a side lobe, so it must earn this share of the difference in height."""
-    stands_out: float = 0.55
+    stands_out: float
     """Behind a combiner, a peak needs this share of the base threshold against its cell."""
-    split: float = 0.75
+    split: float
     """A split must gain this share of the base threshold."""
-    offset: float = 0.5
+    offset: float
     """How far from its term a split starts, in radians at one standard deviation."""
-    ridge: float = 0.02
+    ridge: float
     """A derivative has at least this share of its energy outside the other terms."""
-    focused_cells: int = 12
+    focused_cells: int
     """The near field is searched in so many cells of a round, those with the most power."""
-    peak_weight: float = 0.7
+    peak_weight: float
     """A cell's highest beam counts with this weight, beside its mean times the root of M."""
-    focus_gain: float = 1.3
+    focus_gain: float
     """A focused beam must exceed the others by this factor, which they may lose off their grid,"""
-    focus_cost: float = 4.5
+    focus_cost: float
     """and by so many noise variances."""
-    depth: float = 0.05
+    depth: float
     """Candidates under this share of the highest wait for a later round."""
+    curved: float
+    """A path gets a distance if that gains this many noise variances."""
 
 
-LOBES = Lobes()
+class Rules(NamedTuple):
+    """The search's numbers. Energies are in noise variances."""
+
+    trusted: float
+    """A path counts in full in the density of paths from this many base thresholds on."""
+    uniform: float
+    """The weight, in paths, of the chance that the next path is anywhere at all."""
+    richness: float
+    """The number of paths still to be found grows as this power of the number found."""
+    delay_spreads: float
+    """Half of a path's weight in that density reaches this many RMS delay spreads."""
+    per_round: int
+    """The peaks that one round tries."""
+    on_grid: float
+    """A peak is tried if it reaches this share of its threshold: it grows off the grid."""
+    nearly: float
+    """It joins the fit if the top of its lobe is expected at this share of its threshold."""
+    depth: float
+    """Peaks under this share of the highest wait for a later round: they may be side lobes."""
+    lingering: float
+    """An older term is dropped once it falls under this share of the base threshold."""
+    worthwhile: float
+    """The search ends after a round that gains less than this share of the error still expected."""
+    max_step: float
+    """The longest step, in radians at one standard deviation of the positions."""
+    ridge: float
+    """The share of the Wiener ridge that the search uses. It keeps close terms from cancelling."""
+    outside: float
+    """The energy by which a delay outside the window must beat its alias inside."""
+    live: float
+    """Later rounds look only at the delays that showed this share of the base threshold,"""
+    reach: int
+    """and at those within this many cells of a term."""
+    second_reach: int
+    """The second round reaches this far, as the first has found only the strongest paths."""
+    weak: float
+    """It looks everywhere again if those have fewer base thresholds of energy than this."""
+    rounds: int
+    """The limit on rounds."""
+    refit: bool
+    """Whether all terms move together as new ones arrive."""
+    prior: bool
+    """Whether the threshold is lower near the paths already found."""
+    fixed: bool
+    """Whether the thresholds are ignored, for a fixed number of terms."""
+    lobes: Lobes
 
 
 class Geometry(NamedTuple):
@@ -165,7 +163,7 @@ class Codebooks(NamedTuple):
     guessing: bool  # whether a peak must stand out
     per_cell: int  # the peaks that are tried in one cell
     same_delay: float  # two peaks within so many taps compete
-    radians: Array  # `Aperture.radians`, for the rows of a table of terms
+    radians: Array  # `Aperture.radians` over `Lobes.apart`, for the rows of a table of terms
 
 
 class Beams(NamedTuple):

@@ -17,6 +17,10 @@ _SMALL = 2**14
 _EIGH_BATCH = 2**13
 """cuSOLVER refuses some 32,000 matrices in one call."""
 
+BATCHED_EIGH = 32
+
+_SUBSPACE_STEPS = 5
+
 
 def identity(size: int, device: torch.device) -> Tensor:
     """The bool matrix `[size, size]`, as a view of one that is made once."""
@@ -29,7 +33,7 @@ def _identity(size: int, device: torch.device) -> Tensor:
         return torch.eye(size, dtype=torch.bool, device=device)
 
 
-def factorise(gram: Tensor, ridge: Tensor) -> Tensor:
+def factorise(gram: Tensor, ridge: Tensor | None = None) -> Tensor:
     """The Cholesky factor of `gram[..., n, n] + diag(ridge[..., n])`.
 
     The ridge is at least one that rounding cannot undo.
@@ -38,7 +42,8 @@ def factorise(gram: Tensor, ridge: Tensor) -> Tensor:
     eps = torch.finfo(diagonal.dtype).eps
     # The usual least ridge, and one for many nearly equal atoms.
     floors = constant((eps**0.6, eps**0.25), diagonal.dtype, gram.device)
-    ridges = ridge.maximum(floors.view(2, *[1] * diagonal.ndim) * diagonal)
+    ridges = floors.view(2, *[1] * diagonal.ndim) * diagonal
+    ridges = ridges if ridge is None else ridges.maximum(ridge)
 
     def attempt(ridge: Tensor) -> tuple[Tensor, Tensor]:
         loaded = torch.addcmul(gram, identity(gram.shape[-1], gram.device), ridge[..., None])
@@ -64,10 +69,16 @@ def solve_adjoint(lower: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower.mH, right, upper=True)
 
 
-def inverse_root(gram: Tensor, ridge: Tensor) -> Tensor:
+def inverse_root(gram: Tensor, ridge: Tensor | None = None) -> Tensor:
     """The inverse R of `factorise`, so that `R^H R = (gram + diag(ridge))^-1`."""
     eye = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     return solve_lower(factorise(gram, ridge), eye)
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """That of positive definite `[..., n, n]`, worked out in double precision."""
+    root = inverse_root(matrix.to(torch.complex128))
+    return (root.mH @ root).to(matrix.dtype)
 
 
 def posterior(gram: Tensor, ridge: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,19 +88,45 @@ def posterior(gram: Tensor, ridge: Tensor, right: Tensor) -> tuple[Tensor, Tenso
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The rising eigenvalues and the vectors of Hermitian `[B, ..., n, n]`, for any B."""
+    """The rising eigenvalues and the vectors of Hermitian `[B, ..., n, n]`, for any B.
+
+    A matrix that is not finite gets NaN, and does not stop the others.
+    """
     most = max(_EIGH_BATCH // matrix.shape[1:-2].numel(), 1)
-    if len(matrix) <= most:
+    if len(matrix) > most:
+        values, vectors = zip(*map(eigh, matrix.split(most)), strict=True)
+        return torch.cat(values), torch.cat(vectors)
+    try:
         return torch.linalg.eigh(matrix)
-    values, vectors = zip(*map(torch.linalg.eigh, matrix.split(most)), strict=True)
-    return torch.cat(values), torch.cat(vectors)
+    except torch.linalg.LinAlgError:
+        sound = matrix.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        spectrum, basis = torch.linalg.eigh(torch.where(sound, matrix, 0))
+        return torch.where(sound[..., 0], spectrum, torch.nan), basis
 
 
-def matrix_power(matrix: Tensor, exponent: float) -> Tensor:
-    """A power of Hermitian `[B, ..., n, n]`, with eigenvalues raised to the rounding level."""
-    values, vectors = eigh(matrix)
-    values = values.maximum(values[..., -1:] * torch.finfo(values.dtype).eps)
-    return matmul(vectors * values.pow(exponent)[..., None, :], vectors.mH)
+@cache
+def _probes(size: int, count: int, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        generator = torch.Generator("cpu").manual_seed(0)
+        drawn = torch.randn(size, count, dtype=torch.complex128, generator=generator, device="cpu")
+        return drawn.to(device)
+
+
+def leading_eigh(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` largest of `eigh`, for a positive semi-definite `matrix[B, n, n]`.
+
+    This is subspace iteration, so an eigenvalue is exact only if it stands out from those left out.
+    Before PyTorch 2.12, CUDA takes matrices above `BATCHED_EIGH` one at a time; these steps do not.
+    """
+    if count >= matrix.shape[1]:
+        return eigh(matrix)
+    wide = matrix.to(torch.complex128)
+    basis = _probes(matrix.shape[1], count, matrix.device)
+    for _ in range(_SUBSPACE_STEPS):
+        basis = wide @ basis
+        basis = solve_lower(factorise(basis.mH @ basis), basis.mH).mH
+    values, turns = eigh(basis.mH @ wide @ basis)
+    return values.to(matrix.dtype.to_real()), (basis @ turns).to(matrix.dtype)
 
 
 def conjugate_gradients(

@@ -96,8 +96,11 @@ class Rows:
         return x if self.whole else map_tensors(chosen, x)
 
     def write(self, whole: Tensor, part: Tensor) -> Tensor:
-        """Copy `part` into these rows of `whole`. On a CPU, NumPy does that five times as fast."""
-        if not whole.is_cpu or is_tracked(whole) or is_tracked(part):
+        """Copy `part` into these rows of `whole`. On a CPU, NumPy does that five times as fast.
+
+        Dtypes that differ raise on every device, where NumPy would convert them.
+        """
+        if not whole.is_cpu or whole.dtype != part.dtype or is_tracked(whole) or is_tracked(part):
             return whole.index_copy_(0, self.index, part)
         whole.numpy()[self.host] = part.numpy(force=True)
         return whole

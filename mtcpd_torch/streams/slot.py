@@ -53,6 +53,9 @@ class Streams:
     def subcarriers(self) -> int:
         return self._pilots.shape[2]
 
+    def is_for(self, pilots: Tensor) -> bool:
+        return self._pilots.equal(pilots.to(self._pilots))
+
     def __call__(self, y: Tensor, noise_var: Tensor | None) -> Slot:
         """Estimate from `y[B, M, symbols, K]` and each antenna's `noise_var[B, M]`, if known."""
         everyone = [bundle for call in self._calls for bundle in call]

@@ -190,6 +190,7 @@ def test_refusals(call, words):
         call()
 
 
+@pytest.mark.cuda
 @needs_cuda
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", [*SHAPES, "hybrid", "wrong", "calibrated"])

@@ -119,6 +119,7 @@ def test_the_back_ends_agree_on_a_squint_with_delays_far_apart(dtype):
     assert nmse_db(fused, torch.from_numpy(h)) < -25
 
 
+@pytest.mark.cuda
 @needs_cuda
 @pytest.mark.parametrize("seed", range(20))
 def test_a_gpu_agrees_with_the_cpu_in_deterministic_mode(seed):

@@ -222,3 +222,19 @@ def test_the_block_takes_sionnas_own_array():
     single = channel.tr38901.AntennaArray(3, 4, "dual", "cross", "38.901", 3.5e9)
     by_sizes = MTCPDChannelEstimator(grid, (4, 3), "blocks")
     torch.testing.assert_close(MTCPDChannelEstimator(grid, single)(y, 1.0), by_sizes(y, 1.0))
+
+
+def test_it_follows_new_pilots_and_converts_its_input():
+    grids = [
+        ofdm.ResourceGrid(4, 48, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
+        for _ in range(3)
+    ]
+    sender, changed, loaded = (MTCPDChannelEstimator(grid, (8,)) for grid in grids)
+    pattern = grids[0].pilot_pattern
+    pattern.pilots = grids[1].pilot_pattern.pilots = randn(*pattern.pilots.shape).sgn()
+    loaded.load_state_dict(sender.state_dict())
+    y = link(grids[0], torch.ones(2, 1, 8, 1, 1, 4, 48, dtype=torch.complex64), 0.01)
+    for block in (changed, loaded):
+        assert (block(y, 0.01)[0] - 1).abs().square().mean() < 0.001
+    converted = loaded.with_noise_cov(y.cdouble().cpu().numpy(), np.float64(0.01))
+    torch.testing.assert_close(converted[:2], loaded(y, 0.01))

@@ -32,8 +32,8 @@ each_target = pytest.mark.parametrize(
     ("backend", "device"),
     [
         ("numba", "cpu"),
-        pytest.param("triton", TRITON_DEVICE, marks=needs_triton),
-        pytest.param("torch", "cuda", marks=needs_cuda),
+        pytest.param("triton", TRITON_DEVICE, marks=[needs_triton, pytest.mark.cuda]),
+        pytest.param("torch", "cuda", marks=[needs_cuda, pytest.mark.cuda]),
     ],
 )
 
@@ -113,6 +113,7 @@ def fresh_choice():
     kernels._preferred.cache_clear()
     yield
     kernels._preferred.cache_clear()
+    kernels._FAILED.clear()
 
 
 @pytest.mark.usefixtures("fresh_choice")
@@ -146,7 +147,7 @@ def test_auto_falls_back_for_just_the_shape_that_fails(monkeypatch):
         return working(x, *rest)
 
     monkeypatch.setattr(fused, "extract", extract)
-    with pytest.warns(UserWarning, match="on 2 x 2 x 12, RuntimeError: out of") as caught:
+    with pytest.warns(UserWarning, match="on 2 x 2 x 12 .*RuntimeError: out of") as caught:
         found = [mt.decompose(randn(2, 2, size), max_rank=2) for size in (12, 8, 12, 8)]
     assert (len(caught), sizes) == (1, [12, 8, 8])
     expected = mt.decompose(randn(2, 2, 12), max_rank=2, backend="torch")
@@ -210,18 +211,3 @@ def test_the_kernel_follows_torchs_thread_count(monkeypatch, count):
     meeting, seen = threading.Barrier(count, timeout=30), set()
     in_threads(lambda _: (seen.add(threading.get_ident()), meeting.wait()), 2 * count)
     assert len(seen) == count
-
-
-def test_a_slow_first_call_says_that_it_compiles(monkeypatch):
-    fused, said = kernels.select("numba", CPU), threading.Event()
-
-    def compiling(*_):
-        assert said.wait(30)
-
-    compiling.signatures = []
-    monkeypatch.setattr(fused, "extract_slice", compiling)
-    monkeypatch.setattr(fused, "_LOADING_SECONDS", 0)
-    monkeypatch.setattr(
-        sys, "stderr", SimpleNamespace(write=lambda s: "compil" in s and said.set())
-    )
-    mt.decompose(randn(2, 2, 4), max_rank=1, backend="numba")

@@ -1,17 +1,14 @@
 """The matrix kernels of `auto`, and how its compiled core starts."""
 
-import sys
-import threading
-from types import SimpleNamespace
-
 import pytest
+import shapes
 import torch
 from helpers import CPU_BACKENDS, randn
 from torch.testing import assert_close
 
+import mtcpd_torch as mt
 from mtcpd_torch import kernels
-from mtcpd_torch.kernels import numba as fused
-from mtcpd_torch.kernels.numba import core
+from mtcpd_torch.kernels.numba import building, core
 
 CPU = torch.device("cpu")
 each_size = pytest.mark.parametrize("size", [1, 3, 17, 70])
@@ -40,20 +37,22 @@ def test_the_scatter_matrix_sums_the_kept_columns(size, backend):
     assert_close(kernels.scatter(x, backend, kept), expected)
 
 
-def test_a_slow_start_says_that_it_compiles(monkeypatch):
-    said = threading.Event()
-    monkeypatch.setattr(core.rounds, "pursue", lambda *_: said.wait(30))
-    monkeypatch.setattr(fused, "_LOADING_SECONDS", 0)
-    monkeypatch.setattr(
-        sys, "stderr", SimpleNamespace(write=lambda s: "compil" in s and said.set())
-    )
-    core.prepare.__wrapped__(torch.complex64)
-    assert said.is_set()
-
-
 def test_a_failed_start_falls_back_unless_numba_was_asked_for(monkeypatch):
-    monkeypatch.setattr(core, "prepare", lambda _: 1 / 0)
+    monkeypatch.setattr(building, "build", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="not 'numba': ZeroDivisionError"):
-        assert kernels.compiled_core.__wrapped__("auto", CPU, torch.complex64) is None
+        assert kernels.prepared.__wrapped__("auto", CPU, False) == "torch"
     with pytest.raises(ZeroDivisionError):
-        kernels.compiled_core.__wrapped__("numba", CPU, torch.complex64)
+        kernels.prepared.__wrapped__("numba", CPU, False)
+
+
+@pytest.mark.parametrize("array", [(6,), mt.AntennaArray(shapes.cylinder(6, 1, 3e9), 3e9)])
+def test_a_search_that_fails_on_some_shape_falls_back_once(monkeypatch, array):
+    y = 1 + 0.1 * randn(6, 1, 40)
+    monkeypatch.setattr(kernels, "_FAILED", set())
+    monkeypatch.setattr(core, "pursue", lambda *_: 1 / 0)
+    with pytest.warns(UserWarning, match="on 6 x 1 x 40, ZeroDivisionError") as caught:
+        found = [mt.estimate(y, array, "steering").channel for _ in range(2)]
+    assert len(caught) == 1
+    assert found[1].equal(mt.estimate(y, array, "steering", backend="torch").channel)
+    with pytest.raises(ZeroDivisionError):
+        mt.estimate(y, array, backend="numba")

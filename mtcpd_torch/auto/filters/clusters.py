@@ -134,7 +134,8 @@ def paths_of(
     grid = observation.grid
     given = (observation.start, gains, doppler, grid.corner, grid.count, grid.antennas, grid.folds)
     if grid.aperture is None:
-        return Paths(*_path_figures(*terms, *given))
+        x = Paths(*_path_figures(*terms, *given))
+        return replace(x, gains=x.gains.to(grid.dtype))
 
     # An aperture's phases count from the caller's origin, which the wave reaches `further` later.
     aperture = grid.aperture
@@ -142,7 +143,7 @@ def paths_of(
     x = Paths(*_path_figures(places[..., :3], terms.energy, *given))
     direction, distance, further = aperture.from_origin(terms.places)
     lowest = 1 - aperture.squint * (grid.subcarriers // 2)
-    gains = x.gains * phasors(-math.pi * lowest * further, grid.dtype)[..., None]
+    gains = x.gains.to(grid.dtype) * phasors(-math.pi * lowest * further, grid.dtype)[..., None]
     groups = torch.arange(aperture.groups, device=grid.device)
     direction = direction * x.valid[..., None]
     return replace(

@@ -154,7 +154,7 @@ class Wiener:
 
         tolerance = _TOLERANCE * self._level[:, 0] * freedom
         right = project(self._rhs)
-        core = kernels.compiled_core(self._backend, roots.device, dtype)
+        core = kernels.compiled_core(self._backend)
         if core is None or self._tracked:
             u = conjugate_gradients(apply, scaling[..., None].mul, right, tolerance, _MOST_STEPS)
         else:

@@ -15,8 +15,9 @@ from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.tables import plain
+from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.kernels import pursuit
-from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, DIRECTION, GROUP, LOBES, Array
+from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, DIRECTION, GROUP, Array
 
 ROWS = [*DIRECTION[:2], DELAY, DIRECTION[2], CURVATURE, GROUP]
 """The row of a table of terms for each coordinate of a place."""
@@ -127,5 +128,5 @@ def codebooks(observation: Observation, fixed: bool) -> pursuit.Codebooks:
         guessing=guessing,
         per_cell=1 if guessing or fixed else LOBES.per_cell,
         same_delay=2.0 * grid.kind.oversampling if grid.kind.resolves else math.inf,
-        radians=radians,
+        radians=radians / LOBES.apart,
     )

@@ -157,8 +157,15 @@ class Codebook:
         return torch.cat(each).flatten(1)
 
     def form(self, x: Tensor) -> Tensor:
-        """The beams' inner products `[..., n, D]` with the data `x[..., (2 S + 1) M, D]`."""
+        """The beams' inner products `[..., n, D]` with `x[..., :, D]` in the `widest` basis."""
+        size = self._probes.shape[1]
+        x = x.narrow(-2, (x.shape[-2] - size) // 2, size)
         return matmul(x.mT, self._probes.T).mT
+
+    @cached
+    def widest(self) -> Codebook:
+        """These beams or the `focused` ones, whichever reach further."""
+        return self.focused if self.focused and self.focused.reach > self.reach else self
 
     @cached
     def focused(self) -> Codebook | None:

@@ -144,7 +144,7 @@ class Grid:
     def closest_shares(self) -> Tensor:
         """`[A]`: the weights of a mean over the wanted times that are closest to any snapshot."""
         distances = self.layout.distances
-        closest = distances < distances.min() + 1e-9
+        closest = distances <= distances.min() + 1e-9
         return send(closest / closest.sum(), self.device).to(self.dtype.to_real())
 
     # The pilots

@@ -18,6 +18,9 @@ WINDOW = 16
 NEAR = 0.25
 """A wanted time within this many steps of a snapshot has about that snapshot's error."""
 
+_MOST_STEPS = 1e9
+"""A sequence lasts at most so many steps. Snapshots that are closer count as simultaneous."""
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -56,11 +59,14 @@ class Layout:
         """The usual time between two snapshots."""
         if len(self.times) == 1:
             return 1.0
-        return median_low(later - earlier for earlier, later in pairwise(self.times))
+        usual = median_low(later - earlier for earlier, later in pairwise(self.times))
+        return max(usual, (self.times[-1] - self.times[0]) / _MOST_STEPS)
 
     def in_steps(self) -> Layout:
         """The same with its times counted in steps from the first."""
         step, first = self.step, self.times[0]
+        if len(self.times) == 1 and self.at is not None:  # one snapshot gives time no scale
+            return replace(self, times=(0.0,), at=tuple(float(t != first) for t in self.at))
         if step == 1 and first == 0:
             return self
         times, at = (tuple((t - first) / step for t in x) for x in (self.times, self.wanted))

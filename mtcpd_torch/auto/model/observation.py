@@ -12,7 +12,7 @@ from torch import Tensor
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.numerics.algebra import energy, planes, power, summed_power
 from mtcpd_torch.numerics.batching import is_tracked
-from mtcpd_torch.numerics.linear import eigh, matrix_power
+from mtcpd_torch.numerics.linear import eigh, inverse
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows
 from mtcpd_torch.numerics.small import cached
@@ -227,7 +227,7 @@ class Observation:
             precision = precision[:, None].expand(-1, weights.shape[1], -1, -1)
         else:  # the ports share one covariance, so it is their mean
             scales = matmul((1 / gains).mT, (1 / gains).conj()) / gains.shape[1]
-            precision = matrix_power(matrix_power(self.precision, -1) * scales[:, None], -1)
+            precision = inverse(inverse(self.precision) * scales[:, None])
         y = self.y * (1 / gains)[:, None, :, :, None]
         return replace(self, y=y, weights=weights, precision=precision)
 
@@ -256,7 +256,7 @@ class Observation:
             colouring = vectors / roots
             # One weight must serve all directions, so each class gets that of its mean variance.
             whitened = matmul(matmul(colouring.mH[:, None], self.precision), colouring[:, None])
-            variances = matrix_power(whitened, -1).diagonal(dim1=-2, dim2=-1).real.mean(-1)
+            variances = inverse(whitened).diagonal(dim1=-2, dim2=-1).real.mean(-1)
             weights = weights / variances[..., None, None]
         flat = replace(
             self,

@@ -18,7 +18,7 @@ def core_of(observation: Observation) -> ModuleType | None:
     grid = observation.grid
     if squints(grid) and observation.precision is not None and observation.diagonal is None:
         return None
-    return kernels.compiled_core(observation.backend, grid.device, grid.dtype)
+    return kernels.compiled_core(observation.backend)
 
 
 def torch_atoms(

@@ -11,7 +11,7 @@ from torch import Tensor
 from mtcpd_torch.kernels import scatter
 from mtcpd_torch.numerics.algebra import energy, summed_power
 from mtcpd_torch.numerics.chance import masked_level, median
-from mtcpd_torch.numerics.linear import eigh, inverse_root
+from mtcpd_torch.numerics.linear import BATCHED_EIGH, identity, inverse_root, leading_eigh
 from mtcpd_torch.numerics.precision import matmul
 
 _SCATTER = 3.0
@@ -25,6 +25,9 @@ _MARGIN = 1.25
 
 _FEWEST = 12
 """The independent samples that it takes to tell interference from a channel."""
+
+_INTERFERERS = 16
+"""On a large array, so many eigenvalues are worked out at first."""
 
 
 class Shape(NamedTuple):
@@ -54,7 +57,7 @@ def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     antennas = covariance.shape[-1]
     own = covariance.diagonal(dim1=1, dim2=2).real
     if antennas > 2:  # what the other antennas cannot predict is no interference
-        ridge = own * (antennas / count[:, None]).square() / 2
+        ridge = median(own, 1) * (antennas / count[:, None]).square() / 2
         own = 1 / energy(inverse_root(covariance, ridge).mT)
     logs = (own / median(own, 1)).log()
     chance = 1 / (count - antennas).maximum(count / 2)
@@ -62,33 +65,55 @@ def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     return torch.where(differ[:, None], logs.exp(), 1)
 
 
-def noise_shape(taps: Tensor, empty: Tensor, count: Tensor, backend: str) -> Shape:
-    """The covariance of the `empty[B, D]` delays of `taps[B, n, A, D]`.
+def _spikes(
+    covariance: Tensor, count: Tensor, wanted: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The largest eigenvalues `[B, n]` of a `covariance[B, A, A]` of `count[B, 1]` samples.
 
-    The model is `D^1/2 (I + U L U^H) D^1/2`, with a level D per antenna and the eigenvalues L of
-    interference. `count[B]` is the number of independent samples.
+    Also their vectors, the floor `[B, 1]`, and which of them chance does not explain. The floor is
+    the mean of all others. There are at least n = `wanted`, and more if all of those stand out.
     """
-    covariance = scatter(taps, backend, empty)
-    covariance = covariance / (empty.sum(1) * taps.shape[1]).clamp_min(1)[:, None, None]
-    covariance, count = _revived(covariance), count.clamp_min(1)
     antennas = covariance.shape[-1]
-    roots = _antenna_levels(covariance, count).sqrt()
-    values, vectors = eigh(covariance / (roots[:, :, None] * roots[:, None]))
-
-    # The floor is the mean of the eigenvalues that chance explains.
-    ratio = (antennas / count)[:, None]
-    edge = _MARGIN * (1 + ratio.sqrt()).square()
+    values, vectors = leading_eigh(covariance, wanted if antennas > BATCHED_EIGH else antennas)
+    others = covariance.diagonal(dim1=1, dim2=2).real.double().sum(1) - values.double().sum(1)
+    others = others.to(values)[:, None].clamp_min(0) * (values.shape[1] < antennas)
+    ratio = (antennas / count).sqrt()
     strong = torch.zeros_like(values, dtype=torch.bool)
     rounding = (torch.finfo(values.dtype).eps ** 0.75 * values[:, -1:]).clamp_min(1e-36)
     for _ in range(6):
-        taken = (strong.sum(1, keepdim=True) / count[:, None]).clamp_max(0.75)
-        floor = (
-            (values * ~strong).sum(1, keepdim=True) / (~strong).sum(1, keepdim=True) / (1 - taken)
-        )
+        taken = strong.sum(1, keepdim=True)
+        floor = ((values * ~strong).sum(1, keepdim=True) + others) / (antennas - taken)
+        floor = floor / (1 - taken / count).clamp_min(0.25)
         if antennas <= 8:  # the mean of a few is carried by the largest
-            floor = floor.minimum(values[:, :1] / (1 - ratio.sqrt()).clamp_min(0.01).square())
+            floor = floor.minimum(values[:, :1] / (1 - ratio).clamp_min(0.01).square())
         floor = floor.maximum(rounding)
-        strong = (values > edge * floor) & (count[:, None] >= _FEWEST)
+        strong = (values > _edge(ratio.square()) * floor) & (count >= _FEWEST)
+    if values.shape[1] < antennas and strong[:, wanted // 4].any():
+        return _spikes(covariance, count, antennas)
+    return values, vectors, floor, strong
+
+
+def _edge(ratio: Tensor) -> Tensor:
+    """Where interference begins, in floors, with `ratio` antennas per sample."""
+    return _MARGIN * (1 + ratio.sqrt()).square()
+
+
+def noise_shape(taps: Tensor, empty: Tensor, count: Tensor, least: Tensor, backend: str) -> Shape:
+    """The covariance of the `empty[B, D]` delays of `taps[B, n, A, D]`.
+
+    The model is `D^1/2 (I + U L U^H) D^1/2`, with a level D per antenna and the eigenvalues L of
+    interference. `count[B]` is the number of independent samples, and what lies under the power
+    `least[B]` is rounding.
+    """
+    covariance = scatter(taps, backend, empty)
+    covariance = covariance / (empty.sum(1) * taps.shape[1]).clamp_min(1)[:, None, None]
+    antennas, count = covariance.shape[-1], count.clamp_min(1)
+    eye = identity(antennas, taps.device)
+    covariance = _revived(covariance) + eye * least[:, None, None]
+    roots = _antenna_levels(covariance, count).sqrt()
+    count, scales = count[:, None], roots[:, :, None] * roots[:, None]
+    values, vectors, floor, strong = _spikes(covariance / scales, count, _INTERFERERS)
+    taken = (strong.sum(1, keepdim=True) / count).clamp_max(0.75)
 
     # Interference fills all delays alike, and what is left of a channel does not.
     if most := int(strong.sum(1).max()):
@@ -96,9 +121,9 @@ def noise_shape(taps: Tensor, empty: Tensor, count: Tensor, backend: str) -> Sha
         beams = summed_power(matmul(probes, taps)) / taps.shape[1]
         usual = _MARGIN * masked_level(beams, empty[:, None], taps.shape[1])
         values[:, -most:] = values[:, -most:].minimum(usual)
-        strong &= values > edge * floor
-    spikes = torch.where(strong, (values / floor - ratio) * (1 - taken), 1).clamp_min(1)
-    whitener = (vectors / roots[..., None] * spikes.rsqrt()[:, None]).mH.resolve_conj()
-    vectors = vectors * roots[..., None]
-    matrix = matmul(vectors * spikes[:, None], vectors.mH)
-    return Shape(matrix, whitener, strong.any(1) | (roots != 1).any(1))
+        strong &= values > _edge(antennas / count) * floor
+    spikes = torch.where(strong, (values / floor - antennas / count) * (1 - taken), 1).clamp_min(1)
+    matrix, whitener = (
+        eye + matmul(vectors * (x - 1)[:, None], vectors.mH) for x in (spikes, spikes.rsqrt())
+    )
+    return Shape(matrix * scales, whitener / roots[:, None], strong.any(1) | (roots != 1).any(1))

@@ -16,18 +16,15 @@ from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.model.observation import Observation, pilot_powers
 from mtcpd_torch.auto.observe.delay_window import EARLY, window_start
 from mtcpd_torch.auto.observe.noise import Evidence, estimate_noise, white_noise
-from mtcpd_torch.auto.observe.residual import Noise
+from mtcpd_torch.auto.observe.residual import FAINTEST, Noise
 from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.chance import noise_quantile
-from mtcpd_torch.numerics.linear import matrix_power
+from mtcpd_torch.numerics.linear import factorise, inverse, inverse_root
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, grouped
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-FAINTEST, _FAINTEST_OVER_TIME = 1e-12, 1e-9
-"""The noise counts as at least this share of the data's power."""
-
-_ABOVE_ROUNDING = 1e3
+_ABOVE_ROUNDING = 2.0
 """A floor under this multiple of the faintest noise may be the rounding of noise-free data."""
 
 _SINGLE_PRECISION = 1e6
@@ -59,7 +56,7 @@ def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Obse
     # Both polarisations are ports of one array, and get the mean of their covariances.
     sizes = {"m": grid.antennas, "n": grid.antennas}
     blocks = rearrange(shapes, "b c (p m) (q n) -> b c m n p q", **sizes).diagonal(dim1=4, dim2=5)
-    return replace(observation, precision=matrix_power(blocks.mean(4), -1).to(grid.dtype))
+    return replace(observation, precision=inverse(blocks.mean(4)).to(grid.dtype))
 
 
 @bookkeeping
@@ -117,10 +114,9 @@ def observe(
     """
     data, rows = y.detach(), math.prod(y.shape[1:4])
     if given.shape is not None:
-        data = matmul(matrix_power(given.shape, -0.5).to(y.dtype)[:, None, None], data)
+        data = matmul(inverse_root(given.shape).to(y.dtype)[:, None, None], data)
     powers = pilot_powers(data)
-    faintest = FAINTEST if grid.snapshots == 1 else _FAINTEST_OVER_TIME
-    lowest, energies = _least(powers, grid.count, faintest / rows)
+    lowest, energies = _least(powers, grid.count, FAINTEST / rows)
     lowest = lowest.maximum(given.level) if given.complete and given.level is not None else lowest
     found, noise, evidence = estimate_noise(
         data, powers, grid, lowest, not given.complete, thorough, backend
@@ -139,9 +135,9 @@ def observe(
         *levels, precise, underrated = _levels_beside(*figures, given.level, white, shown, chance)
 
     if given.shape is not None:
-        root = matrix_power(given.shape, 0.5)[:, None]
+        root = factorise(given.shape)[:, None]
         noise = noise or white_noise(found, y)
-        noise = noise._replace(shapes=matmul(matmul(root, noise.shapes), root))
+        noise = noise._replace(shapes=matmul(matmul(root, noise.shapes), root.mH))
     if noise is None:
         labels = [(True, double, False) for double in precise.tolist()]
     else:

@@ -33,6 +33,9 @@ from mtcpd_torch.numerics.chance import masked_level, noise_quantile
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import marked, until_done
 
+FAINTEST = 1e-9
+"""The noise counts as at least this share of the data's power."""
+
 _MOST_TURNS = 5
 """The limit on measurements of the noise, and on the steps that add taps before each."""
 
@@ -119,6 +122,7 @@ class _State(NamedTuple):
     scales: Tensor
     residual: Tensor  # [B, T, N, A, P]
     steady: Tensor  # [B], bool: whether the last two measurements were alike
+    rounding: Tensor  # [B]: a power that is too low to be noise
 
 
 def _whitened(x: Tensor, shape: Shape) -> Tensor:
@@ -190,7 +194,8 @@ def _covariance(residual: Tensor, state: _State, grid: Grid, turn: int, backend:
     taps = analyse(kept, grid).flatten(1, 3)
     share = empty.to(state.scales).mean(1).minimum(state.taps.spare / grid.count)
     count = ordinary.sum((1, 2))
-    shape = noise_shape(taps, empty, share * count * residual.shape[2], backend)
+    least = state.rounding * grid.count / segments(grid)
+    shape = noise_shape(taps, empty, share * count * residual.shape[2], least, backend)
     # A few outliers must first be found, or they would pass for interference.
     sizes = pilot_powers(_whitened(residual, state.shape) if turn else residual)
     usual = masked_level(sizes.flatten(1), ordinary.flatten(1), math.inf)
@@ -267,7 +272,8 @@ def _measure(
     calm = (taps.steps < _MOST_TURNS) & (changed < 0.01)
     plain = ~shape.coloured & (scales == 1).flatten(1).all(1)
     steady = calm & (shape.coloured == state.shape.coloured) & (turn > 0)
-    return _State(taps, shape, scales, residual, steady), calm & plain | steady & (taps.steps == 0)
+    done = calm & plain | steady & (taps.steps == 0)
+    return _State(taps, shape, scales, residual, steady, state.rounding), done
 
 
 def _outlier_shape(state: _State, backend: str) -> tuple[Tensor, Tensor]:
@@ -280,7 +286,7 @@ def _outlier_shape(state: _State, backend: str) -> tuple[Tensor, Tensor]:
     white = _whitened(residual, shape) * state.scales.rsqrt()[:, :, None, None]
     columns = white.permute(0, 2, 3, 1, 4).flatten(3)
     count = outliers.sum((1, 2)).to(state.scales) * residual.shape[2]
-    extra = noise_shape(columns, outliers.flatten(1), count, backend)
+    extra = noise_shape(columns, outliers.flatten(1), count, 0 * count, backend)
     powers = pilot_powers(_whitened(white, extra)) / (white.shape[2] * white.shape[3])
     scales = (powers * state.scales / state.taps.level[:, None, None]).clamp_min(1 + 1e-6)
     scales = torch.where(outliers & extra.coloured[:, None, None], scales, state.scales)
@@ -298,7 +304,8 @@ def residual_noise(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, back
     bound = least.to(powers).maximum(reach * (y.dtype == torch.complex64))
     level = powers.amax((1, 2)).maximum(bound)
     taps = _Taps(level.new_zeros(len(y), tap_count(grid)), level, level, 0 * level)
-    state = _State(taps, Shape.white(y), gross_outliers(y, grid), y, level < 0)
+    rounding = FAINTEST * _SINGLE_PRECISION * reach
+    state = _State(taps, Shape.white(y), gross_outliers(y, grid), y, level < 0, rounding)
     turn = partial(_turn, learn_shape=learn_shape, backend=backend)
     state = until_done(turn, (y, bound, grid), state, len(y), _MOST_TURNS)
 

@@ -10,9 +10,10 @@ from torch import Tensor
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import torch_atoms
+from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Terms
-from mtcpd_torch.kernels.pursuit import CURVED, PINNED, Rules
+from mtcpd_torch.kernels.pursuit import PINNED, Rules
 from mtcpd_torch.numerics.algebra import constant, energy, from_planes, planes
 from mtcpd_torch.numerics.linear import factorise, solve_adjoint, solve_lower
 from mtcpd_torch.numerics.precision import matmul
@@ -49,7 +50,7 @@ def _held_plane(
     stiffness = matrix.diagonal(dim1=1, dim2=2).reshape(slope.shape)
     stiffness = stiffness[:, mode] + damping[:, mode]
     best = (present + slope[:, mode] / stiffness).clamp_min(0)
-    plane = stiffness * best.square() < CURVED * level
+    plane = stiffness * best.square() < LOBES.curved * level
     slope = slope.clone()
     damping = damping.clone()
     pinned = PINNED * stiffness

@@ -18,9 +18,10 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import torch_atoms
+from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
-from mtcpd_torch.kernels.pursuit import LOBES, SHIFTS
+from mtcpd_torch.kernels.pursuit import SHIFTS
 from mtcpd_torch.numerics.algebra import circular_maximum, constant, full, phasors
 
 
@@ -86,7 +87,7 @@ def _bins(residual: Tensor, grid: Grid, half: bool, seen: Tensor | None) -> Tens
     """
     size = grid.cells // grid.kind.stride
     residual = residual * _half_cell(grid) if half else residual
-    if grid.aperture is not None and len(basis := grid.codebook.basis) > 1:
+    if grid.aperture is not None and len(basis := grid.codebook.widest.basis) > 1:
         basis = grid.pick(basis[None])[:, None, None, :, None]
         residual = (residual[:, :, :, None] * basis).flatten(3, 4)
     bins = torch.fft.ifft(grid.on_slots(residual, size), size, norm="forward")
@@ -103,7 +104,7 @@ def _mean_heights(bins: Tensor, heights: Tensor, observation: Observation) -> Te
         return heights.mean(1)
     antennas = torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device)
     each = observation.heights(
-        bins.narrow(3, grid.codebook.reach * grid.antennas, grid.antennas), antennas
+        bins.narrow(3, grid.codebook.widest.reach * grid.antennas, grid.antennas), antennas
     )
     weights = observation.norms(antennas).mean(1)[..., None]  # a combiner may skip some antennas
     return (each * weights).mean(1) / weights.mean(1)

@@ -67,7 +67,7 @@ def _in_pytorch(
     grid, count = observation.grid, len(observation.y)
     if grid.aperture is None:
         return rounds.solve(observation, start, room, rules)
-    rows = len(grid.codebook.places) + len(grid.codebook.basis) * grid.antennas
+    rows = len(grid.codebook.places) + len(grid.codebook.widest.basis) * grid.antennas
     each = 2 * rows * observation.ports * grid.cells * observation.y.element_size()
     labels = np.arange(count) // max(memory_budget(grid.device) // each, 1)
     given = (observation, start, room.expand(count))

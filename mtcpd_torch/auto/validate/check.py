@@ -16,8 +16,9 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.observe.colour import FEWEST_ANTENNAS
 from mtcpd_torch.auto.observe.noise import EDGE
-from mtcpd_torch.auto.observe.observe import FAINTEST, Observed
+from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.observe.outliers import exceeds_chance
+from mtcpd_torch.auto.observe.residual import FAINTEST
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.thresholds import base_threshold
 from mtcpd_torch.auto.validate.bends import can_bend, unseen, with_bends
@@ -54,7 +55,7 @@ FEWEST_CHAINS = 4
 _FEWEST_ENTRIES, _FEWEST_SUBCARRIERS, _MOST_FITTED = 20, 3, 0.85
 """What a blind noise level needs: entries, subcarriers, and at most this share fitted."""
 
-_NOISELESS = 2000 * FAINTEST
+_NOISELESS = 2 * FAINTEST
 """A level under this share of the power is no noise."""
 
 _DENSE = 0.4

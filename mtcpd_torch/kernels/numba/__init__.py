@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -13,14 +10,13 @@ from torch import Tensor
 
 from mtcpd_torch.kernels.interface import Components, sweeps_on_gram
 from mtcpd_torch.kernels.numba.als import extract_slice
+from mtcpd_torch.kernels.numba.building import build
 from mtcpd_torch.numerics.threads import side_by_side, started
 from mtcpd_torch.paper.tensorization import Modes
 
-__all__ = ["extract"]
+__all__ = ["extract", "started"]
 
 DEVICES = ("cpu",)
-
-_LOADING_SECONDS = 3
 
 
 def in_threads(work: Callable[[int], None], count: int) -> None:
@@ -37,23 +33,9 @@ def in_threads(work: Callable[[int], None], count: int) -> None:
         pass
 
 
-@contextmanager
-def announced_if_slow(ready: Callable[[], bool], what: str, seconds: int) -> Iterator[None]:
-    """Say so on stderr if the first call in a precision has to compile, and cannot just load."""
-    message = (
-        f"mtcpd-torch: compiling the CPU kernels of {what}, once; this takes about {seconds} s\n"
-    )
-    timer = threading.Timer(_LOADING_SECONDS, lambda: ready() or sys.stderr.write(message))
-    if not ready():
-        started(timer)
-    try:
-        yield
-    finally:
-        timer.cancel()
-
-
 def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> Components:
     """See `Kernel.extract`."""
+    build("paper")
     found = Components.blank(x, count)
     slices = x.contiguous().flatten(1, 2).numpy()
     spectra = torch.fft.fftn(x, dim=(1, 2, 3)).contiguous().flatten(1, 2).numpy()
@@ -61,14 +43,10 @@ def extract(x: Tensor, modes: Modes, count: int, max_iter: int, tol: float) -> C
     sides = (modes[0] + modes[1], modes[2])
     levels = [np.array([side, np.cumprod(side[::-1])[::-1]]) for side in sides]
     roots = [np.exp(2j * np.pi * np.arange(n) / n).astype(slices.dtype) for n in x.shape[1:]]
-    settings = (*levels, *roots, sweeps_on_gram(modes), max_iter, tol)
+    settings = (*levels, *roots, sweeps_on_gram(modes), int(max_iter), float(tol))
 
     def work(b: int) -> None:
         extract_slice(slices[b], spectra[b], *settings, *(output[b] for output in outputs))
 
-    def ready() -> bool:
-        return any(str(types[0].dtype) == slices.dtype.name for types in extract_slice.signatures)
-
-    with announced_if_slow(ready, "the paper's methods", 15):
-        in_threads(work, len(x))
+    in_threads(work, len(x))
     return found

@@ -2,7 +2,6 @@
 
 The residual's spectrum is deflated along with it, so only the first start needs an FFT. With a
 free frequency factor, the sweeps run on the residual's Gram matrix, which gives the same iterates.
-Numba renews its cache only when this file changes, so touch it after editing what it imports.
 """
 
 from __future__ import annotations

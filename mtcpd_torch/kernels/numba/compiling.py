@@ -1,4 +1,7 @@
-"""The two ways in which a function of the compiled core is compiled."""
+"""The two ways in which a function of the compiled core is compiled.
+
+Both use private names of Numba, which is why pyproject.toml gives it an upper bound.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +13,19 @@ from numba.core.compiler import Compiler
 from numba.types import unliteral
 from numpy.typing import NDArray
 
+from mtcpd_torch.kernels.numba.cache import KernelCache
+
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-entry = njit(cache=True, **_OPTIONS)
+
+
+def entry(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that Python calls, and keep it in the cache."""
+    compiled = njit(function, **_OPTIONS, **options)
+    compiled._cache = KernelCache(function.__name__)
+    return compiled
 
 
 class _OptimisedByCaller(Compiler):  # type: ignore[misc]

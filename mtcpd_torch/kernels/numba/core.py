@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import gc
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, lru_cache
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,70 +11,11 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.kernels.clusters import Clusters, Posterior, Shrinkage
-from mtcpd_torch.kernels.numba import announced_if_slow, clusters, in_threads, matrices, over_time
+from mtcpd_torch.kernels.numba import clusters, in_threads, matrices, over_time
 from mtcpd_torch.kernels.numba.pursuit import products, rounds, synthesis
-from mtcpd_torch.kernels.pursuit import Array, Beams, Limits, Rules, Solution, Spectra, Weights
+from mtcpd_torch.kernels.pursuit import Array, Spectra, Weights
 
 _CACHE_BYTES = 2**20
-
-_PREPARING = threading.Lock()
-
-_READY_FOR_APERTURES: set[torch.dtype] = set()
-"""Their search is compiled when it is first needed."""
-
-
-@contextmanager
-def _compiling(what: str, seconds: int) -> Iterator[None]:
-    """One thread at a time, with a notice. Collecting garbage would take a fifth of the time."""
-    with _PREPARING, announced_if_slow(lambda: False, what, seconds):
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
-
-
-@cache
-def prepare(dtype: torch.dtype) -> None:
-    """Load the kernels for a complex `dtype`, or compile them, by calling them on no samples."""
-    exact = torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
-    real = np.finfo(exact).dtype
-
-    def none(axes: int, kind: Any = float) -> Array:
-        return np.zeros((0,) * axes, kind)
-
-    x, table, counts = none(1), none(2), none(1, np.int64)
-    spectra = Spectra(none(3, exact), none(3, exact), none(2, exact), none(4), table, 1)
-    weights = Weights(none(6), x, table, none(5, real), none(3, real), (1, 1), 1)
-    beams = Beams(none(4, real), none(4, real), counts)
-    limits = Limits(x, x, x, x, x, counts, x, x, x, table, none(2, bool))
-    solution = Solution(none(3), x, x, table, none(2, complex), table, none(4, complex))
-    with _compiling("'auto'", 35):
-        rounds.pursue(0, spectra, weights, beams, None, limits, Rules(), solution)
-        products.grams(0, 0, weights, none(3), counts, none(4, real))
-        synthesis.channels(0, 0, weights, none(3), counts, none(3, exact), table, none(3, real))
-        given = Clusters(
-            none(3, real),
-            none(3),
-            none(2, real),
-            none(2, real),
-            none(4, exact),
-            none(1, real),
-            0.0,
-            table,
-        )
-        filtered = Posterior(
-            none(3, real), none(2, real), none(3, exact), none(2, real), none(2, real)
-        )
-        clusters.filter_clusters(0, 0, weights, given, Shrinkage(), filtered)
-        matrices.scatters(none(4, exact), none(2, bool), none(3, exact))
-        stack = none(4, real)
-        matrices.posteriors(stack, table, stack, stack, none(2, real), stack)
-        blocks = none(4, exact)
-        over_time.conjugate_gradients(none(5, real), blocks, none(3, real), blocks, x, 0, blocks)
-        synthesis.variances(0, 0, weights, none(3), counts, stack, table, none(2, real))
 
 
 def _in_pieces(work: Callable[[int, int], None], count: int) -> None:
@@ -139,14 +77,6 @@ def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
                 odd = _dense(torch.fft.ifft(some * turns, norm="forward"))
             rounds.pursue(start, spectra._replace(even=even, odd=odd), weights, *others)
 
-    if weights.geometry is not None and x.dtype not in _READY_FOR_APERTURES:
-        with _compiling("'auto' for arrays of any shape", 30):
-            nothing = _dense(x[:0])
-            rounds.pursue(0, spectra._replace(even=nothing, odd=nothing), weights, *others)
-            no_terms = weights, np.zeros((0, 0, 0)), np.zeros(0, np.int64)
-            gram(*no_terms, 1)
-            channel(*no_terms, x[:0], np.zeros((0, 0)), (1, 1))
-        _READY_FOR_APERTURES.add(x.dtype)
     _in_pieces(work, count)
 
 

@@ -6,12 +6,14 @@ pass can take four rows, or four registers of a row, at a time and reuse what it
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from mtcpd_torch.kernels.numba.compiling import entry
 from mtcpd_torch.kernels.numba.lanes import (
     BYTES,
     add_power,
@@ -28,7 +30,7 @@ from mtcpd_torch.kernels.numba.lanes import (
 Array = NDArray[Any]
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-compiled = njit(cache=True, **_OPTIONS)
+compiled = partial(entry, fastmath=True)
 inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 """For all but the entry points; it cannot be called from Python. A helper that stayed a function
 would be optimised twice in the cached copy alone, and round differently from the first run."""

@@ -8,9 +8,9 @@ import scipy.stats
 import torch
 from helpers import randn
 
+from mtcpd_torch.auto.rules import RULES
 from mtcpd_torch.auto.search import peaks
 from mtcpd_torch.auto.search.thresholds import Detector, Terms, bump_widths
-from mtcpd_torch.kernels.pursuit import Rules
 
 
 @pytest.mark.parametrize("narrowed", [False, True])
@@ -26,7 +26,7 @@ def test_local_maxima_are_scipys(panel, narrowed):
 
 
 def test_the_relief_is_the_log_of_a_von_mises_density():
-    x, rules, places = dense.observation_of((4, 3)), Rules(), dense.random_places(5)
+    x, rules, places = dense.observation_of((4, 3)), RULES, dense.random_places(5)
     detector = Detector(Terms(places, torch.full((1, 5), 1e4).double()), x.level, x, rules)
     angles, expected = 2 * math.pi * dense.random_places(7, 1)[0, :, :2].T, 0
     for axis, width in enumerate(bump_widths(x.grid, x.grid.patterns[0])[:2]):
@@ -37,7 +37,7 @@ def test_the_relief_is_the_log_of_a_von_mises_density():
 
 
 def test_a_term_does_not_lower_its_own_threshold():
-    x, rules = dense.observation_of((4, 3)), Rules(delay_spreads=0)
+    x, rules = dense.observation_of((4, 3)), RULES._replace(delay_spreads=0)
     terms = Terms(dense.random_places(5), torch.tensor([[900, 80, 30, 12, 9]]).double())
     own = Detector(terms, x.level, x, rules, leave_out=True).own_thresholds()
     others, last = Detector(terms.first(4), x.level, x, rules), terms.places[:, 4:]

@@ -20,7 +20,7 @@ from mtcpd_torch.kernels.numba.pursuit.peaks import largest, refine
 from mtcpd_torch.kernels.numba.pursuit.products import move
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Waves
 from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief, threshold_offset
-from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, LOBES, THRESHOLD, Codebook, Codebooks, Rules
+from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, THRESHOLD, Codebook, Codebooks, Rules
 
 
 @helper
@@ -29,7 +29,7 @@ def _close(a: Array, i: int, b: Array, j: int, radians: Array) -> bool:
     total = 0.0
     for row in range(len(radians)):
         total += ((a[row, i] - b[row, j]) * radians[row]) ** 2
-    return total < LOBES.apart**2
+    return total < 1
 
 
 @helper
@@ -113,10 +113,10 @@ def _far_field(
     floors = np.empty(len(here), heights.dtype)
     for i in range(len(here)):
         top = sums[1, look.order[here[i]]]
-        floors[i] = max(level * least_peak(lowest, offset, rules), LOBES.lower * top)
+        floors[i] = max(level * least_peak(lowest, offset, rules), rules.lobes.lower * top)
     peaks, counts = _peaks(heights, here, floors, look)
 
-    least_score = LOBES.stands_out * look.base if books.guessing else -math.inf
+    least_score = rules.lobes.stands_out * look.base if books.guessing else -math.inf
     by_delay, n, highest = relief(prior, 2, taps, False), 0, 0.0
     for i in range(len(here)):
         column, scores = look.order[here[i]], np.empty(counts[i])
@@ -148,15 +148,17 @@ def _near_field(
     """Fill the last columns of `out` with the best focused beams in the strongest cells."""
     powers = np.empty(sums.shape[1])
     for i in range(len(powers)):
-        powers[i] = sums[0, i] * books.weights.shape[2] ** 0.5 + LOBES.peak_weight * sums[1, i]
-    some = largest(powers, LOBES.focused_cells)
+        powers[i] = (
+            sums[0, i] * books.weights.shape[2] ** 0.5 + rules.lobes.peak_weight * sums[1, i]
+        )
+    some = largest(powers, rules.lobes.focused_cells)
     heights = beam_heights(side_by_side(rest, some), books.near, b, ports)
     highest = summary(heights, np.zeros(len(heights)), 0.0, len(some))[1]
-    threshold = look.base + LOBES.focus_cost
+    threshold = look.base + rules.lobes.focus_cost
     least = least_peak(threshold, threshold_offset(ports), rules)
     for i in range(len(some)):
         height, top = highest[i] / look.level, sums[1, some[i]] / look.level
-        if height > max(least, top + LOBES.focus_cost, LOBES.focus_gain * top):
+        if height > max(least, top + rules.lobes.focus_cost, rules.lobes.focus_gain * top):
             beam = 0
             while heights[beam, i] != highest[i]:
                 beam += 1
@@ -178,15 +180,17 @@ def splits(
         mode = 0
         for other in range(len(gains)):
             mode = other if gains[other, i] > gains[mode, i] else mode
-        offsets[mode, i] += LOBES.offset
+        offsets[mode, i] += rules.lobes.offset
         best[i] = (
-            gains[mode, i] / level * (rules.fixed or gains[mode, i] > LOBES.split * base * level)
+            gains[mode, i]
+            / level
+            * (rules.fixed or gains[mode, i] > rules.lobes.split * base * level)
         )
     chosen = largest(best, len(best))
     out = columns(terms, chosen)
     move(waves, out, columns(offsets, chosen))
     for i in range(len(chosen)):
-        out[ENERGY, i], out[THRESHOLD, i] = best[chosen[i]], LOBES.split * base
+        out[ENERGY, i], out[THRESHOLD, i] = best[chosen[i]], rules.lobes.split * base
     return out
 
 
@@ -206,10 +210,10 @@ def _distinct(new: Array, split: Array, taps: int, books: Codebooks, rules: Rule
             own, other = both[ENERGY, i], both[ENERGY, j]
             distance = abs((both[DELAY, i] - both[DELAY, j] + taps / 2) % taps - taps / 2)
             if distance < books.same_delay and other > own:
-                both[THRESHOLD, i] = max(both[THRESHOLD, i], LOBES.doubt * (other - own))
-                alike = own < LOBES.lower * other or _close(both, i, both, j, books.radians)
+                both[THRESHOLD, i] = max(both[THRESHOLD, i], rules.lobes.doubt * (other - own))
+                alike = own < rules.lobes.lower * other or _close(both, i, both, j, books.radians)
                 heights[i] *= not (alike or rules.fixed)
-        heights[i] *= heights[i] >= LOBES.depth * highest
+        heights[i] *= heights[i] >= rules.lobes.depth * highest
     return columns(both, largest(heights, rules.per_round))
 
 
@@ -219,7 +223,9 @@ def on_aperture(
 ) -> Array:
     """As `panel.on_panel`, for sample b. The peaks compete with the `split` terms."""
     n, ports = len(look.live), sample.ports
-    new = np.zeros((len(split), 3 * rules.per_round // 2 * books.per_cell + LOBES.focused_cells))
+    new = np.zeros(
+        (len(split), 3 * rules.per_round // 2 * books.per_cell + rules.lobes.focused_cells)
+    )
     if n:
         rest = residual_around(sample, model, look.taps, max(books.far.reach, books.near.reach))
         heights = beam_heights(rest, books.far, b, ports)

@@ -29,7 +29,7 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
     tones_of,
 )
 from mtcpd_torch.kernels.numba.pursuit.spectrum import Sample
-from mtcpd_torch.kernels.pursuit import CURVED, LOBES, PINNED
+from mtcpd_torch.kernels.pursuit import PINNED, Rules
 
 
 class Fit(NamedTuple):
@@ -121,15 +121,12 @@ def _add_step_equations(equations: Array, system: Array, gains: Array) -> None:
 
 
 @helper
-def _hold_plane(equations: Array, damping: Array, first: int, present: Array, level: float) -> None:
-    """Make each wave plane unless it needs a distance. Their curvatures start at row `first`."""
+def _hold_plane(equations: Array, damping: Array, first: int, present: Array, least: float) -> None:
+    """Make each wave plane unless a distance gains `least`. Their curvatures start at `first`."""
     for i in range(len(present)):
         row, last = first + i, len(damping)
         stiffness = equations[0, row, row] + damping[row]
-        if (
-            stiffness * max(present[i] + equations[0, row, last] / stiffness, 0) ** 2
-            < CURVED * level
-        ):
+        if stiffness * max(present[i] + equations[0, row, last] / stiffness, 0) ** 2 < least:
             damping[row] = PINNED * stiffness
             equations[0, row, last] = -present[i] * damping[row]
 
@@ -160,7 +157,7 @@ def _step(
 
 
 @helper
-def _add_unexplained(out: Array, system: Array, slopes: Array) -> None:
+def _add_unexplained(out: Array, system: Array, slopes: Array, ridge: float) -> None:
     """Add to `Fit.unexplained`, from one group's `[curvature, errors]` and derivatives' gains."""
     (turns, r), free, columns, largest = out.shape, slopes.shape[1], slopes.shape[2], 0.0
     for i in range(free):
@@ -173,7 +170,7 @@ def _add_unexplained(out: Array, system: Array, slopes: Array) -> None:
                 errors, part if j >= i else transposed(part), rows_of(slopes, j, r, 1), -1.0, j < i
             )
         for term in range(r):
-            size = system[0, r + i + term, r + i + term] + LOBES.ridge * largest + 1e-20
+            size = system[0, r + i + term, r + i + term] + ridge * largest + 1e-20
             out[i // r, term] += row_energy(errors, term) / size
 
 
@@ -185,7 +182,7 @@ def joint_fit(
     tones: int,
     shares: Array,
     level: float,
-    longest: float,
+    rules: Rules,
     turns: int,
 ) -> Fit:
     """Fit a table of terms. So many `turns` of their derivatives are tested on the residual."""
@@ -216,8 +213,9 @@ def joint_fit(
     curved = sample.waves.turns * r
     copy(held, equations)
     if curved + r < arrays.shape[1]:
-        _hold_plane(held, damping, curved, bends(sample.waves.geometry, places), level)
-    step, progress, gained = _step(equations, held, damping, longest)
+        least = rules.lobes.curved * level
+        _hold_plane(held, damping, curved, bends(sample.waves.geometry, places), least)
+    step, progress, gained = _step(equations, held, damping, rules.max_step)
 
     out = zeros(arrays, 2, n, sample.ports)
     unexplained = np.zeros((turns, r))
@@ -229,7 +227,8 @@ def joint_fit(
                 for k in range(columns):
                     own[p, r + i, k] = step[i] * own[p, i % r, k]
         if turns:
-            _add_unexplained(unexplained, rows_of(systems, g * n, n, 1), rows_of(own, r, free, 1))
+            whole, slopes = rows_of(systems, g * n, n, 1), rows_of(own, r, free, 1)
+            _add_unexplained(unexplained, whole, slopes, rules.lobes.ridge)
         waves = rows_of(own, 0, r, 1)
         copy(waves, block(system, 0, r, n, columns))
         add_matmul(waves, block(system, 0, r, r, free), rows_of(own, r, free, 1), -1.0, False)

@@ -255,7 +255,7 @@ def pursue(
             if rank:
                 arrays = responses(waves, waves.geometry, terms, kinds)
                 shares = _ridge_shares(terms, level, rules.ridge * ports)
-                fit = joint_fit(sample, terms, arrays, tones, shares, level, rules.max_step, turns)
+                fit = joint_fit(sample, terms, arrays, tones, shares, level, rules, turns)
                 gains, progress = fit.gains, fit.progress / level
                 misfit = max(misfit - fit.taken, 0.0)
             level = max(min(misfit / unused, limits.level[b]), limits.least[b])
