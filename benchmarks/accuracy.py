@@ -36,7 +36,7 @@ class Scene:
         if name == "dft":
             return baselines.dft(self.y, self.noise_var, Options(self.array))
         if name in ("lmmse", "genie"):
-            genie = self.paths and baselines.Wiener.genie(self.h, self.paths)
+            genie = self.paths and baselines.Lmmse.genie(self.h, self.paths)
             wiener = genie if name == "genie" else self.training
             return wiener and wiener.filter(self.y, self.noise_var)
         if name.startswith("no "):
@@ -67,7 +67,7 @@ def main():
     for name, scenario, los in (("UMa NLOS", "uma", False), ("UMi LOS", "umi", True)):
         source = tr38901(SEED, 100e6, SHAPE, scenario=scenario, los=los)
         starts = range(args.links, args.links + 608, 32)
-        training = baselines.Wiener.learn(unit(source.read(i, i + 32).channel) for i in starts)
+        training = baselines.Lmmse.learn(unit(source.read(i, i + 32).channel) for i in starts)
         links[name], paths = source.read(0, args.links)
         scenes += [Scene(name, links[name], s, (8, 8), paths, training) for s in (-20, -10, 0)]
     uma = links["UMa NLOS"]

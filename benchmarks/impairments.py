@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -85,12 +86,15 @@ def verdict_on_shared_pilots(s, symbols):
 
 
 def random_verdict(seed):
-    """The kind and verdict of a random scene. A fifth are sequences, and a tenth share pilots."""
+    """The kind and verdict of a random scene. The seed's last digit sets the kind."""
     if seed % 10 == 9:
         return "shared pilots", verdict_on_shared_pilots(*sequences.shared(seed))
     if seed % 10 >= 7:
         return "sequences", verdict_over_time(sequences.draw(seed))
     s = scenes.draw(seed, further=scenes.OF_RECEIVERS)
+    if seed % 10 == 6:
+        scenes.OF_RECORDINGS[seed // 10 % len(scenes.OF_RECORDINGS)](s)
+        return "distorted or incomplete", verdict(s)
     return "under 16 antennas" if s.h.shape[1] < 16 else "16 or more", verdict(s)
 
 
@@ -124,13 +128,31 @@ def census(seeds):
         print(f"| {name} | {len(found)} |", " | ".join(cells), "|")
 
 
+def against(path, seeds):
+    """Compare with the verdicts in a file, or write that file if there is none."""
+    found = np.array([(seed, *random_verdict(seed)[1]) for seed in seeds])[:, [0, 1, 2, 5]]
+    if not path.exists():
+        return np.savetxt(path, found, "%d,%d,%.2f,%.2f", header="seed,reliable,error_db,claim_db")
+    stored = np.loadtxt(path, delimiter=",")
+    change = found[:, 2] - stored[:, 2]
+    low = [np.sum((x[:, 3] < -5) & (x[:, 1] > 0)) for x in (stored, found)]
+    print(f"The NMSE changes by {change.mean():+.2f} dB on average.", end=" ")
+    print(f"{np.mean(change > 1):.1%} lose over 1 dB, and {np.mean(change < -1):.1%} gain that.")
+    return print(f"error_var is 5 dB low in {low[1]} scenes, and was in {low[0]}.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=8)
     parser.add_argument("--scenes", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=200_000, help="the first scene's seed")
+    parser.add_argument("--against", type=Path, metavar="CSV", help=against.__doc__)
     args = parser.parse_args()
+    seeds = range(args.first, args.first + args.scenes)
+    if args.against:
+        return against(args.against, seeds)
     table(args.links)
-    census(range(50_000, 50_000 + args.scenes))
+    return census(seeds)
 
 
 if __name__ == "__main__":

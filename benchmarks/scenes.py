@@ -180,9 +180,36 @@ def padded_input(scene):
     scene.noise = np.fft.fft(np.fft.ifft(scene.noise) * kept) * np.sqrt(3)
 
 
+def distortion(scene):
+    """A transmitter's errors, 15 to 30 dB under its signal, which arrive through the channel."""
+    errors = gaussian(scene.random, len(scene.h), 1, *scene.h.shape[2:])
+    scene.noise += scene.h * errors * 10 ** scene.random.uniform(-1.5, -0.75)
+
+
+def copied_antennas(scene):
+    """A logger writes some antennas twice, noise included."""
+    count = scene.h.shape[1]
+    index = np.arange(count) % scene.random.integers((count + 1) // 2, max(count, 2))
+    scene.h, scene.noise = scene.h[:, index], scene.noise[:, index]
+
+
+def unused_ports(scene):
+    """The file has room for more ports than were sent."""
+    room = ((0, 0), (0, 0), (0, scene.random.integers(1, 4)), (0, 0))
+    scene.h, scene.noise = np.pad(scene.h, room), np.pad(scene.noise, room)
+
+
+def own_combs(scene):
+    """The ports, or else the antennas, take turns on the pilots."""
+    axis = 2 if scene.h.shape[2] > 1 else 1
+    turns = np.indices(scene.h.shape)[axis] % 2 == scene.pilots.cumsum() % 2
+    scene.noise = np.where(turns, scene.noise, -scene.h)
+
+
 ON_ANY_PILOTS = [interference, partial_interference, noisy_antenna, dead_antenna, uneven_noise]
 ON_ANY_PILOTS += [jammed_band, garbage, gain_errors]
 OF_RECEIVERS = [bundles, subband_gain, port_delays, wrong_level]
+OF_RECORDINGS = [distortion, copied_antennas, unused_ports, own_combs]
 ON_ALL_SUBCARRIERS = [phase_step, linear_input, padded_input]
 
 PATTERNS = {  # each with the period that bounds the delays

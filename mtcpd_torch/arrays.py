@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mtcpd_torch.atomic import atomic
-from mtcpd_torch.inputs import is_count, to_tensor
+from mtcpd_torch.calling.inputs import is_count, to_tensor
+from mtcpd_torch.files.atomic import atomic
 
 LIGHT = 299_792_458.0
 FORMAT_VERSION = 1

@@ -19,15 +19,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch import inputs
 from mtcpd_torch.arrays import AntennaArray, nominal_panel
 from mtcpd_torch.auto.model.aperture import DIRECTION
 from mtcpd_torch.auto.model.codebook import codebook_of
 from mtcpd_torch.auto.recipe import RECIPES
 from mtcpd_torch.auto.search.antenna_gains import WEAKEST_GAIN
+from mtcpd_torch.calling import inputs
+from mtcpd_torch.calling.geometry import implausibility, layout_of
+from mtcpd_torch.calling.misfit import strongest_arrivals
 from mtcpd_torch.estimator import Array, run
-from mtcpd_torch.geometry import implausibility, layout_of
-from mtcpd_torch.misfit import strongest_arrivals
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.options import Options
 

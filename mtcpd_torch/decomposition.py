@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.inputs import (
+from mtcpd_torch.calling.inputs import (
     check_count,
     check_finite,
     check_stopping,

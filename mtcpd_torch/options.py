@@ -13,8 +13,8 @@ from torch import Tensor
 
 from mtcpd_torch import kernels
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.inputs import check_count, check_stopping, is_count
-from mtcpd_torch.names import DEFAULT_RULES, METHODS, PAPER_METHODS, RULES
+from mtcpd_torch.calling.inputs import check_count, check_stopping, is_count
+from mtcpd_torch.calling.names import DEFAULT_RULES, METHODS, PAPER_METHODS, RULES
 from mtcpd_torch.paper.tensorization import Modes, Tensorization, resolve_modes
 
 POLARIZATIONS = (None, "blocks", "interleaved")

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from mtcpd_torch import __version__
+from mtcpd_torch.calling.names import BACKENDS, METHODS, PRESETS
 from mtcpd_torch.cli.errors import plain_errors
-from mtcpd_torch.names import BACKENDS, METHODS, PRESETS
 
 
 class _Parser(argparse.ArgumentParser):

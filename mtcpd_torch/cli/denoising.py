@@ -15,10 +15,10 @@ from tqdm import tqdm
 
 from mtcpd_torch import kernels
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.atomic import atomic
 from mtcpd_torch.calibration import learn
 from mtcpd_torch.estimator import run
 from mtcpd_torch.files import diagnostics
+from mtcpd_torch.files.atomic import atomic
 from mtcpd_torch.files.channels import Channels
 from mtcpd_torch.files.positions import read_array
 from mtcpd_torch.files.request import Request

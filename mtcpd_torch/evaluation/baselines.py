@@ -28,7 +28,7 @@ def dft(y: Tensor, noise_var: float, options: Options) -> Tensor:
     return options.from_ports(torch.fft.ifftn(kept, dim=(2, 3, 4), norm="ortho").flatten(1, 3))
 
 
-class Wiener(NamedTuple):
+class Lmmse(NamedTuple):
     """A separable covariance of unit-norm links, as eigenvalues and eigenvectors."""
 
     array_values: Tensor  # [..., M]
@@ -37,7 +37,7 @@ class Wiener(NamedTuple):
     frequency_vectors: Tensor  # [..., K, L]
 
     @classmethod
-    def learn(cls, batches: Iterable[Tensor]) -> Wiener:
+    def learn(cls, batches: Iterable[Tensor]) -> Lmmse:
         """From noise-free links `[B, M, N, K]`."""
         array = frequency = torch.zeros(())
         for links in batches:
@@ -48,7 +48,7 @@ class Wiener(NamedTuple):
         return cls(*torch.linalg.eigh(array), *torch.linalg.eigh(frequency))
 
     @classmethod
-    def genie(cls, channel: Tensor, paths: Multipath) -> Wiener:
+    def genie(cls, channel: Tensor, paths: Multipath) -> Lmmse:
         """From each link's own delays, path powers and array covariance: an oracle."""
         array = einsum(channel, channel.conj(), "b i n k, b j n k -> b i j")
         amplitudes = paths.coeff.abs().double().square().sum((1, 2)).sqrt()

@@ -10,13 +10,13 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from mtcpd_torch.calling.names import METHODS, PAPER_METHODS
 from mtcpd_torch.decomposition import decompose
 from mtcpd_torch.evaluation import terms
 from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.setup import options_for
 from mtcpd_torch.evaluation.shard import Shard, Trial
 from mtcpd_torch.evaluation.store import Record
-from mtcpd_torch.names import METHODS, PAPER_METHODS
 from mtcpd_torch.numerics.batching import memory_budget
 from mtcpd_torch.numerics.threads import side_by_side, worker_count
 from mtcpd_torch.result import Estimate

@@ -111,14 +111,14 @@ class Bench:
         return torch.cat([self.links(span).channel for span in spans if span])
 
     @cached_property
-    def lmmse(self) -> list[baselines.Wiener]:
+    def lmmse(self) -> list[baselines.Lmmse]:
         """The filters for the even and for the odd links."""
         pool = shards(min(self.source.length or _TRAINING_POOL, _TRAINING_POOL), 32)
 
         def fold(parity: int) -> Iterator[Tensor]:
             return (self.links(shard).channel[parity::2] for shard in pool)
 
-        return [baselines.Wiener.learn(fold(1 - parity)) for parity in range(2)]
+        return [baselines.Lmmse.learn(fold(1 - parity)) for parity in range(2)]
 
     def likely_rank(self, snr_db: float, method: str, record: Record) -> int:
         """The choice of `avg` by the shards so far. Scored at once, it saves drawing them again."""

@@ -7,7 +7,7 @@ import re
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from mtcpd_torch.names import PCM_THRESHOLD, PRESETS
+from mtcpd_torch.calling.names import PCM_THRESHOLD, PRESETS
 
 SCENARIOS = {"uma": "UMa", "umi": "UMi", "rma": "RMa"}
 _SHAPES = ("panel", "line", "circle", "subarrays", "file")

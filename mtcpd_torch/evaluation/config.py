@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from mtcpd_torch.calling.names import PAPER_METHODS, RULES
 from mtcpd_torch.evaluation.choices import (
     ArrayChoice,
     Dataset,
@@ -18,7 +19,6 @@ from mtcpd_torch.evaluation.choices import (
     numbers,
     require,
 )
-from mtcpd_torch.names import PAPER_METHODS, RULES
 
 PLAIN_ESTIMATORS = ("perfect", "none", "auto", "steering", "dft", "lmmse", "genie")
 MOVING_ESTIMATORS = ("perfect", "stale", "single", "joint", "predict", "wiener")

@@ -16,7 +16,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mtcpd_torch.atomic import atomic
+from mtcpd_torch.files.atomic import atomic
 
 PLOTS = {
     "rank": ("rank", "Average rank"),

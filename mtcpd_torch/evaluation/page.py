@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from mtcpd_torch.atomic import atomic
 from mtcpd_torch.evaluation import figures
 from mtcpd_torch.evaluation.statistics import Paired
+from mtcpd_torch.files.atomic import atomic
 
 _TEMPLATE = Path(__file__).with_name("report.html.j2")
 

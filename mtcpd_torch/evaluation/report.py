@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from mtcpd_torch.atomic import atomic
 from mtcpd_torch.evaluation import page, statistics
 from mtcpd_torch.evaluation.config import AVERAGED
 from mtcpd_torch.evaluation.figures import draw
 from mtcpd_torch.evaluation.shard import METRICS
 from mtcpd_torch.evaluation.store import Store, shards
+from mtcpd_torch.files.atomic import atomic
 
 Row = dict[str, Any]
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtcpd_torch.calling.names import PAPER_METHODS
 from mtcpd_torch.decomposition import Decomposition
 from mtcpd_torch.evaluation import baselines, impairments, terms
 from mtcpd_torch.evaluation.bench import Bench
@@ -19,7 +20,6 @@ from mtcpd_torch.evaluation.metrics import measure
 from mtcpd_torch.evaluation.setup import options_for
 from mtcpd_torch.evaluation.sources import Links, bits, draw_noise, seed_of
 from mtcpd_torch.evaluation.store import Record
-from mtcpd_torch.names import PAPER_METHODS
 from mtcpd_torch.paper import slicewise
 
 METRICS = ("error", "slice_error", "se1", "se2", "rank", "seconds")
@@ -198,8 +198,8 @@ class Trial:
                     out[rows] = wiener.filter(y[rows], noise_var)
                 return out
             if name == "genie" and shard.links.paths is not None:
-                oracle = baselines.Wiener.genie(shard.links.channel, shard.links.paths)
-                return baselines.Wiener(*(p[: len(y)] for p in oracle)).filter(y, noise_var)
+                oracle = baselines.Lmmse.genie(shard.links.channel, shard.links.paths)
+                return baselines.Lmmse(*(p[: len(y)] for p in oracle)).filter(y, noise_var)
             return y
 
         estimate, seconds = bench.timed(name, work, self.received)

@@ -15,7 +15,7 @@ import torch
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from mtcpd_torch.atomic import PARTIAL, atomic
+from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 

@@ -17,7 +17,6 @@ import torch
 from omegaconf import OmegaConf
 
 from mtcpd_torch import __version__, kernels
-from mtcpd_torch.atomic import atomic
 from mtcpd_torch.evaluation import batches, custom, mobility
 from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.config import AVERAGED, Config
@@ -26,6 +25,7 @@ from mtcpd_torch.evaluation.setup import open_source, options_for
 from mtcpd_torch.evaluation.sources import Source
 from mtcpd_torch.evaluation.store import Store, fingerprint
 from mtcpd_torch.evaluation.team import Team
+from mtcpd_torch.files.atomic import atomic
 from mtcpd_torch.numerics.device import choose_device
 
 Progress = Callable[[float, bool], None]

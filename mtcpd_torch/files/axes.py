@@ -34,7 +34,7 @@ def ranges(shape: Sequence[int], start: int, stop: int) -> Iterator[Box]:
 
 
 @dataclass(frozen=True)
-class Layout:
+class AxisLayout:
     """The way between a stored array and samples `[B, M, N, K]`."""
 
     names: Names

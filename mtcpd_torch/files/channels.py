@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mtcpd_torch.files.axes import SAMPLE_AXES, Layout
+from mtcpd_torch.files.axes import SAMPLE_AXES, AxisLayout
 from mtcpd_torch.files.choosing import choose, path_form
 from mtcpd_torch.files.formats import FORMATS, format_of
 from mtcpd_torch.files.naming import name_axes
@@ -50,7 +50,7 @@ class _Part:
 
     path: Path
     variable: Variable
-    layout: Layout
+    layout: AxisLayout
     pilots: Array
 
     @classmethod
@@ -65,7 +65,7 @@ class _Part:
                 f"{' '.join(names)!r}; give it a name of its own in {request.setting('axes')}"
             )
         taps = request.domain == "delay"
-        layout = Layout(names, shape, request.fft_order, request.antenna_order(), taps, time)
+        layout = AxisLayout(names, shape, request.fft_order, request.antenna_order(), taps, time)
         if math.prod(layout.sample_shape) > MAX_SAMPLE_ENTRIES:
             raise ValueError(
                 f"{path}: a sample {list(layout.sample_shape)} is above the limit of "
@@ -144,7 +144,7 @@ class Channels:
         self.layout = self._joint_layout()
         self.dtype = np.result_type(*(part.variable.dtype for part in self._parts), np.complex64)
 
-    def _joint_layout(self) -> Layout:
+    def _joint_layout(self) -> AxisLayout:
         first = self._parts[0]
         joinable = (
             a for a in first.layout.batch_axes if first.layout.names[a] != first.layout.time_axis

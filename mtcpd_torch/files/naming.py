@@ -6,11 +6,11 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+from mtcpd_torch.calling.names import PRESETS
 from mtcpd_torch.files.axes import SAMPLE_AXES, Names
 from mtcpd_torch.files.probe import FEWEST_SUBCARRIERS, Probe
 from mtcpd_torch.files.request import Request, listing
 from mtcpd_torch.files.variables import Variable
-from mtcpd_torch.names import PRESETS
 
 _MOST_UE_ANTENNAS = 16
 """What inference takes as possible. Named axes may have any size."""

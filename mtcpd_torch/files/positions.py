@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtcpd_torch.arrays import LIGHT, AntennaArray
-from mtcpd_torch.text import read_text
+from mtcpd_torch.files.text import read_text
 
 _LARGEST_BYTES = 2**24
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 import torch
 
-from mtcpd_torch.atomic import atomic
+from mtcpd_torch.files.atomic import atomic
 from mtcpd_torch.files.channels import Channels
 from mtcpd_torch.files.formats import format_of
 from mtcpd_torch.files.reading import MAX_ENTRIES_IN_MEMORY, is_matlab_hdf5

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mtcpd_torch.arrays import LIGHT, AntennaArray
 from mtcpd_torch.auto.validate.check import warn_unreliable
-from mtcpd_torch.inputs import noise_variances, refuse_transforms
-from mtcpd_torch.misfit import warn_if_implausible
+from mtcpd_torch.calling.inputs import noise_variances, refuse_transforms
+from mtcpd_torch.calling.misfit import warn_if_implausible
 from mtcpd_torch.options import Options
 from mtcpd_torch.streams import Streams
 

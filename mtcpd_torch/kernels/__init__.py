@@ -12,9 +12,9 @@ from typing import TypeVar, cast
 from torch import OutOfMemoryError, Tensor  # the name `torch` is taken by a back end
 from torch import device as Device
 
+from mtcpd_torch.calling.names import BACKENDS
 from mtcpd_torch.kernels.interface import Components, Kernel
 from mtcpd_torch.kernels.parity import disagreement
-from mtcpd_torch.names import BACKENDS
 from mtcpd_torch.numerics import linear
 from mtcpd_torch.numerics.batching import is_tracked, with_gradient_of
 from mtcpd_torch.numerics.precision import matmul

@@ -47,7 +47,7 @@ class Clusters(NamedTuple):
     band: Array  # [1, 4]: see `synthesis.channels`
 
 
-class Posterior(NamedTuple):
+class FilteredClusters(NamedTuple):
     """Their Wiener estimate."""
 
     channel: Array  # like y

@@ -137,7 +137,7 @@ class Geometry(NamedTuple):
     most_curvature: float
 
 
-class Codebook(NamedTuple):
+class BeamTable(NamedTuple):
     """Beams on an aperture, as sums over G `Subarrays` of n antennas, in single precision."""
 
     members: Array  # [G groups, n]
@@ -150,11 +150,11 @@ class Codebook(NamedTuple):
     scales: Array  # [b, snapshots or 1, beams]: one over the weighted energy of a unit tone on each
 
 
-class Codebooks(NamedTuple):
-    """What an aperture has in place of `Beams`."""
+class BeamTables(NamedTuple):
+    """What an aperture has in place of `DftGrids`."""
 
-    far: Codebook
-    near: Codebook
+    far: BeamTable
+    near: BeamTable
     weights: Array  # [b, G, M]: of the antennas in the mean height of a cell
     xs: Array  # the distinct first coordinates of the far beams,
     ys: Array  # the second ones,
@@ -166,7 +166,7 @@ class Codebooks(NamedTuple):
     radians: Array  # `Aperture.radians` over `Lobes.apart`, for the rows of a table of terms
 
 
-class Beams(NamedTuple):
+class DftGrids(NamedTuple):
     """Four DFT grids of `a * c` beams.
 
     Beam (i, j) of a grid weighs antenna `x * c + y` by `outer[i, x] * inner[i * c + j, y]`.
@@ -190,7 +190,7 @@ class Weights(NamedTuple):
     geometry: Geometry | None = None  # then only the shape of `ramps` counts
 
 
-class Spectra(NamedTuple):
+class DelaySpectra(NamedTuple):
     """The weighted data, over D taps."""
 
     even: Array  # [B, T N M, D / 2], complex: `sum over slots j of x_j exp(2j pi j tap / D)`
@@ -217,7 +217,7 @@ class Limits(NamedTuple):
     window: Array  # [B, cells], bool
 
 
-class Solution(NamedTuple):
+class SearchTables(NamedTuple):
     """Each sample's terms, strongest first and padded with zeros. On entry, the first guess."""
 
     terms: Array  # [B, rows, R]: a table for each

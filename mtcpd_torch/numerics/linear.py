@@ -98,7 +98,7 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return torch.cat(values), torch.cat(vectors)
     try:
         return torch.linalg.eigh(matrix)
-    except torch.linalg.LinAlgError:
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
         sound = matrix.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         spectrum, basis = torch.linalg.eigh(torch.where(sound, matrix, 0))
         return torch.where(sound[..., 0], spectrum, torch.nan), basis

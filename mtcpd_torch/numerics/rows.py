@@ -124,14 +124,14 @@ def marked(*masks: Tensor) -> list[Rows]:
 
 
 @lru_cache(maxsize=16)
-def _all_rows(count: int, device: torch.device) -> Rows:
+def all_rows(count: int, device: torch.device) -> Rows:
     return Rows(np.ones(count, bool), device)
 
 
 def grouped(labels: Sequence[Any], device: torch.device) -> Iterator[tuple[Any, Rows]]:
     """Each of the distinct `labels`, with the samples that have it."""
     if labels.count(labels[0]) == len(labels):
-        yield labels[0], _all_rows(len(labels), device)
+        yield labels[0], all_rows(len(labels), device)
         return
     numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     each = np.array([numbers[label] for label in labels])

@@ -8,9 +8,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from mtcpd_torch.calling.names import PCM_THRESHOLD
 from mtcpd_torch.decomposition import Decomposition
 from mtcpd_torch.kernels.torch import extract
-from mtcpd_torch.names import PCM_THRESHOLD
 from mtcpd_torch.paper.tensorization import Modes
 
 STOPPING_RULES = ("pcm-stop", "noise")

@@ -9,8 +9,8 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import kernels
+from mtcpd_torch.calling.names import PCM_THRESHOLD
 from mtcpd_torch.decomposition import Decomposition, greedy
-from mtcpd_torch.names import PCM_THRESHOLD
 from mtcpd_torch.numerics.algebra import energy, kron
 from mtcpd_torch.numerics.noise_floor import blind_noise
 from mtcpd_torch.numerics.precision import matmul

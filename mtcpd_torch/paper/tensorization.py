@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mtcpd_torch.inputs import is_count
+from mtcpd_torch.calling.inputs import is_count
 from mtcpd_torch.numerics.algebra import energy, power
 
 Tensorization = str | Sequence[Sequence[int]]

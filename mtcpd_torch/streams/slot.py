@@ -14,8 +14,8 @@ from torch import Tensor
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.validate.check import count_causes
-from mtcpd_torch.batch import Batch, pursue_chunk
-from mtcpd_torch.misfit import unused_array
+from mtcpd_torch.calling.batch import Batch, pursue_chunk
+from mtcpd_torch.calling.misfit import unused_array
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_light_chunks, new_result
 from mtcpd_torch.numerics.chance import median
@@ -126,7 +126,7 @@ class Streams:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Estimate some `rows` of a call's batch into the channel and error variance of `slot`.
 
-        Returns their noise covariances, and their `cause` and `shares` as in `Outcome`.
+        Returns their noise covariances, and their `cause` and `shares` as in `Fit`.
         """
         x, scale = pursue_chunk(batch, rows, self._options)
         size = len(slot.channel)

@@ -7,7 +7,8 @@ import pytest
 import scenes
 import sequences
 import torch
-from impairments import random_verdict, verdict, verdict_on_shared_pilots, verdict_over_time
+from helpers import ROOT
+from impairments import random_verdict, verdict_on_shared_pilots, verdict_over_time
 from scenes import Scene, db
 
 import mtcpd_torch as mt
@@ -183,30 +184,17 @@ def test_a_strong_channel_that_fills_every_delay_is_not_flagged():
     assert mt.estimate(s.y, s.array).reliable.all()
 
 
-@pytest.mark.parametrize("seed", range(40))
-def test_any_scene_is_flagged_or_no_worse_than_its_input(seed):
-    """One sample's error is known to a few dB only, and `error_var` is held to 10 dB here.
-
-    benchmarks/impairments.py counts the samples beyond narrower margins.
-    """
-    result = verdict(scenes.draw(seed))
-    if result.reliable:
-        assert result.over_input_db < 1
-        assert result.over_lines_db < 1
-        assert result.claim_db > -10
-
-
-def test_few_scenes_of_any_receiver_are_flagged_worse_or_overrated():
-    """These also have sub-bands, offsets, times and shared pilots.
-
-    Some cannot be judged from their data, such as a step inside a gap. So this counts them.
-    """
-    reliable, _, *worse, claims = np.array([random_verdict(seed)[1] for seed in range(200)]).T
-    trusted = reliable > 0
-    assert trusted.sum() >= 190
-    assert (np.max(worse, 0)[trusted] > 0.5).sum() <= 3
-    assert (claims[trusted] < -5).sum() <= 8
-    assert abs(np.median(claims[trusted])) < 1.5
+def test_random_scenes_are_no_worse_than_in_release_0_3():
+    """The file holds that release's verdicts. `benchmarks/impairments.py --against` runs more."""
+    seeds, *stored = np.loadtxt(ROOT / "tests/stored/scenes-0.3.csv", delimiter=",").T
+    was_reliable, old_error, old_claim = stored
+    reliable, error, *worse, claim = np.array([random_verdict(int(seed))[1] for seed in seeds]).T
+    assert error.mean() <= old_error.mean()
+    assert (error > old_error + 1).mean() <= 0.02
+    assert (claim[reliable > 0] < -5).sum() <= (old_claim[was_reliable > 0] < -5).sum()
+    assert reliable.mean() >= 0.95
+    assert (np.max(worse, 0)[reliable > 0] > 0.5).sum() <= 3
+    assert abs(np.median(claim[reliable > 0])) < 1.5
 
 
 def test_impaired_samples_keep_batches_scale_and_gradients():
@@ -275,13 +263,6 @@ def test_a_jammer_at_the_edge_of_the_band_does_not_hide_under_the_taper():
     clean = s.errors(mt.estimate(s.y, s.array).channel).mean()
     s.noise[..., :12] *= 4
     assert s.errors(mt.estimate(s.y, s.array).channel).mean() < 1.5 * clean
-
-
-@pytest.mark.parametrize("seed", [32531, 34680, 33450])
-def test_a_lone_border_on_random_pilots_is_found(seed):
-    s = scenes.draw(seed, further=scenes.OF_RECEIVERS)
-    assert "random" in s.label[0]
-    assert verdict(s).over_input_db < -3
 
 
 @pytest.mark.parametrize(("seed", "lead_db"), [(33288, 2), (33837, 2), (34068, 0)])

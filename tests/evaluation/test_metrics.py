@@ -62,8 +62,8 @@ def test_the_wiener_filters_solve_the_normal_equations():
     powers = (abs(paths.coeff[0].numpy()) ** 2).sum((0, 1))
     array = np.einsum("ink,jnk->ij", h[0], h[0].numpy().conj())
     cases = [
-        (baselines.Wiener.genie(h, paths), np.einsum("l,li,lj->ij", powers, tones, tones.conj())),
-        (baselines.Wiener.learn([h]), np.einsum("mni,mnj->ij", h[0], h[0].numpy().conj())),
+        (baselines.Lmmse.genie(h, paths), np.einsum("l,li,lj->ij", powers, tones, tones.conj())),
+        (baselines.Lmmse.learn([h]), np.einsum("mni,mnj->ij", h[0], h[0].numpy().conj())),
     ]
     for wiener, frequency in cases:
         covariance = np.kron(array / array.trace(), frequency / frequency.trace()) / 2

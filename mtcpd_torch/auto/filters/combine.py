@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import torch
-from einops import rearrange, reduce
 from torch import Tensor
 
 from mtcpd_torch.auto.filters import compiled, spatial
@@ -18,23 +16,11 @@ from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import antenna_gains
-from mtcpd_torch.auto.search.explanations import Explanations, search, smooth_suits
-from mtcpd_torch.auto.search.pursuit import Found, pursue
-from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.auto.search.explanations import Explanations, smooth_suits
+from mtcpd_torch.auto.search.pursuit import Found
+from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.rows import Rows, by_size, grouped, in_order, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
-
-_COHERENT = 0.9
-"""Snapshots are estimated only together if all successive ones correlate this much."""
-
-_ALIKE = 0.65
-"""Failing that, the same holds if the magnitudes of their spectra correlate this much."""
-
-_FEW_BEAMS = 8
-"""The spectra of no more beams than this are too coarse to tell."""
-
-_APART = 3.0
-"""The bias towards the snapshots' own estimates, as a joint fit of unlike ones hides its cost."""
 
 _DISAGREE = 2.0
 """Two estimates contradict each other beyond this multiple of the sum of their errors."""
@@ -187,46 +173,6 @@ def _array_free(
     return best
 
 
-def _snapshots_differ(x: Filtered, observation: Observation) -> Rows:
-    """The samples whose successive snapshots may have their power at other beams or delays."""
-
-    def likeness(snapshots: Tensor) -> Tensor:
-        flat = snapshots.flatten(2)
-        norms = energy(flat).sqrt()
-        products = torch.linalg.vecdot(flat[:, 1:], flat[:, :-1]).abs()
-        return (products / (norms[:, 1:] * norms[:, :-1]).clamp_min(1e-30)).amin(1)
-
-    unlike = likeness(x.fitted.detach()) < _COHERENT
-    (rows,) = marked(unlike)
-    if not rows or observation.rows <= _FEW_BEAMS * observation.grid.snapshots:
-        return rows
-    each = observation.detach().select(rows).snapshots_apart()
-    sizes = each.spectrum(each.weigh(rows.take(x.fitted.detach()).reshape(each.y.shape))).sqrt()
-    return marked(rows.put(unlike, likeness(sizes.unflatten(0, (len(rows), -1))) < _ALIKE))[0]
-
-
-def _apart(
-    together: Filtered, observation: Observation, recipe: Recipe, polarizations: int
-) -> Filtered:
-    """The snapshots' own estimates as one sequence. Other times keep the joint estimate."""
-    found = search(pursue(observation.snapshots_apart(), recipe), recipe, polarizations)
-    each = apply_filters(found, recipe, polarizations)
-    nearest, exact = observation.grid.nearest
-    batch = len(observation.y)
-    channel, error = (
-        rearrange(x, "(b t) s 1 ... -> b s t ...", b=batch)[:, :, nearest]
-        for x in (each.channel, each.error)
-    )
-    return together._replace(
-        channel=torch.where(exact[:, None, None, None], channel, together.channel),
-        fitted=each.fitted.reshape(observation.y.shape),
-        misfit=each.misfit.reshape(together.misfit.shape),
-        error=torch.where(exact[:, None], error, together.error),
-        freedom=reduce(each.freedom, "(b t) -> b", "sum", b=batch),
-        shares=reduce(each.shares, "(b t) s -> b s", "sum", b=batch),
-    )
-
-
 def _plane_waves(found: Explanations, recipe: Recipe, polarizations: int) -> Filtered:
     """The blend of the plane waves with and without gain errors."""
     if found.calibrated is None:
@@ -254,15 +200,9 @@ def apply_filters(found: Explanations, recipe: Recipe, polarizations: int) -> Fi
     """The best estimate that the explanations give."""
     observation, level = found.waves.observation, found.level
     best = _plane_waves(found, recipe, polarizations)
-    moving = observation.grid.snapshots > 1 and not recipe.fixed and observation.chains is None
-    unlike = _snapshots_differ(best, observation) if moving else None
     if found.array_free is not None:
         rows = found.array_free[0]
         best = overwritten(
             best, rows, _array_free(found, *rows.take((best, observation, level)), recipe)
         )
-    if unlike:
-        old, own, noise = unlike.take((best, observation, level))
-        other = _apart(old, own, recipe, polarizations)
-        best = overwritten(best, unlike, blend(old, other, own, noise, _APART))
     return best

@@ -132,6 +132,15 @@ def from_atoms(
     )
 
 
+def best_share(first: Numbers, second: Numbers, distance: Numbers) -> Numbers:
+    """The share a of the second of two estimates that gives their mixture the least risk.
+
+    With their risks and their squared distance, that is `(1 - a) first + a second - a (1 - a)
+    distance`. Every mixture in `auto` follows this rule.
+    """
+    return ((first - second + distance) / (2 * distance)).clip(0, 1)
+
+
 @bookkeeping
 def _mixture(
     _: Any,
@@ -139,7 +148,6 @@ def _mixture(
     level: Numbers,
     entries: Numbers,
     closest: Numbers,
-    bias: float,
     *figures: Numbers,
 ) -> tuple[Numbers, ...]:
     """The share `[B]` of the second estimate, and the `_MIXED` figures of both, mixed."""
@@ -150,24 +158,21 @@ def _mixture(
         return (misfit.sum((1, 2)) + claimed) / level + freedom
 
     distance = distances.sum((1, 2)) / level
-    share = (bias * (risk(*first) - risk(*second) + distance) / (2 * distance + 1e-6)).clip(0, 1)
+    share = best_share(risk(*first), risk(*second), distance + 5e-7)
     weights = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
     misfit, *rest = ((1 - w) * a + w * b for w, a, b in zip(weights, first, second, strict=True))
     return share, (misfit - weights[0] * (1 - weights[0]) * distances).clip(0), *rest
 
 
-def blend(
-    first: Filtered, second: Filtered, observation: Observation, level: Tensor, bias: float = 1.0
-) -> Filtered:
+def blend(first: Filtered, second: Filtered, observation: Observation, level: Tensor) -> Filtered:
     """The mixture `(1 - a) first + a second` of least estimated error.
 
     By Stein's estimate, that error is `|y - fitted|^2 + 2 freedom`. Half of the second term is
     replaced by the claimed error, which also counts what a search overfits and what is filled in.
-    The share a is then multiplied by `bias`.
     """
     distances = observation.powers(second.fitted - first.fitted)
     figures = [getattr(x, name) for x in (first, second) for name in _MIXED]
-    given = (level, observation.entries, observation.grid.closest_shares, bias)
+    given = (level, observation.entries, observation.grid.closest_shares)
     share, *mixed = _mixture(distances, *given, *figures)
     weight = share.to(first.fitted.dtype)
     result = first._replace(

@@ -72,7 +72,7 @@ class CompiledApertureAtoms(CompiledAtoms, ApertureAtoms):
 
 
 @lru_cache(maxsize=8)
-def _beams(book: Codebook) -> pursuit.Codebook:
+def _beams(book: Codebook) -> pursuit.BeamTable:
     """With the scales of white noise."""
     x = book.subarrays
     places = np.zeros((max(ROWS) + 1, len(book.places)))
@@ -81,7 +81,7 @@ def _beams(book: Codebook) -> pursuit.Codebook:
     elements = int(x.members.max()) + 1
     groups = book.responses.shape[1] // elements
     first = (places[GROUP, :, None].astype(int) * count + np.arange(count)) * each
-    return pursuit.Codebook(
+    return pursuit.BeamTable(
         members=np.concatenate([x.members + group * elements for group in range(groups)]),
         weights=tables.in_planes(
             np.tile(x.weights.reshape(-1, size), (groups, 1)).astype(np.complex64), 0
@@ -101,7 +101,7 @@ def _lattice(book: Codebook) -> tuple[Array, Array, Array]:
     return xs, ys, np.stack([x, y])
 
 
-def _codebook(book: Codebook, observation: Observation) -> pursuit.Codebook:
+def _codebook(book: Codebook, observation: Observation) -> pursuit.BeamTable:
     if observation.weights is None:
         return _beams(book)
     norms = observation.norms(book.responses).clamp_min(1e-12)
@@ -109,7 +109,7 @@ def _codebook(book: Codebook, observation: Observation) -> pursuit.Codebook:
     return _beams(book)._replace(scales=plain(scales, np.float32))
 
 
-def codebooks(observation: Observation, fixed: bool) -> pursuit.Codebooks:
+def codebooks(observation: Observation, fixed: bool) -> pursuit.BeamTables:
     """The beams of an observation, for a search that may have a `fixed` number of terms."""
     grid, book = observation.grid, observation.grid.codebook
     far = _codebook(book, observation)
@@ -119,7 +119,7 @@ def codebooks(observation: Observation, fixed: bool) -> pursuit.Codebooks:
     radians = np.zeros(max(ROWS) + 1)
     radians[ROWS] = aperture_of(grid).radians
     guessing = observation.chains is not None and not fixed
-    return pursuit.Codebooks(
+    return pursuit.BeamTables(
         far,
         nothing if book.focused is None else _codebook(book.focused, observation),
         plain((shares / norms.clamp_min(1e-12)).expand(-1, -1, grid.antennas), None),

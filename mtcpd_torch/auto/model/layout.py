@@ -55,6 +55,11 @@ class Layout:
         return abs(np.subtract.outer(self.wanted, self.times)).min(1)
 
     @property
+    def nearest(self) -> list[int]:
+        """The snapshot that is nearest to each wanted time."""
+        return abs(np.subtract.outer(self.wanted, self.times)).argmin(1).tolist()
+
+    @property
     def step(self) -> float:
         """The usual time between two snapshots."""
         if len(self.times) == 1:

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
-from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid, per_grid
@@ -266,19 +264,3 @@ class Observation:
             precision=None,
         )
         return flat, colouring
-
-    def snapshots_apart(self) -> Observation:
-        """Each snapshot as a sample of its own."""
-        snapshots = self.y.shape[1]
-        grid = self.grid.changed(times=(0.0,), at=None)
-        if len(self.grid.patterns) > 1:
-            patterns = np.repeat(np.array(self.grid.patterns), snapshots)
-            grid = replace(grid, patterns=tuple(patterns))
-        each = {name: getattr(self, name) for name in _PER_SAMPLE[1:]}
-        each = {
-            name: x if x is None else x.repeat_interleave(snapshots, 0) for name, x in each.items()
-        }
-        if self.weights is not None:
-            weights = self.weights.expand(-1, -1, snapshots, -1)
-            each["weights"] = rearrange(weights, "b c t k -> (b t) c 1 k")
-        return replace(self, y=self.y.flatten(0, 1)[:, None], grid=grid, **each)

@@ -51,7 +51,7 @@ def interpolator(dtype: torch.dtype, wide: bool) -> Array:
 
 
 @lru_cache(maxsize=16)
-def beam_factors(panel: Panel) -> pursuit.Beams:
+def beam_factors(panel: Panel) -> pursuit.DftGrids:
     """A line's DFT is split in two as well, as by Cooley and Tukey."""
     (slow, fast), antennas = panel.sizes, math.prod(panel.sizes)
     order = np.arange(antennas)
@@ -61,7 +61,7 @@ def beam_factors(panel: Panel) -> pursuit.Beams:
     beams = [panel.beams(grid).responses.numpy() for grid in GRIDS]
     outer = np.stack([x[order[::fast], ::fast].conj() for x in beams]) * math.sqrt(antennas)
     inner = np.stack([x[order, :fast].conj() for x in beams])
-    return pursuit.Beams(in_planes(outer, 1), in_planes(inner, 1), order)
+    return pursuit.DftGrids(in_planes(outer, 1), in_planes(inner, 1), order)
 
 
 @per_grid

@@ -32,15 +32,19 @@ _ROUNDING = 1e-11
 
 
 def has_floor(y: Tensor) -> Tensor:
-    """Whether `[B]` a quarter of the delays of `y[B, n, M, P]` lie on one level."""
+    """Whether `[B]` a quarter of the delays of `y[B, n, M, P]` lie on one level.
+
+    Without any noise, three quarters must be empty, or the rest may be noise that was zero-padded.
+    """
     size, rows = y.shape[-1], y.shape[1]  # under interference, the antennas move as one
     profile = power(torch.fft.fft(y * taper(size, y).square())).mean((1, 2))
     width = max(size // 16, 1)
     smooth = torch.cat([profile, profile[:, : width - 1]], 1).unfold(1, width, 1).mean(2)
-    lowest, quartile = smooth.sort(1).values[:, [0, size // 4]].unbind(1)
+    lowest, quartile, high = smooth.sort(1).values[:, [0, size // 4, 3 * size // 4]].unbind(1)
     terms = rows * max(width / 2.6, 1)  # the taper ties neighbouring delays together
     chance = 1.5 * noise_quantile(terms, 0.75) / max(noise_quantile(terms, 0.002), 1e-3)
-    return (quartile < chance * lowest) & (quartile > _ROUNDING * profile.mean(1))
+    rounding = _ROUNDING * profile.mean(1)
+    return (quartile < chance * lowest) & (quartile > rounding) | (high < rounding)
 
 
 def plateau(y: Tensor, panel: tuple[int, int]) -> Tensor:

@@ -22,8 +22,6 @@ from mtcpd_torch.numerics.rows import grouped, in_order, marked
 _CLOSE = 1.3
 """Two noise levels within this factor are a close call."""
 
-EDGE = 1 / 16
-"""The share of the band at either end that counts as its edge."""
 
 _SPARE_ROWS = 4
 """With so many more rows than pilots, their least singular value shows the noise."""
@@ -36,6 +34,7 @@ class Evidence(NamedTuple):
     """How each sample's noise was found. All are bool `[B]`."""
 
     quick: Tensor  # it passed the quick test for whiteness
+    crowded: Tensor  # the channel leaves little room to see it
     floorless: Tensor  # no delays show a floor of white noise
     plateau: Tensor  # the level is that of a plateau, in noise that is coloured in delay
 
@@ -47,20 +46,6 @@ def white_noise(level: Tensor, y: Tensor) -> Noise:
     scales = torch.ones((), dtype=torch.float64, device=y.device).expand(batch, snapshots, size)
     never = torch.zeros_like(level, dtype=torch.bool)
     return Noise(level.double(), shapes, scales, never, never)
-
-
-def _spare_edges(noise: Noise, y: Tensor, grid: Grid) -> Noise:
-    """`noise` without the outliers at the band's edges that are weaker than the channel.
-
-    A receiver's filters bend the channel there. Streams that share pilots cannot fall back on the
-    data, so the fit has to follow it.
-    """
-    index = torch.arange(grid.size, device=y.device)
-    size = grid.each(lambda p: [len(p.columns)])
-    edge = EDGE * size > index.minimum(size - 1 - index)
-    mean = energy(y, 4) / (y[0, ..., 0].numel() * size[:, 0])
-    weak = noise.scales * noise.level[:, None, None] < mean[:, None, None]
-    return noise._replace(scales=torch.where(edge[:, None] & weak, 1, noise.scales))
 
 
 def _from_beams(y: Tensor, grid: Grid) -> Tensor:
@@ -103,8 +88,6 @@ def _from_few(y: Tensor, grid: Grid) -> Tensor:
 
 def _fitted(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, backend: str) -> Noise:
     noise = residual_noise(y, grid, least, learn_shape, backend)
-    if grid.streams > 1:
-        noise = _spare_edges(noise, y, grid)
     (rows,) = marked(noise.crowded & noise.white)
     if rows:  # the fit takes in some noise there, so the floor across the beams wins a close call
         floor = _from_beams(*rows.take((y, grid)))
@@ -143,21 +126,22 @@ def estimate_noise(
     """
     quick = never = full((len(y),), False, torch.bool, y.device)
     if grid.kind.few:
-        return _from_few(y, grid), None, Evidence(never, never, never)
+        return _from_few(y, grid), None, Evidence(never, ~never, never, never)
     level = least
     if grid.kind.regular and not thorough:
         level, quick = white_floor(y, grid, powers, backend)
-    evidence, (plain,) = Evidence(quick, never, never), marked(quick)
+    evidence, (plain,) = Evidence(quick, never, never, never), marked(quick)
     if plain.whole:
         return level, None, evidence
 
     noise, rows = white_noise(level, y), plain.others()
     y, grid, least = rows.take((y, grid, least))
     found = _fitted(y, grid, least, learn_shape, backend)
+    evidence = evidence._replace(crowded=rows.put(never, found.crowded))
     if grid.kind.regular and grid.size >= 2 * FEWEST_PILOTS:
         floorless, plateau = _colour(y, grid)
         higher = plateau > _PLATEAU * found.level  # there, the fit took the colour for a channel
-        evidence = Evidence(quick, *rows.put((never, never), (floorless, higher)))
+        evidence = Evidence(*evidence[:2], *rows.put((never, never), (floorless, higher)))
         if coloured := marked(higher)[0]:
             found = coloured.put(found, white_noise(coloured.take(plateau), y))
     noise = rows.put(noise, found)

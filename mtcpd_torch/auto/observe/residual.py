@@ -80,6 +80,9 @@ _SOME_PILOTS = 128
 _ENOUGH = 16
 """The pilots' worth of noise under which a sample is crowded, as it is under half of them."""
 
+_LASTING = 0.9
+"""Outliers count as lasting if the pilots then keep this share of their weight."""
+
 _SINGLE_PRECISION = 3e3
 """Noise that is further under the data's power is measured in complex128."""
 
@@ -294,6 +297,18 @@ def _outlier_shape(state: _State, backend: str) -> tuple[Tensor, Tensor]:
     return matmul(matmul(root, extra.matrix), root.mH), scales
 
 
+def _lasting(scales: Tensor, grid: Grid) -> Tensor:
+    """`scales[B, T, P]`, or their mean over the snapshots if outliers stay on their subcarriers.
+
+    The snapshots then share one Gram matrix.
+    """
+    if grid.snapshots == 1 or grid.kind.groups > 1:
+        return scales
+    mean = scales.mean(1, keepdim=True)
+    kept = mean.reciprocal().sum((1, 2)) / scales.reciprocal().mean(1).sum(1)
+    return torch.where(kept[:, None, None] > _LASTING, mean, scales)
+
+
 def residual_noise(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, backend: str) -> Noise:
     """The noise of `y[B, T, N, A, P]`, in float64, at a level of at least `least[B]`.
 
@@ -313,7 +328,7 @@ def residual_noise(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, back
     noise = Noise(
         level=state.taps.level.double(),
         shapes=torch.stack([state.shape.matrix, second], 1).to(torch.complex128),
-        scales=scales.double(),
+        scales=_lasting(scales, grid).double(),
         coloured=state.shape.coloured,
         crowded=state.taps.spare < (grid.count / 2).clamp_min(_ENOUGH),
     )

@@ -21,17 +21,19 @@ from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, THRESHOLD, Array, Rules
 
 
 @per_grid
-def _blank_spectra(grid: Grid) -> pursuit.Spectra:
+def _blank_spectra(grid: Grid) -> pursuit.DelaySpectra:
     """With the norms of white noise, and no data."""
     phases = tables.centring(grid)[0]
     norms = np.ones((1, len(tables.GRIDS), 1, grid.antennas))
     counts = grid.figures(lambda pattern: [pattern.count])[: len(phases)]
     centring = plain(torch.from_numpy(phases * counts**-0.5).to(grid.dtype), None)
     interpolator = tables.interpolator(grid.dtype, squints(grid))
-    return pursuit.Spectra(centring[:0], centring[:0], centring, norms, interpolator, grid.folds)
+    return pursuit.DelaySpectra(
+        centring[:0], centring[:0], centring, norms, interpolator, grid.folds
+    )
 
 
-def _spectra(observation: Observation) -> pursuit.Spectra:
+def _spectra(observation: Observation) -> pursuit.DelaySpectra:
     grid, result = observation.grid, _blank_spectra(observation.grid)
     if observation.weights is None or grid.aperture is not None:
         return result
@@ -98,7 +100,7 @@ def solve(
     place_rows = aperture_tables.ROWS[: grid.coordinates]
     in_taps = tables.in_taps(grid)
     width = max(int(limits.room.max()), given)
-    x = pursuit.Solution(
+    x = pursuit.SearchTables(
         terms=np.zeros((batch, grid.coordinates + 2, width)),
         level=np.zeros(batch),
         misfit=np.zeros(batch),

@@ -19,20 +19,20 @@ from mtcpd_torch.numerics.linear import factorise, solve_adjoint, solve_lower
 from mtcpd_torch.numerics.precision import matmul
 
 
-class Model(NamedTuple):
+class PilotModel(NamedTuple):
     """The fit on the pilots, as a sum of tones."""
 
     spatial: Tensor  # [B, n, T N M]: the weight of each in each row
     tones: Tensor  # [B, n, P]
 
 
-class Fit(NamedTuple):
+class JointFit(NamedTuple):
     terms: Terms  # after their step
     earned: Tensor  # [B, R]: what each term adds to those before it, in noise variances
     alive: Tensor  # [B, R], bool: whether that is enough
     progress: Tensor  # [B]: the energy that the step adds
     change: Tensor  # [B]: the weighted energy of the residual, minus that of the data
-    model: Model
+    model: PilotModel
     splits: Terms  # see `side_lobes.splits`; none on a panel
 
 
@@ -85,7 +85,9 @@ def _step(
     return step.clamp(-longest, longest), (step * slope).sum((1, 2))
 
 
-def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, rules: Rules) -> Fit:
+def fit(
+    observation: Observation, trial: Terms, floor: Tensor, level: Tensor, rules: Rules
+) -> JointFit:
     """Drop the terms that earn no more than `floor[B, R]`, and fit the others together."""
     present, level = trial.energy > 0, level[:, None]
     atoms = torch_atoms(trial.places, present, observation, derivatives=rules.refit)
@@ -129,5 +131,5 @@ def fit(observation: Observation, trial: Terms, floor: Tensor, level: Tensor, ru
     change = (gains.conj() * matmul(gram, gains).sub_(rhs, alpha=2)).real.sum((1, 2, 3))
     gains = gains if gram.is_complex() else from_planes(gains)
     spatial = atoms.spatial(by_snapshot(gains, observation.grid.snapshots))
-    model = Model(spatial.mT, atoms.synthesis_probes)
-    return Fit(Terms(places, energies), earned, alive, progress, change, model, splits)
+    model = PilotModel(spatial.mT, atoms.synthesis_probes)
+    return JointFit(Terms(places, energies), earned, alive, progress, change, model, splits)

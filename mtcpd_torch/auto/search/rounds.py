@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.search.fit import Model, fit
+from mtcpd_torch.auto.search.fit import PilotModel, fit
 from mtcpd_torch.auto.search.peaks import Cells, candidates, window_cells
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import Rules
@@ -26,7 +26,7 @@ _AFTER_ALL = 1e-36
 
 
 class Solution(NamedTuple):
-    """As `kernels.pursuit.Solution`, with the delays in units of 1 / subcarrier spacing."""
+    """As `kernels.pursuit.SearchTables`, with the delays in units of 1 / subcarrier spacing."""
 
     terms: Terms
     thresholds: Tensor  # [B, R]: each term's, judging by the others
@@ -38,11 +38,11 @@ class Solution(NamedTuple):
     products: Tensor | None = None
 
 
-class _State(NamedTuple):
+class _Round(NamedTuple):
     terms: Terms
     level: Tensor
     misfit: Tensor
-    model: Model
+    model: PilotModel
     cells: Cells
     splits: Terms
 
@@ -76,14 +76,14 @@ class _Given(NamedTuple):
     room: Tensor
 
 
-def _weighed_residual(observation: Observation, model: Model) -> Tensor:
+def _weighed_residual(observation: Observation, model: PilotModel) -> Tensor:
     if model.tones.shape[1] == 0:
         return observation.weighed
     residual = minus_product(observation.y.flatten(1, 3), model.spatial.mT, model.tones)
     return observation.weigh(residual.view_as(observation.y))
 
 
-def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_State, Tensor | None]:
+def _round(given: _Given, state: _Round, turn: int, rules: Rules) -> tuple[_Round, Tensor | None]:
     """One round, and whether `[B]` it is the last. Round -1 only fits the given terms."""
     (observation, total, window, room), level, cells = given, state.level, state.cells
     detector = Detector(state.terms, level, observation, rules)
@@ -107,10 +107,10 @@ def _round(given: _Given, state: _State, turn: int, rules: Rules) -> tuple[_Stat
         gained = (x.earned * fresh).sub_(detector.margins.base).clamp_min_(0).sum(1)
         enough = detector.margins.worthwhile[:, 0] * rank
         done = (gained.maximum((x.progress / state.level - 1) / 4) <= enough) | (rank >= room)
-    return _State(x.terms, level, misfit, x.model, cells, x.splits), done
+    return _Round(x.terms, level, misfit, x.model, cells, x.splits), done
 
 
-def _row_statistics(observation: Observation, model: Model) -> tuple[Tensor, Tensor]:
+def _row_statistics(observation: Observation, model: PilotModel) -> tuple[Tensor, Tensor]:
     """`Solution.match` and `Solution.fitted`."""
     y, weights = observation.y, observation.weights
     if weights is None:  # both follow from the tones' inner products, without the fit itself
@@ -131,12 +131,12 @@ def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Ru
     if start is None:
         places = observation.start.new_empty(len(y), 0, observation.grid.coordinates)
         start = Terms(places, level.new_empty(len(y), 0))
-    nothing = Model(*y.new_empty(2, len(y), 0, 0))
+    nothing = PilotModel(*y.new_empty(2, len(y), 0, 0))
     unseen = Cells(*level.new_zeros(3, *window.shape))
-    state = _State(start, level, level, nothing, unseen, start.first(0))
+    state = _Round(start, level, level, nothing, unseen, start.first(0))
     first = -min(start.energy.shape[1], 1)
 
-    def step(given: _Given, state: _State, turn: int) -> tuple[_State, Tensor | None]:
+    def step(given: _Given, state: _Round, turn: int) -> tuple[_Round, Tensor | None]:
         return _round(given, state, first + turn, rules)
 
     given = _Given(observation, observation.total, window, room.expand(len(y)))

@@ -1,4 +1,4 @@
-"""The last stage: does the data bear the estimate out? If not, say why and fall back."""
+"""The last stage: does the data bear the estimate out? If not, say why."""
 
 from __future__ import annotations
 
@@ -15,23 +15,22 @@ from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.observe.colour import FEWEST_ANTENNAS
-from mtcpd_torch.auto.observe.noise import EDGE
 from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.observe.outliers import exceeds_chance
 from mtcpd_torch.auto.observe.residual import FAINTEST
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.thresholds import base_threshold
 from mtcpd_torch.auto.validate.bends import can_bend, unseen, with_bends
-from mtcpd_torch.auto.validate.gaps import faded, interpolated, least_norm, wrapped
+from mtcpd_torch.auto.validate.gaps import faded, wrapped
 from mtcpd_torch.auto.validate.hardware import keep_misfits, may_misfit
-from mtcpd_torch.auto.validate.held_out import (
+from mtcpd_torch.auto.validate.interpolation import (
     FEWEST_PILOTS,
     with_interpolation,
     with_roughness,
     without_denoising,
 )
-from mtcpd_torch.numerics.algebra import full, power
-from mtcpd_torch.numerics.chance import median
+from mtcpd_torch.numerics.algebra import full, power, summed_power
+from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.rows import marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
@@ -44,10 +43,11 @@ CAUSES = (
     "or use method 'auto'",
     "everything looks like interference; divide the pilot symbols out, or give noise_cov",
     "too few chains tell the directions apart; stack those of several combiners as one",
+    "the numbers overflowed; check the scale of noise_var, noise_cov and times",
 )
 """Why a sample is unreliable, with the option that helps. The first stands for a reliable one."""
 
-TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS = range(1, 6)
+TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS, OVERFLOW = range(1, 7)
 
 FEWEST_CHAINS = 4
 """Fewer chains cannot tell the directions apart."""
@@ -73,6 +73,9 @@ _DETECTED = 80.0
 
 _DOMINANT = 15.0
 """If nothing is left beside interference this far above the noise, that may be the channel."""
+
+_EDGE = 1 / 16
+"""The share of the band at either end that counts as its edge."""
 
 _RUN = 3
 """So may a run of so many outliers whose amplitude is that far above the noise."""
@@ -112,6 +115,7 @@ def _contradictions(
     freedom: Numbers,
     total: Numbers,
     shares: Numbers,
+    crowded: Numbers,
     floorless: Numbers,
     plateau: Numbers,
     figures: Numbers,
@@ -130,7 +134,9 @@ def _contradictions(
     if blind:
         share = freedom / entries
         noiseless = level * entries < _NOISELESS * total
-        other = TOO_FEW * ((share > _MOST_FITTED) & ~noiseless | (fittable == 0))
+        other = TOO_FEW * (
+            (share > _MOST_FITTED) & ~noiseless & (crowded | floorless) | (fittable == 0)
+        )
         dense = floorless & ((share > _DENSE) | noiseless & (share > _DENSE_IF_NOISELESS))
         # On more antennas, a strong channel may fill every delay. Coloured noise shows there as a
         # plateau, which under a dense fit was only leakage, or as no noise at all.
@@ -188,7 +194,9 @@ def overlooked(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     grid, quick, misfit = observed.observation.grid, observed.evidence.quick, x.misfit
     if not grid.kind.regular:
         return quick
-    if grid.streams > 1 and (edge := math.floor(EDGE * grid.size)):  # shared pilots fit their edges
+    if grid.streams > 1 and (
+        edge := math.floor(_EDGE * grid.size)
+    ):  # shared pilots fit their edges
         misfit = misfit[..., edge:-edge]
     return _outlying(misfit, level, quick, observed.observation.measured_rows // grid.snapshots)[0]
 
@@ -217,6 +225,7 @@ def _with_whole_error(
         x.freedom,
         observed.energy,
         x.shares,
+        observed.evidence.crowded,
         observed.evidence.floorless,
         observed.evidence.plateau,
         _figures(grid, observation.measured_rows),
@@ -230,21 +239,6 @@ def _with_whole_error(
         error = error + _hidden(observation, level).view(-1, 1, 1, 1)
     x = x._replace(error=error)
     return (x if grid.complete and grid.layout.at is None else faded(x, observation)), cause
-
-
-def _behind_combiner(
-    x: Filtered, observed: Observed, noise_var: Tensor, cause: Tensor
-) -> tuple[Filtered, Tensor]:
-    """The data is no estimate at the antennas, so an unreliable sample gets that of least norm."""
-    observation = observed.observation
-    assert observation.precision is not None
-    assert observation.chains is not None
-    chains = observation.chains * observation.precision.shape[1]
-    if chains < min(FEWEST_CHAINS, observation.grid.antennas):
-        cause = cause.masked_fill(observed.energy > 0, _AMBIGUOUS)
-    if rows := marked(cause)[0]:
-        x = rows.put(x, least_norm(*rows.take((x, observation, noise_var))))
-    return x, cause
 
 
 def _tested(
@@ -262,10 +256,36 @@ def _tested(
     return rows.put((x, cause), rows.take((kept, 0 * cause))) if rows else (x, cause)
 
 
+def is_suspect(x: Filtered, observed: Observed) -> Tensor:
+    """Whether `[B]` a fit that weighs the antennas unequally may be behind each antenna alone.
+
+    Noise is flat over the delays, whatever it is over the antennas. So a filter in delay alone has
+    the error b of the noise at the channel's delays. The fit is suspect if its residual there
+    exceeds b by more than it claims, or if it claims hardly less than b.
+    """
+    observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
+    if observation.precision is None or observation.chains is not None or noise is None:
+        return full((len(x.freedom),), False, torch.bool, grid.device)
+    kept = grid.pilots & ~noise.outliers
+    both = (
+        torch.stack([observation.y, observation.y - x.fitted], 1).detach()
+        * kept[:, None, :, None, None]
+    )
+    data, left = summed_power(torch.fft.fft(grid.on_slots(both, grid.kind.slots)), 2, 4).unbind(1)
+    size, terms = data.shape[1], observation.ports  # the antennas may move as one
+    floor = median(left, 1) / noise_quantile(terms, 0.5)
+    occupied = data > floor * noise_quantile(terms, 1 - 0.1 / size)
+    count = occupied.sum(1).clamp_min(1)
+    entries = kept.sum((1, 2)) * (size * observation.rows / grid.snapshots)
+    alone, claimed = floor[:, 0] * count, x.error.amin(2).mean((1, 2)) * entries
+    excess = (left * occupied).sum(1) - alone * noise_quantile(terms * count, 0.9)
+    return (excess > claimed) | (noise.coloured & (2 * claimed > alone) & occupied.any(1))
+
+
 def validate(
     x: Filtered, observed: Observed, level: Tensor, recipe: Recipe, blind: bool
 ) -> tuple[Filtered, Tensor]:
-    """The estimate to hand out, and the index `[B]` into `CAUSES` of what is wrong with it."""
+    """The estimate with its whole error, and the index `[B]` into `CAUSES` of what is wrong."""
     observation, noise, grid = observed.observation, observed.noise, observed.observation.grid
     noise_var = level.minimum(observation.thermal)
     x, cause = _with_whole_error(x, observed, level, noise_var, blind)
@@ -274,27 +294,18 @@ def validate(
         x = overwritten(x, strained, with_bends(*strained.take((x, grid))))
     if recipe.fixed:  # the caller asked for just these terms
         return x, torch.zeros_like(x.rank)
-
     if noise is not None or marked(observed.evidence.plateau)[0]:
         cause = cause.masked_fill(_nothing_left(x, observed, noise_var), _NOTHING_LEFT)
-    if grid.streams > 1:  # the input is a sum of streams, and no estimate of any
+    if observation.chains is not None and observation.precision is not None:
+        chains = observation.chains * observation.precision.shape[1]
+        if chains < min(FEWEST_CHAINS, grid.antennas):
+            cause = cause.masked_fill(observed.energy > 0, _AMBIGUOUS)
+    if observation.chains is not None or grid.streams > 1:  # the data is no estimate of them
         return x, cause
-    if observation.chains is not None:
-        return _behind_combiner(x, observed, noise_var, cause)
-
-    failed, mendable, doubtful = marked(cause, may_misfit(x, observed), worth_a_test)
-    if not grid.complete:  # a fit with more freedom than data, and too few pilots to test it on
-        (loose,) = marked((x.freedom > observation.entries) & ~worth_a_test)
-        if loose:
-            x = loose.put(x, interpolated(*loose.take((x, observation, noise_var))))
+    mendable, doubtful = marked(may_misfit(x, observed), worth_a_test)
     if mendable:
         x = mendable.put(x, keep_misfits(*mendable.take((x, observed, noise_var))))
     if doubtful:
         some, own = _tested(*doubtful.take((x, observed, noise_var, cause)), recipe)
         x, cause = overwritten(x, doubtful, some), doubtful.put(cause, own)
-        (failed,) = marked(cause)
-    if not failed:
-        return x, cause
-    if noise is not None:
-        noise_var = noise_var * noise.variances.mean(1).to(level)
-    return failed.put(x, interpolated(*failed.take((x, observation, noise_var)))), cause
+    return x, cause

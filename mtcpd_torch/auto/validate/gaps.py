@@ -10,41 +10,13 @@ from torch import Tensor
 from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.algebra import power
-from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
 from mtcpd_torch.numerics.noise_floor import taper
-from mtcpd_torch.numerics.precision import matmul
 
 _PARTS = 8
 """The decay is measured between the last two of this many parts of the delay window."""
 
 _CEILING = 1.2
 """A faded estimate's error is at most this multiple of the channel's power."""
-
-
-def interpolated(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
-    """The data itself, with straight lines between the pilots and between the snapshots."""
-    grid, y = observation.grid, observation.y
-    filled = (
-        grid.spread_out(y)
-        if grid.complete
-        else linear_fill(grid.spread_out(y), grid.mask[:, :, None, None])
-    )
-    weights = linear_weights(grid.times, grid.wanted).to(y.dtype)
-    channel = matmul(weights, filled.flatten(2)).view_as(x.channel)
-    # Off the pilots, its distance from the model's estimate is all that is known of its error.
-    nearest, exact = grid.nearest
-    seen = (grid.mask.expand(-1, grid.snapshots, -1)[:, nearest] & exact[:, None])[:, None]
-    apart = power((channel - x.channel).detach()).mean((3, 4)) + x.error
-    apart = apart.minimum(2 * (observation.kept(y) / observation.entries).view(-1, 1, 1, 1))
-    error = noise_var.view(-1, 1, 1, 1) + apart * ~seen
-    return x._replace(channel=channel, error=error, profile=torch.ones_like(x.profile))
-
-
-def least_norm(x: Filtered, observation: Observation, noise_var: Tensor) -> Filtered:
-    """`interpolated` behind a combiner. What the chains do not see is as strong as what they do."""
-    unseen = observation.rows / observation.measured_rows - 1
-    powers = observation.kept(observation.y) / (observation.rows * observation.grid.count)
-    return interpolated(x, observation, noise_var + unseen * powers)
 
 
 def wrapped(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:

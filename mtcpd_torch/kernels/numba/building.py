@@ -61,7 +61,7 @@ def _cores() -> int:
 def _announce(jobs: Sequence[Job], workers: int) -> None:
     kinds = [KINDS[kind] for kind in dict.fromkeys(kind for kind, _ in jobs)]
     seconds = math.ceil(len(jobs) / workers) * sum(KINDS[k].seconds for k, _ in jobs) // len(jobs)
-    what = " and ".join(kind.description for kind in kinds)
+    what = ", ".join(kind.description for kind in kinds)
     print(
         f"mtcpd-torch: compiling the CPU kernels of {what}; this takes about {seconds} s",
         file=sys.stderr,

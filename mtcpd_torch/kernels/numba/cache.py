@@ -25,7 +25,7 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
-from mtcpd_torch.atomic import atomic
+from mtcpd_torch.files.atomic import atomic
 
 _PACKAGE = Path(__file__).parent
 _SUFFIX = ".kernel"

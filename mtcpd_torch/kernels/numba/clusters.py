@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mtcpd_torch.kernels.clusters import Clusters, Posterior, Shrinkage
+from mtcpd_torch.kernels.clusters import Clusters, FilteredClusters, Shrinkage
 from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
 from mtcpd_torch.kernels.numba.matrices import at, columns, put, row_energy, solved, zeros
 from mtcpd_torch.kernels.numba.pursuit.products import add_gram, responses, synthesise, tones_of
@@ -71,7 +71,7 @@ def _compare(y: Array, channel: Array, misfit: Array) -> float:
 
 @entry
 def filter_clusters(
-    first: int, end: int, weights: Weights, x: Clusters, rules: Shrinkage, out: Posterior
+    first: int, end: int, weights: Weights, x: Clusters, rules: Shrinkage, out: FilteredClusters
 ) -> None:
     """Fill in the zeros `out` for the samples from `first` to `end`; `out.channel` may be empty."""
     like, kinds, ports = x.y[:, :, 0:], out.variances.shape[1], x.products.shape[3]

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.kernels.clusters import Clusters, Posterior, Shrinkage
+from mtcpd_torch.kernels.clusters import Clusters, FilteredClusters, Shrinkage
 from mtcpd_torch.kernels.numba import clusters, in_threads, matrices, over_time
 from mtcpd_torch.kernels.numba.pursuit import products, rounds, synthesis
-from mtcpd_torch.kernels.pursuit import Array, Spectra, Weights
+from mtcpd_torch.kernels.pursuit import Array, DelaySpectra, Weights
 
 _CACHE_BYTES = 2**20
 
@@ -51,7 +51,7 @@ def _one_tap_later(slots: int, taps: int, dtype: torch.dtype) -> Tensor:
         return torch.from_numpy(np.exp(2j * np.pi / taps * np.arange(slots))).to(dtype)
 
 
-def pursue(x: Tensor, spectra: Spectra, weights: Weights, *others: Any) -> None:
+def pursue(x: Tensor, spectra: DelaySpectra, weights: Weights, *others: Any) -> None:
     """Search each sample of the weighted data `x[B, T N M, slots]`; see `rounds.pursue`.
 
     Its `spectra` are filled in here, for a few samples at a time, which stay in the cache.
@@ -119,10 +119,12 @@ def variance(
     return torch.from_numpy(out)
 
 
-def filter_clusters(weights: Weights, x: Clusters, rules: Shrinkage, kinds: int) -> Posterior:
+def filter_clusters(
+    weights: Weights, x: Clusters, rules: Shrinkage, kinds: int
+) -> FilteredClusters:
     """See `clusters.filter_clusters`, for so many `kinds` of atoms."""
     (count, rank, _, ports), real = x.products.shape, x.y.dtype
-    out = Posterior(
+    out = FilteredClusters(
         channel=np.empty_like(x.y),
         misfit=np.empty((count, x.y.shape[2] // 2), real),
         gains=np.zeros((count, rank, ports), x.products.dtype),

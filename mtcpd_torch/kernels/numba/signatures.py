@@ -9,19 +9,19 @@ from typing import Any, NamedTuple, get_type_hints
 import numba
 import numpy as np
 
-from mtcpd_torch.kernels.clusters import Clusters, Posterior, Shrinkage
+from mtcpd_torch.kernels.clusters import Clusters, FilteredClusters, Shrinkage
 from mtcpd_torch.kernels.numba import als, clusters, matrices, over_time
 from mtcpd_torch.kernels.numba.pursuit import products, rounds, synthesis
 from mtcpd_torch.kernels.pursuit import (
     Array,
-    Beams,
-    Codebook,
-    Codebooks,
+    BeamTable,
+    BeamTables,
+    DelaySpectra,
+    DftGrids,
     Geometry,
     Limits,
     Rules,
-    Solution,
-    Spectra,
+    SearchTables,
     Weights,
 )
 
@@ -40,9 +40,11 @@ def _blank(kind: Any) -> Any:
 
 def _search(exact: Any, real: Any, weights: Weights, beams: Any, books: Any) -> list[Call]:
     x, table, counts = _empty(1), _empty(2), _empty(1, np.int64)
-    spectra = Spectra(_empty(3, exact), _empty(3, exact), _empty(2, exact), _empty(4), table, 1)
+    spectra = DelaySpectra(
+        _empty(3, exact), _empty(3, exact), _empty(2, exact), _empty(4), table, 1
+    )
     limits = Limits(x, x, x, x, x, counts, x, x, x, table, _empty(2, bool))
-    solution = Solution(_empty(3), x, x, table, _empty(2, complex), table, _empty(4, complex))
+    solution = SearchTables(_empty(3), x, x, table, _empty(2, complex), table, _empty(4, complex))
     terms = (0, 0, weights, _empty(3), counts)
     return [
         (rounds.pursue, 0, spectra, weights, beams, books, limits, _blank(Rules), solution),
@@ -59,10 +61,10 @@ def _on_panels(exact: Any, real: Any) -> list[Call]:
     weights, table, counts = _weights(real), _empty(2), _empty(1, np.int64)
     rows, cube, stack, blocks = _empty(2, real), _empty(3, real), _empty(4, real), _empty(4, exact)
     given = Clusters(cube, _empty(3), rows, rows, blocks, _empty(1, real), 0.0, table)
-    filtered = Posterior(cube, rows, _empty(3, exact), rows, rows)
+    filtered = FilteredClusters(cube, rows, _empty(3, exact), rows, rows)
     in_time = (_empty(5, real), blocks, cube, blocks, _empty(1), 0, blocks)
     return [
-        *_search(exact, real, weights, Beams(stack, stack, counts), None),
+        *_search(exact, real, weights, DftGrids(stack, stack, counts), None),
         (clusters.filter_clusters, 0, 0, weights, given, _blank(Shrinkage), filtered),
         (matrices.scatters, blocks, _empty(2, bool), _empty(3, exact)),
         (matrices.posteriors, stack, table, stack, stack, rows, stack),
@@ -75,8 +77,8 @@ def _on_apertures(exact: Any, real: Any) -> list[Call]:
     x, table, index, small = _empty(1), _empty(2), _empty(2, np.int64), _empty(2, np.int32)
     single = _empty(3, np.float32)
     geometry = Geometry(table, x, x, 0.0, x, 1, 0, False, 0.0)
-    book = Codebook(index, single, small, small, _empty(2, np.complex64), 0, table, single)
-    books = Codebooks(book, book, _empty(3, real), x, x, index, 0, False, 0, 0.0, x)
+    book = BeamTable(index, single, small, small, _empty(2, np.complex64), 0, table, single)
+    books = BeamTables(book, book, _empty(3, real), x, x, index, 0, False, 0, 0.0, x)
     return _search(exact, real, _weights(real)._replace(geometry=geometry), None, books)
 
 

@@ -1,4 +1,4 @@
-"""The heights of a `Codebook`'s beams, formed in two steps; see `auto.model.subarrays`."""
+"""The heights of a `BeamTable`'s beams, formed in two steps; see `auto.model.subarrays`."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ from mtcpd_torch.kernels.numba.lanes import (
 from mtcpd_torch.kernels.numba.matrices import block, rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit import squint
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, residual_at
-from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample
-from mtcpd_torch.kernels.pursuit import Codebook
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Sample, ToneSum
+from mtcpd_torch.kernels.pursuit import BeamTable
 
 _COLUMNS = 128
 """The delays that are worked on together, in the cache."""
@@ -62,11 +62,11 @@ def _padded(n: int, like: Array) -> int:
 
 
 @helper
-def _residual(sample: Sample, model: Model, taps: Array) -> Array:
+def _residual(sample: Sample, model: ToneSum, taps: Array) -> Array:
     """As `residual_at`. With squint, its phases count from the carrier, as the codebook's do."""
     if not sample.waves.squint:
         return residual_at(sample, model, taps)
-    out = residual_at(sample, Model(model.waves, model.spatial, 0), taps)
+    out = residual_at(sample, ToneSum(model.waves, model.spatial, 0), taps)
     rows = out.shape[1]
     rate = math.pi * (sample.waves.ratio - 1) / sample.waves.squint
     squint.subtract_at(out, sample.waves, model, taps)
@@ -81,7 +81,7 @@ def _residual(sample: Sample, model: Model, taps: Array) -> Array:
 
 
 @helper
-def residual_around(sample: Sample, model: Model, taps: Array, reach: int) -> Residual:
+def residual_around(sample: Sample, model: ToneSum, taps: Array, reach: int) -> Residual:
     """That at the rising `taps[L]`, for beams that read up to `reach` taps away."""
     margin = (reach + 1) // 2
     wider, columns = _with_margins(taps, margin)
@@ -112,7 +112,7 @@ def side_by_side(rest: Residual, some: Array) -> Residual:
 
 
 @helper
-def _form_local(out: Array, rest: Array, book: Codebook) -> None:
+def _form_local(out: Array, rest: Array, book: BeamTable) -> None:
     """Fill `out[2, local beams, n]` from one port's `rest[2, M, n]`."""
     (count, size), weights = book.members.shape, book.weights[:, :, 0:]
     lanes = 2 * width(out)
@@ -128,7 +128,7 @@ def _form_local(out: Array, rest: Array, book: Codebook) -> None:
 
 @helper
 def _fill_heights(
-    out: Array, local: Array, columns: Array, step: int, ports: int, book: Codebook, scales: Array
+    out: Array, local: Array, columns: Array, step: int, ports: int, book: BeamTable, scales: Array
 ) -> None:
     """Fill n columns of `out[1, beams, :]` from the `columns[n]` of `local[2, ports rows, :]`.
 
@@ -180,7 +180,7 @@ def mean_powers(residual: Residual, weights: Array) -> Array:
 
 
 @helper
-def beam_heights(rest: Residual, book: Codebook, b: int, ports: int) -> Array:
+def beam_heights(rest: Residual, book: BeamTable, b: int, ports: int) -> Array:
     """The energy `[beams, :]` that each wave would take from sample b's residual.
 
     Only its first L columns count. They are float32 in any case, as they only rank the peaks.

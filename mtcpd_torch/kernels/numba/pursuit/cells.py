@@ -18,11 +18,11 @@ from mtcpd_torch.kernels.numba.lanes import (
 )
 from mtcpd_torch.kernels.numba.matrices import zeros
 from mtcpd_torch.kernels.numba.pursuit.peaks import drop_aliases, largest
-from mtcpd_torch.kernels.numba.pursuit.thresholds import Prior
+from mtcpd_torch.kernels.numba.pursuit.thresholds import Density
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, Rules
 
 
-class Cells(NamedTuple):
+class CellHeights(NamedTuple):
     """The coarse delays of one sample."""
 
     window: Array  # bool
@@ -35,19 +35,19 @@ class Cells(NamedTuple):
 class Look(NamedTuple):
     """What a round knows before it forms its beams. Energies are in the data's units."""
 
-    cells: Cells
+    cells: CellHeights
     live: Array  # [L]: the cells to look at,
     taps: Array  # [L]: their delays,
     order: Array  # [cells]: and the place of each cell among them, or -1
     turn: int
-    prior: Prior
+    prior: Density
     level: float
     base: float
     side_lobe: float
 
 
 @helper
-def _live(cells: Cells, delays: Array, limit: float, reach: int) -> Array:
+def _live(cells: CellHeights, delays: Array, limit: float, reach: int) -> Array:
     """The cells to look at: those beside a height of `limit`, and those near a term."""
     size, n = len(cells.window), 0
     near, out = np.zeros(size), np.empty(size, np.int64)
@@ -66,9 +66,9 @@ def _live(cells: Cells, delays: Array, limit: float, reach: int) -> Array:
 
 @helper
 def look_of(
-    cells: Cells,
+    cells: CellHeights,
     terms: Array,
-    prior: Prior,
+    prior: Density,
     figures: tuple[float, float, float],
     offset: int,
     turn: int,

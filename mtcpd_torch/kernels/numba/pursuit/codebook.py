@@ -18,9 +18,9 @@ from mtcpd_torch.kernels.numba.pursuit.beams import (
 from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak, summary
 from mtcpd_torch.kernels.numba.pursuit.peaks import largest, refine
 from mtcpd_torch.kernels.numba.pursuit.products import move
-from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Waves
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Sample, ToneSum, Waves
 from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief, threshold_offset
-from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, THRESHOLD, Codebook, Codebooks, Rules
+from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, THRESHOLD, BeamTable, BeamTables, Rules
 
 
 @helper
@@ -64,7 +64,7 @@ def _peaks(heights: Array, here: Array, floors: Array, look: Look) -> tuple[Arra
 
 
 @helper
-def _likeliest(beams: Array, scores: Array, least: float, books: Codebooks) -> Array:
+def _likeliest(beams: Array, scores: Array, least: float, books: BeamTables) -> Array:
     """The few `beams` with the best `scores` above `least`, each in a main lobe of its own."""
     chosen, places = np.empty(books.per_cell, np.int64), books.far.places
     for count in range(len(chosen)):
@@ -81,7 +81,7 @@ def _likeliest(beams: Array, scores: Array, least: float, books: Codebooks) -> A
 
 
 @helper
-def _put(table: Array, i: int, book: Codebook, beam: int, figures: tuple[float, ...]) -> None:
+def _put(table: Array, i: int, book: BeamTable, beam: int, figures: tuple[float, ...]) -> None:
     """Make column i that beam, with the delay, the height and the threshold in `figures`."""
     for row in range(len(table)):
         table[row, i] = book.places[row, beam]
@@ -90,7 +90,13 @@ def _put(table: Array, i: int, book: Codebook, beam: int, figures: tuple[float, 
 
 @helper
 def _far_field(
-    out: Array, heights: Array, means: Array, look: Look, books: Codebooks, ports: int, rules: Rules
+    out: Array,
+    heights: Array,
+    means: Array,
+    look: Look,
+    books: BeamTables,
+    ports: int,
+    rules: Rules,
 ) -> Array:
     """Fill the table `out` with the likeliest peaks of each of the best cells.
 
@@ -140,7 +146,7 @@ def _near_field(
     rest: Residual,
     sums: Array,
     look: Look,
-    books: Codebooks,
+    books: BeamTables,
     b: int,
     ports: int,
     rules: Rules,
@@ -195,7 +201,7 @@ def splits(
 
 
 @helper
-def _distinct(new: Array, split: Array, taps: int, books: Codebooks, rules: Rules) -> Array:
+def _distinct(new: Array, split: Array, taps: int, books: BeamTables, rules: Rules) -> Array:
     """The highest terms of both tables that no higher one at their delay explains."""
     both = np.empty((len(new), split.shape[1] + new.shape[1]))
     highest = 0.0
@@ -219,7 +225,13 @@ def _distinct(new: Array, split: Array, taps: int, books: Codebooks, rules: Rule
 
 @helper
 def on_aperture(
-    sample: Sample, model: Model, look: Look, books: Codebooks, b: int, split: Array, rules: Rules
+    sample: Sample,
+    model: ToneSum,
+    look: Look,
+    books: BeamTables,
+    b: int,
+    split: Array,
+    rules: Rules,
 ) -> Array:
     """As `panel.on_panel`, for sample b. The peaks compete with the `split` terms."""
     n, ports = len(look.live), sample.ports

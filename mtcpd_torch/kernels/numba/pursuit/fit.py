@@ -32,7 +32,7 @@ from mtcpd_torch.kernels.numba.pursuit.spectrum import Sample
 from mtcpd_torch.kernels.pursuit import PINNED, Rules
 
 
-class Fit(NamedTuple):
+class WaveFit(NamedTuple):
     """R waves, whose derivatives stand in for their step."""
 
     gains: Array  # [2, kinds * R, ports]
@@ -158,7 +158,7 @@ def _step(
 
 @helper
 def _add_unexplained(out: Array, system: Array, slopes: Array, ridge: float) -> None:
-    """Add to `Fit.unexplained`, from one group's `[curvature, errors]` and derivatives' gains."""
+    """Add to `WaveFit.unexplained`, from one group's `[curvature, errors]` and derivatives' gains."""
     (turns, r), free, columns, largest = out.shape, slopes.shape[1], slopes.shape[2], 0.0
     for i in range(free):
         largest = max(largest, system[0, r + i, r + i])
@@ -184,7 +184,7 @@ def joint_fit(
     level: float,
     rules: Rules,
     turns: int,
-) -> Fit:
+) -> WaveFit:
     """Fit a table of terms. So many `turns` of their derivatives are tested on the residual."""
     systems = _normal_equations(sample, places, arrays, tones)
     r = places.shape[1]
@@ -240,4 +240,4 @@ def joint_fit(
             for i in range(n):
                 for port in range(ports):
                     out[p, i, g * ports + port] = own[part, i, first + port]
-    return Fit(out, step.reshape(free // r, r), energy, progress, taken + gained, unexplained)
+    return WaveFit(out, step.reshape(free // r, r), energy, progress, taken + gained, unexplained)

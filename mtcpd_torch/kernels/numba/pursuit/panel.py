@@ -8,9 +8,9 @@ from mtcpd_torch.kernels.numba.compiling import Array, helper
 from mtcpd_torch.kernels.numba.matrices import rows_of, zeros
 from mtcpd_torch.kernels.numba.pursuit.cells import Look, best_cells, least_peak, summary
 from mtcpd_torch.kernels.numba.pursuit.peaks import form_beams, largest, refine, residual_at
-from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Sample, ToneSum
 from mtcpd_torch.kernels.numba.pursuit.thresholds import lowest_threshold, relief, threshold_offset
-from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, THRESHOLD, Beams, Rules
+from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, SHIFTS, THRESHOLD, DftGrids, Rules
 
 _COLUMNS = 96
 """The delays that are worked on together, in the cache."""
@@ -19,7 +19,7 @@ _COLUMNS = 96
 @helper
 def _beam_heights(
     sample: Sample,
-    model: Model,
+    model: ToneSum,
     taps: Array,
     outer: Array,
     inner: Array,
@@ -104,7 +104,7 @@ def _axis(size: int, shift: int) -> Array:
 
 @helper
 def on_panel(
-    sample: Sample, model: Model, look: Look, beams: Beams, norms: Array, rules: Rules
+    sample: Sample, model: ToneSum, look: Look, beams: DftGrids, norms: Array, rules: Rules
 ) -> Array:
     """The table of the best peaks, each at the top of its lobe. Heights are in noise variances."""
     level = look.level

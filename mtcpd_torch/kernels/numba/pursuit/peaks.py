@@ -32,12 +32,12 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
     subtract,
     tones_of,
 )
-from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, centred_taps, tone_products
+from mtcpd_torch.kernels.numba.pursuit.spectrum import Sample, ToneSum, centred_taps, tone_products
 from mtcpd_torch.kernels.pursuit import CURVATURE, ENERGY, THRESHOLD, Rules
 
 
 @helper
-def residual_at(sample: Sample, model: Model, taps: Array) -> Array:
+def residual_at(sample: Sample, model: ToneSum, taps: Array) -> Array:
     """The weighted residual's spectrum at whole `taps[n]`, as `[2, rows, n]` padded with zeros.
 
     Whole registers are stored much sooner than parts of one.
@@ -129,7 +129,7 @@ def drop_aliases(best: Array, window: Array, folds: int, alias: float, margin: f
 
 
 @helper
-def refine(sample: Sample, model: Model, new: Array, rules: Rules) -> None:
+def refine(sample: Sample, model: ToneSum, new: Array, rules: Rules) -> None:
     """Move each peak of the table `new` to the top of its lobe. A low one loses its height."""
     waves = sample.waves
     n = new.shape[1]

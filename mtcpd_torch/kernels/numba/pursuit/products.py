@@ -36,9 +36,9 @@ from mtcpd_torch.kernels.numba.pursuit.aperture import (
     move_on_aperture,
 )
 from mtcpd_torch.kernels.numba.pursuit.spectrum import (
-    Model,
     Sample,
     Tones,
+    ToneSum,
     Waves,
     tone_products,
     waves_of,
@@ -64,7 +64,7 @@ def read(sample: Sample, geometry: Geometry | None, waves: Tones, tones: int) ->
 
 @helper
 def subtract(
-    products: Array, waves: Waves, geometry: Geometry | None, model: Model, left: Tones
+    products: Array, waves: Waves, geometry: Geometry | None, model: ToneSum, left: Tones
 ) -> None:
     """See `spectrum.subtract`."""
     if geometry is not None and geometry.squint:
@@ -163,7 +163,7 @@ def beamform(products: Array, arrays: Array, n: int) -> Array:
 
 @helper
 def synthesise(gains: Array, arrays: Array, n: int, tones: int) -> Array:
-    """`Model.spatial` for the `gains[2, kinds * n, ports]` of n terms and their `arrays`."""
+    """`ToneSum.spatial` for the `gains[2, kinds * n, ports]` of n terms and their `arrays`."""
     antennas = arrays.shape[2]
     ports = gains.shape[2]
     plain = gains.shape[1] - (tones - 1) * n

@@ -6,9 +6,9 @@ import numpy as np
 
 from mtcpd_torch.kernels.numba.compiling import Array, entry, helper
 from mtcpd_torch.kernels.numba.matrices import at, columns, zeros
-from mtcpd_torch.kernels.numba.pursuit.cells import Cells, Look, look_of
+from mtcpd_torch.kernels.numba.pursuit.cells import CellHeights, Look, look_of
 from mtcpd_torch.kernels.numba.pursuit.codebook import on_aperture, splits
-from mtcpd_torch.kernels.numba.pursuit.fit import Fit, earnings, joint_fit
+from mtcpd_torch.kernels.numba.pursuit.fit import WaveFit, earnings, joint_fit
 from mtcpd_torch.kernels.numba.pursuit.panel import on_panel
 from mtcpd_torch.kernels.numba.pursuit.peaks import largest
 from mtcpd_torch.kernels.numba.pursuit.products import (
@@ -24,14 +24,14 @@ from mtcpd_torch.kernels.numba.pursuit.products import (
 from mtcpd_torch.kernels.numba.pursuit.spectrum import (
     RUN,
     SERIES_SLOTS,
-    Model,
     Sample,
     Tones,
+    ToneSum,
     Waves,
     waves_of,
 )
 from mtcpd_torch.kernels.numba.pursuit.thresholds import (
-    Prior,
+    Density,
     lowest_threshold,
     prior_of,
     relief,
@@ -40,13 +40,13 @@ from mtcpd_torch.kernels.numba.pursuit.thresholds import (
 from mtcpd_torch.kernels.pursuit import (
     ENERGY,
     THRESHOLD,
-    Beams,
-    Codebooks,
+    BeamTables,
+    DelaySpectra,
+    DftGrids,
     Geometry,
     Limits,
     Rules,
-    Solution,
-    Spectra,
+    SearchTables,
     Weights,
 )
 
@@ -54,10 +54,10 @@ from mtcpd_torch.kernels.pursuit import (
 @helper
 def _new_terms(
     sample: Sample,
-    model: Model,
+    model: ToneSum,
     look: Look,
-    beams: Beams | None,
-    books: Codebooks | None,
+    beams: DftGrids | None,
+    books: BeamTables | None,
     norms: Array,
     b: int,
     split: Array,
@@ -90,7 +90,7 @@ def _splits(
     waves: Waves,
     geometry: Geometry | None,
     terms: Array,
-    fit: Fit,
+    fit: WaveFit,
     level: float,
     base: float,
     rules: Rules,
@@ -131,14 +131,14 @@ def _ridge_shares(terms: Array, level: float, share: float) -> Array:
 
 @helper
 def _row_statistics(
-    sample: Sample, model: Model, plain: Array, match: Array, fitted: Array
+    sample: Sample, model: ToneSum, plain: Array, match: Array, fitted: Array
 ) -> None:
-    """Fill in `Solution.match` and `Solution.fitted`; `plain` is the model's unweighted part."""
+    """Fill in `SearchTables.match` and `SearchTables.fitted`; `plain` is the model's unweighted part."""
     waves = sample.waves
     rest = read(sample, sample.waves.geometry, model.waves, model.tones)
     own = zeros(rest, 2, rest.shape[1], rest.shape[2])
     subtract(rest, waves, waves.geometry, model, model.waves)
-    subtract(own, waves, waves.geometry, Model(model.waves, plain, model.tones), model.waves)
+    subtract(own, waves, waves.geometry, ToneSum(model.waves, plain, model.tones), model.waves)
     for i in range(rest.shape[1]):
         for row in range(len(match)):
             weight = at(plain, i, row).conjugate()
@@ -162,9 +162,9 @@ def _survivors(
 
 @helper
 def _hand_over(
-    sample: Sample, terms: Array, prior: Prior, base: float, table: Array, products: Array
+    sample: Sample, terms: Array, prior: Density, base: float, table: Array, products: Array
 ) -> None:
-    """Fill in one sample's `Solution.terms` and `Solution.products`."""
+    """Fill in one sample's `SearchTables.terms` and `SearchTables.products`."""
     waves = sample.waves
     rank = terms.shape[1]
     order = largest(terms[ENERGY], terms.shape[1])
@@ -188,13 +188,13 @@ def _hand_over(
 @entry
 def pursue(
     first: int,
-    spectra: Spectra,
+    spectra: DelaySpectra,
     weights: Weights,
-    beams: Beams | None,
-    books: Codebooks | None,
+    beams: DftGrids | None,
+    books: BeamTables | None,
     limits: Limits,
     rules: Rules,
-    solution: Solution,
+    solution: SearchTables,
 ) -> None:
     """Search the samples from `first` on whose data `spectra` has, and fill in the `solution`.
 
@@ -218,7 +218,7 @@ def pursue(
         window = limits.window[b]
         norms = spectra.norms[min(b, len(spectra.norms) - 1)]
         heights = np.zeros((2, len(window)))
-        cells = Cells(window, heights, solution.profile[b], spectra.folds, limits.alias[b])
+        cells = CellHeights(window, heights, solution.profile[b], spectra.folds, limits.alias[b])
         level = limits.level[b]
         base = limits.base[b]
         room = limits.room[b]
@@ -231,7 +231,7 @@ def pursue(
         terms = columns(terms, largest(terms[ENERGY], room))
         start = limits.start[b]
         solution.terms[b], taps = 0, 2 * len(window) / spectra.folds * (waves.stride > 0)
-        blank = Model(Tones(np.empty(0), nothing), nothing, tones)
+        blank = ToneSum(Tones(np.empty(0), nothing), nothing, tones)
         model, arrays, gains, misfit = blank, nothing, nothing, 0.0
         split = np.empty((len(terms), 0))
         # Round -1 only fits the terms that the caller gave.
@@ -261,7 +261,7 @@ def pursue(
             level = max(min(misfit / unused, limits.level[b]), limits.least[b])
             if rank:
                 spatial = synthesise(gains, weighed(waves, arrays), rank, tones)
-                model = Model(tones_of(waves, waves.geometry, terms), spatial, tones)
+                model = ToneSum(tones_of(waves, waves.geometry, terms), spatial, tones)
                 split = _splits(waves, waves.geometry, terms, fit, level, base, rules)
                 move(waves, terms, fit.steps)
                 for i in range(rank):

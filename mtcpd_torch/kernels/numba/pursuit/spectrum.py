@@ -51,7 +51,7 @@ class Waves(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """One sample of `Spectra`."""
+    """One sample of `DelaySpectra`."""
 
     waves: Waves
     even: Array
@@ -72,7 +72,7 @@ class Tones(NamedTuple):
     lags: Array  # [1, n, M]: with squint, how many taps later each antenna has them
 
 
-class Model(NamedTuple):
+class ToneSum(NamedTuple):
     """A sum of plane waves, as `spatial^T tones`."""
 
     waves: Tones
@@ -190,7 +190,7 @@ def read(sample: Sample, delays: Array, tones: int) -> Array:
 
 
 @helper
-def subtract(products: Array, waves: Waves, model: Model, delays: Array) -> None:
+def subtract(products: Array, waves: Waves, model: ToneSum, delays: Array) -> None:
     """Take the model's part out of `products`, as `read` gives them."""
     classes, groups, parts = waves.spread.shape[:3]
     n = products.shape[1]

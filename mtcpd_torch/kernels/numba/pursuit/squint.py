@@ -32,7 +32,14 @@ from mtcpd_torch.kernels.numba.matrices import (
     transposed,
     zeros,
 )
-from mtcpd_torch.kernels.numba.pursuit.spectrum import Model, Sample, Tones, Waves, around, wrapped
+from mtcpd_torch.kernels.numba.pursuit.spectrum import (
+    Sample,
+    Tones,
+    ToneSum,
+    Waves,
+    around,
+    wrapped,
+)
 from mtcpd_torch.kernels.pursuit import RADIUS
 
 _DISTANT_POWERS = 0.6
@@ -196,7 +203,7 @@ def _subtract_sum(out: Array, a: Array, b: Array) -> None:
 
 
 @helper
-def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
+def subtract(products: Array, waves: Waves, model: ToneSum, left: Tones) -> None:
     """As `spectrum.subtract`."""
     (classes, groups, parts), antennas = waves.spread.shape[:3], left.lags.shape[2]
     n = len(left.delays)
@@ -219,7 +226,7 @@ def subtract(products: Array, waves: Waves, model: Model, left: Tones) -> None:
 
 @helper
 def _add_powers(
-    out: Array, model: Model, j: int, first: int, row: int, tap: int, stride: float
+    out: Array, model: ToneSum, j: int, first: int, row: int, tap: int, stride: float
 ) -> None:
     """Add to `out[2, order + 1, n]` what multiplies each coefficient of the series about `tap`.
 
@@ -255,7 +262,7 @@ def _next_centre(bounds: Array, start: float) -> float:
 
 
 @helper
-def subtract_at(out: Array, waves: Waves, model: Model, taps: Array) -> None:
+def subtract_at(out: Array, waves: Waves, model: ToneSum, taps: Array) -> None:
     """Take the model's part out of the spectrum `out[2, rows, :]` at the whole `taps`.
 
     An antenna is equally far from the nearest tap at all of them, so this is a matrix product.

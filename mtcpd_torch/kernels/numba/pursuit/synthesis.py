@@ -107,7 +107,7 @@ def _unfold(out: Array, sums: Array, above: int, below: int) -> None:
 
 @helper
 def fill_band(out: Array, spatial: Array, delays: Array, band: Array) -> None:
-    """Fill the complex `out[rows, K]` with `spatial^T tones`; see `Model` and `channels`."""
+    """Fill the complex `out[rows, K]` with `spatial^T tones`; see `ToneSum` and `channels`."""
     tones = _tones_at(spatial, delays, band)
     above = math.ceil(band[0])
     below = math.floor(band[0])

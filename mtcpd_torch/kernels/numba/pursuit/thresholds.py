@@ -18,7 +18,7 @@ _NODES = 24
 threshold_offset = helper(pursuit.threshold_offset)
 
 
-class Prior(NamedTuple):
+class Density(NamedTuple):
     """The density of one sample's paths."""
 
     places: Array  # [3, R]
@@ -40,7 +40,7 @@ def prior_of(
     start: float,
     window: float,
     rules: Rules,
-) -> Prior:
+) -> Density:
     """From the table of terms, in a delay window of `window` taps from `start`."""
     offset = threshold_offset(ports)
     trust = np.zeros(terms.shape[1] * rules.prior)
@@ -58,7 +58,7 @@ def prior_of(
     widths = widths.copy()
     spread = math.sqrt(max(square / count - (mean / count) ** 2, 0.0))
     widths[3] += 2 * math.pi * rules.delay_spreads * spread
-    return Prior(
+    return Density(
         terms, trust, widths, window, base / (base - offset), rules.uniform, rules.richness
     )
 
@@ -88,7 +88,7 @@ def _density(
 
 
 @helper
-def relief(prior: Prior, mode: int, at: Array, own: bool) -> Array:
+def relief(prior: Density, mode: int, at: Array, own: bool) -> Array:
     """At the places `at` along X, Y or the delay. At its `own`, a term does not count."""
     trust, centres, total = prior.trust, prior.places[mode], 0.0
     if len(trust) == 0 or (mode == 2 and not prior.window):

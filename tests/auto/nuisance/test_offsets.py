@@ -7,10 +7,10 @@ from scenes import db, gaussian
 from sequences import moving
 
 import mtcpd_torch as mt
-from mtcpd_torch.auto.factors import offsets
-from mtcpd_torch.auto.factors.alignment import port_delays, ramps, snapshot_offsets
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import pattern_of
+from mtcpd_torch.auto.nuisance import offsets
+from mtcpd_torch.auto.nuisance.alignment import port_delays, ramps, snapshot_offsets
 from mtcpd_torch.numerics import batching
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -42,7 +42,7 @@ def test_a_delay_that_only_a_few_antennas_show_is_not_taken_out(monkeypatch):
     y[:, ::2, 1] *= np.exp(-0.5j * np.pi * k) / 2
     y[:, 1::2, 1] *= 3
     assert port_delays(y[:, ::2].swapaxes(1, 2)[None], pattern_of(k[None] >= 0)).any()
-    monkeypatch.setattr(offsets, "_aligned", None)
+    monkeypatch.setattr(offsets, "Offsets", None)
     assert mt.estimate(y, (4, 4)).reliable.all()
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mtcpd_torch.auto.factors.borders import Breaks, roundness
+from mtcpd_torch.auto.nuisance.borders import Breaks, roundness
 from mtcpd_torch.numerics.small import host_matmul
 
 _SIDE = 32
@@ -34,7 +34,7 @@ _PLAIN = 5.0
 """They plainly explain them if they also take off this multiple of what they leave."""
 
 
-class PhaseSteps(NamedTuple):
+class MeasuredSteps(NamedTuple):
     borders: list[Breaks | None]  # each sample's exact ones, or None if phases do not explain them
     steps: NDArray[np.float64]  # [B, borders], in radians
     plain: NDArray[np.bool_]  # [B]
@@ -61,7 +61,7 @@ def phase_steps(
     noise_var: NDArray[Any],
     pilots: NDArray[np.bool_],
     breaks: Breaks,
-) -> PhaseSteps:
+) -> MeasuredSteps:
     """The steps of the phase at, or near, the `breaks`.
 
     Args:
@@ -89,4 +89,4 @@ def phase_steps(
     left = terms.sum((1, 2, 3)).real - saved.sum(1)
     pairs = zip((breaks + moves[best]).tolist(), left < _PLAUSIBLE * rows * seen.sum(), strict=True)
     borders = [tuple(own) if plausible else None for own, plausible in pairs]
-    return PhaseSteps(borders, np.angle(-coupling), saved.sum(1) > _PLAIN * left)
+    return MeasuredSteps(borders, np.angle(-coupling), saved.sum(1) > _PLAIN * left)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
-from mtcpd_torch.batch import Batch
-from mtcpd_torch.geometry import implausibility, usual_gap
+from mtcpd_torch.calling.batch import Batch
+from mtcpd_torch.calling.geometry import implausibility, usual_gap
 from mtcpd_torch.numerics.algebra import power, summed_power
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.result import Estimate

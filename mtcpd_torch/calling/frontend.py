@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
+from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.search.antenna_gains import WEAKEST_GAIN
-from mtcpd_torch.auto.stages import Outcome
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.options import Options
@@ -66,7 +66,7 @@ class FrontEnd:
             return self._backward(y), given
         return self._backward(y), replace(given, shape=shape.expand(len(y), -1, -1))
 
-    def from_model(self, x: Outcome, combined: bool) -> Outcome:
+    def from_model(self, x: Fit, combined: bool) -> Fit:
         if self._order is None and not self._calibrated:
             return x
         excess, size = x.excess, x.profile.shape[2]

@@ -8,7 +8,7 @@ from scenes import Scene, db
 import mtcpd_torch as mt
 from mtcpd_torch.auto.model.pattern import pattern_of
 from mtcpd_torch.auto.validate import check
-from mtcpd_torch.auto.validate.held_out import _lagrange
+from mtcpd_torch.auto.validate.interpolation import _lagrange
 
 K = np.arange(120)
 
@@ -57,7 +57,12 @@ def test_a_jump_that_no_test_finds_is_part_of_the_error():
 
 
 def test_a_sample_too_clean_to_show_its_noise_keeps_its_model_across_a_gap(monkeypatch):
-    monkeypatch.setattr(check, "_MOST_FITTED", 0)
+    found = check._with_whole_error
+    monkeypatch.setattr(
+        check,
+        "_with_whole_error",
+        lambda *x: (lambda y, cause: (y, 0 * cause + check.TOO_FEW))(*found(*x)),
+    )
     monkeypatch.setattr(check, "_DENSE_IF_NOISELESS", 0)
     random = np.random.default_rng(0)
     s = Scene(random, scenes.waves(random, 8, (2, 1), 1, K, 0.04), (2, 1), 80, abs(K - 60) > 2)

@@ -12,15 +12,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch import clock, inputs, kernels
+from mtcpd_torch import kernels
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.denoise import denoise
+from mtcpd_torch.auto.estimate import estimate
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
+from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
-from mtcpd_torch.auto.stages import Outcome
-from mtcpd_torch.frontend import FrontEnd
-from mtcpd_torch.geometry import layout_of
+from mtcpd_torch.calling import clock, inputs
+from mtcpd_torch.calling.frontend import FrontEnd
+from mtcpd_torch.calling.geometry import layout_of
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.batching import in_chunks, in_light_chunks, is_tracked, new_result
 from mtcpd_torch.numerics.linear import eigh
@@ -181,7 +182,7 @@ def pursue_chunk(
     rows: slice,
     options: Options,
     recipe: Recipe | None = None,
-) -> tuple[Outcome, Tensor]:
+) -> tuple[Fit, Tensor]:
     """`auto` or `steering` on some samples, with the channel as `[B, S, A, M, N, K]`.
 
     The channel is yet to be multiplied by the factor `[B]` that is returned with it.
@@ -204,9 +205,9 @@ def pursue_chunk(
     terms = options.terms(MAX_RANK * len(batch.layout.shifts))
     combiners = 0 if noise.combiner is None else noise.combiner.shape[1]
 
-    def on(backend: str) -> Outcome:
+    def on(backend: str) -> Fit:
         own = _recipe(base, terms, options.rule != "noise", backend, combiners)
-        return denoise(y, pilots, layouts, noise, own)
+        return estimate(y, pilots, layouts, noise, own)
 
     backend = kernels.prepared(options.backend, y.device, batch.layout.aperture is not None)
     if backend == "numba" and options.backend == "auto":

@@ -1,20 +1,19 @@
-"""Samples before they are put on a grid, and the choice between two estimates of them."""
+"""What was measured of some samples, before they are put on a grid."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.stages import Outcome
-from mtcpd_torch.numerics.rows import Rows, in_order, marked, send
+from mtcpd_torch.numerics.rows import Rows, send
 from mtcpd_torch.numerics.small import cached
 
 _PREVIEW_ENTRIES, _FEWEST_ANTENNAS = 4096, 2
@@ -28,14 +27,13 @@ def preview_of(y: Tensor) -> NDArray[Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Measurement:
     """Normalised data that shares its times.
 
     Attributes:
         y: `[B, T, N, M, K]`.
         masks: bool `[B, T, K]`, the pilots.
         preview: the `preview_of` y.
-        scored: whether the estimate needs its `Outcome.score`.
     """
 
     y: Tensor
@@ -44,7 +42,15 @@ class Samples:
     layout: Layout
     given: GivenNoise
     recipe: Recipe
-    scored: bool = False
+
+    @property
+    def device(self) -> torch.device:
+        return self.y.device
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether each entry shows one entry of one channel, with no combiner or shared pilots."""
+        return self.given.combiner is None and len(self.layout.shifts) == 1
 
     @cached
     def patterns(self) -> list[Pattern]:
@@ -60,7 +66,7 @@ class Samples:
         """Some samples of `y` with all their antennas, to confirm what the preview suggests."""
         return self.y.detach().index_select(0, send(rows, self.y.device)).cpu().numpy()
 
-    def select(self, rows: Rows) -> Samples:
+    def select(self, rows: Rows) -> Measurement:
         """Some of the samples."""
         if rows.whole:
             return self
@@ -68,7 +74,7 @@ class Samples:
         masks, preview = self.masks[rows.host], self.preview[rows.host]
         return replace(self, y=y, masks=masks, preview=preview, given=given)
 
-    def snapshots(self, index: slice | list[int], layout: Layout) -> Samples:
+    def snapshots(self, index: slice | list[int], layout: Layout) -> Measurement:
         """Some of the snapshots, which have this `layout`."""
         y, masks, preview = self.y[:, index], self.masks[:, index], self.preview[:, index]
         given, combiner = self.given, self.given.combiner
@@ -76,14 +82,14 @@ class Samples:
             given = replace(given, combiner=combiner[:, index])
         return replace(self, y=y, masks=masks, preview=preview, layout=layout, given=given)
 
-    def without(self, held: int) -> Samples:
+    def without(self, held: int) -> Measurement:
         """Without the snapshot `held`, whose time is then the only one wanted."""
         times = self.layout.times
         others = [t for t in range(len(times)) if t != held]
         fewer = replace(self.layout, times=tuple(times[t] for t in others), at=(times[held],))
         return self.snapshots(others, fewer)
 
-    def measured(self) -> Samples:
+    def measured(self) -> Measurement:
         """Without the snapshots that have no pilots. Those must be the same in every sample."""
         if len(self.layout.times) == 1:
             return self
@@ -94,37 +100,5 @@ class Samples:
         times = tuple(layout.times[t] for t in seen)
         return self.snapshots(seen, replace(layout, times=times, at=layout.wanted))
 
-    def with_data(self, y: Tensor, **changes: Any) -> Samples:
+    def with_data(self, y: Tensor, **changes: Any) -> Measurement:
         return replace(self, y=y, preview=preview_of(y), **changes)
-
-
-Estimator = Callable[[Samples], Outcome]
-
-
-def with_rivals(
-    estimate: Estimator, samples: Samples, rivals: list[tuple[Rows, Estimator, float]]
-) -> Outcome:
-    """`estimate`, or a rival's where that has the lower score.
-
-    Each rival is for some samples of its own, and has a further cost.
-    """
-    if not rivals:
-        return estimate(samples)
-    scored = replace(samples, scored=True)
-    plain = np.ones(len(samples.y), bool)
-    x, parts = estimate(scored), []
-    for rows, rival, cost in rivals:
-        parts.append((rows, better(rows.take(x), rival(scored.select(rows)), cost)))
-        plain[rows.host] = False
-    if rest := Rows(plain, samples.y.device):
-        parts.append((rest, rest.take(x)))
-    return in_order(parts) if samples.scored else replace(in_order(parts), score=None)
-
-
-def better(first: Outcome, second: Outcome, cost: float) -> Outcome:
-    """Each sample's estimate with the lower score. The `second` has a further `cost`."""
-    assert first.score is not None
-    assert second.score is not None
-    second = replace(second, score=(score := second.score + cost))
-    (rows,) = marked(score < first.score)
-    return rows.put(first, rows.take(second)) if rows else first

@@ -9,10 +9,10 @@ import torch
 from scenes import Scene, db
 
 import mtcpd_torch as mt
-from mtcpd_torch.auto.factors.borders import with_peaks
-from mtcpd_torch.auto.factors.breaks import find_breaks
-from mtcpd_torch.auto.factors.phase_steps import around, phase_steps
 from mtcpd_torch.auto.model.pattern import pattern_of
+from mtcpd_torch.auto.nuisance.borders import with_peaks
+from mtcpd_torch.auto.nuisance.breaks import find_breaks
+from mtcpd_torch.auto.nuisance.phase_steps import around, phase_steps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 K = np.arange(144)

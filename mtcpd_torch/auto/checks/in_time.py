@@ -21,9 +21,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.factors.samples import Estimator, Samples
+from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout
-from mtcpd_torch.auto.stages import Outcome
+from mtcpd_torch.auto.nuisance.contender import Estimator
+from mtcpd_torch.auto.validate.held_out import held_out
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.rows import marked, send
 
@@ -40,16 +42,16 @@ def _powers(channel: Tensor) -> Tensor:
     return energy(channel.detach(), 3) / channel.shape[-3:].numel()
 
 
-def _channel_power(x: Outcome, known: list[int]) -> Tensor:
+def _channel_power(x: Fit, known: list[int]) -> Tensor:
     """That `[B, S]` of the true channel, from the estimates at the wanted times `known`."""
     return (_powers(x.channel[:, :, known]) + x.error[:, :, known].mean(3)).mean(2)
 
 
-def _on_device(values: NDArray[Any], x: Outcome) -> Tensor:
+def _on_device(values: NDArray[Any], x: Fit) -> Tensor:
     return send(values, x.error.device).to(x.error)
 
 
-def _line_error(x: Outcome, layout: Layout, first: int, second: int) -> Tensor:
+def _line_error(x: Fit, layout: Layout, first: int, second: int) -> Tensor:
     """What the line misses `[B, S, A]`, from the estimates at two wanted times."""
     a, b = (x.channel.detach()[:, :, i].flatten(2) for i in (first, second))
     powers = ((energy(a) + energy(b)) / 2).clamp_min(1e-30)
@@ -60,7 +62,7 @@ def _line_error(x: Outcome, layout: Layout, first: int, second: int) -> Tensor:
     return (change.square()[..., None] * growth).clamp_max(1) * (powers / a.shape[2])[..., None]
 
 
-def _restrained(x: Outcome, layout: Layout, first: int, second: int) -> Outcome:
+def _restrained(x: Fit, layout: Layout, first: int, second: int) -> Fit:
     """`x`, no further from its estimate at one wanted time than the change to another implies."""
     a, times = x.channel[:, :, first, None], np.array(layout.wanted)
     error = x.error[:, :, first, None].mean(3)
@@ -73,19 +75,19 @@ def _restrained(x: Outcome, layout: Layout, first: int, second: int) -> Outcome:
 
 
 def _tested(
-    estimate: Estimator, samples: Samples, x: Outcome, powers: Tensor, held: int, own: int
-) -> Outcome:
+    estimate: Estimator, measurement: Measurement, x: Fit, powers: Tensor, held: int, own: int
+) -> Fit:
     """`x`, corrected by how the estimate without snapshot `held` fares at that snapshot.
 
     That is the wanted time `own` of `x`, and the channel has the `powers[B, S]`.
     """
-    layout, other = samples.layout, estimate(samples.without(held))
-    guess = other.channel.detach()[:, :, 0]
-    known = x.channel.detach()[:, :, own]
+    layout, other = measurement.layout, estimate(measurement.without(held))
+    # The estimate with that snapshot stands in for the data, as it has less noise.
+    guess, known = other.channel[:, :, 0].flatten(0, 1), x.channel[:, :, own].flatten(0, 1)
+    everywhere = torch.ones((), dtype=torch.bool, device=guess.device)
+    test = held_out(known, guess, everywhere, powers.new_zeros(len(guess)))
     claimed = (other.error[:, :, 0] + x.error[:, :, own]).mean(2).clamp_min(1e-30)
-    factor = _powers(guess - known) / claimed
-    confirmed = (guess.conj() * known).real.mean((2, 3, 4)) / _powers(guess).clamp_min(1e-30)
-
+    factor, confirmed = test.error.view_as(claimed) / claimed, test.confirmed.view_as(claimed)
     failed = (factor > 1) & (other.cause[:, None] == 0)
     reach = _on_device((2 * layout.distances / layout.step).clip(0, 1) ** 2, x) * failed[..., None]
     error = x.error * (1 + (factor[..., None] - 1) * reach)[..., None]
@@ -97,7 +99,7 @@ def _tested(
     )
 
 
-def _faded(x: Outcome, horizons: NDArray[np.float64], powers: Tensor) -> Outcome:
+def _faded(x: Fit, horizons: NDArray[np.float64], powers: Tensor) -> Fit:
     """`x`, faded out so many `horizons[A]` from the data. The channel has the `powers[B, S]`."""
     kept = _on_device(np.exp(-((horizons - 1).clip(0, 9) ** 2)), x)
     kept = torch.where(x.cause[:, None, None] > 0, 1, kept)[..., None]
@@ -105,39 +107,61 @@ def _faded(x: Outcome, horizons: NDArray[np.float64], powers: Tensor) -> Outcome
     return replace(x, channel=x.channel * kept[..., None, None], error=error)
 
 
-def with_unseen_times(estimate: Estimator, samples: Samples) -> Outcome:
-    """`estimate`, corrected at the wanted times that are away from the snapshots."""
-    layout, times = samples.layout, samples.layout.times
-    if layout.at is None or len(times) == 1 or layout.distances.max() < NEAR * layout.step:
-        return estimate(samples)
-    duration = min(times[-1] - times[0], WINDOW * layout.step)
-    horizons = layout.distances / max(_HORIZON * layout.step, 2 * duration)
-    # The snapshot to hold out is the one nearest to the wanted time that is hardest to reach.
-    hardest = layout.wanted[layout.distances.argmax()]
+def _has_unseen_times(layout: Layout) -> bool:
+    if layout.at is None or len(layout.times) == 1:
+        return False
+    return bool(layout.distances.max() >= NEAR * layout.step)
+
+
+def _horizons(layout: Layout) -> NDArray[np.float64]:
+    """How many horizons `[A]` each wanted time lies from the data."""
+    duration = min(layout.times[-1] - layout.times[0], WINDOW * layout.step)
+    return layout.distances / max(_HORIZON * layout.step, 2 * duration)
+
+
+def _anchors(layout: Layout) -> list[int]:
+    """The snapshot to hold out, one beside it, and any that show the channel's power.
+
+    The first is the one nearest to the wanted time that is hardest to reach.
+    """
+    times, hardest = layout.times, layout.wanted[layout.distances.argmax()]
     held = int(abs(np.subtract(times, hardest)).argmin())
     if times[0] < hardest < times[-1]:
         held = min(max(held, 1), len(times) - 2)
-    needed = [times[held], times[held - 1 if held else 1]]
-    needed += [times[0], times[len(times) // 2]] * bool(horizons.max() > 1)  # for the power
-    at = (*layout.at, *(t for t in dict.fromkeys(needed) if t not in layout.at))
-    own, beside, *_ = known = list(map(at.index, needed))
+    far = bool(_horizons(layout).max() > 1)
+    return [held, held - 1 if held else 1, *[0, len(times) // 2] * far]
 
-    count, layout = len(layout.at), replace(layout, at=at)
-    samples = replace(samples, layout=layout)
-    horizons = np.pad(horizons, (0, len(at) - count))
-    x = estimate(samples)
+
+def anchored(measurement: Measurement) -> Measurement:
+    """The same, with the `_anchors` wanted too, after the other times."""
+    layout = measurement.layout
+    if not _has_unseen_times(layout):
+        return measurement
+    needed = dict.fromkeys(layout.times[t] for t in _anchors(layout))
+    at = (*layout.wanted, *(t for t in needed if t not in layout.wanted))
+    return replace(measurement, layout=replace(layout, at=at))
+
+
+def with_unseen_times(x: Fit, measurement: Measurement, asked: Layout, estimate: Estimator) -> Fit:
+    """The fit `x` of an `anchored` measurement, at the times `asked`, corrected where unseen."""
+    if not _has_unseen_times(asked):
+        return x
+    layout, times, count = measurement.layout, asked.times, len(asked.wanted)
+    held, *_ = anchors = _anchors(asked)
+    own, beside, *_ = known = [layout.wanted.index(times[t]) for t in anchors]
+    horizons = _horizons(layout)
     line = _line_error(x, layout, own, beside) * _on_device(horizons < 2, x)
     claimed = x.error.mean(3)
     if len(times) == 2:
         x = replace(x, error=x.error + (line - claimed).clamp_min(0)[..., None])
         if layout.distances.max() > layout.step:
             x = _restrained(x, layout, own, beside)
-    elif not samples.recipe.fixed:
+    elif not measurement.recipe.fixed:
         (rows,) = marked((line > _WORTH_A_TEST * claimed).flatten(1).any(1) & (x.cause == 0))
         if rows:
             some = rows.take(x)
             powers = _channel_power(some, known)
-            x = rows.put(x, _tested(estimate, samples.select(rows), some, powers, held, own))
+            x = rows.put(x, _tested(estimate, measurement.select(rows), some, powers, held, own))
     if horizons.max() > 1:
         x = _faded(x, horizons, _channel_power(x, known))
     return replace(x, channel=x.channel[:, :, :count], error=x.error[:, :, :count])

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mtcpd_torch.auto.factors.borders import FEWEST_WITH_GAPS, Breaks, lattices_of, with_peaks
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.nuisance.borders import FEWEST_WITH_GAPS, Breaks, lattices_of, with_peaks
 from mtcpd_torch.numerics.small import host_matmul
 
 _FAINTEST = 1e-5

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mtcpd_torch.auto.factors.borders import Breaks, lattices_of, side_of, with_peaks
-from mtcpd_torch.auto.factors.differences import steep_borders
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.nuisance.borders import Breaks, lattices_of, side_of, with_peaks
+from mtcpd_torch.auto.nuisance.differences import steep_borders
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.small import host_matmul
 

@@ -1,0 +1,1 @@
+"""Checks of the best fit against further fits, and against the data itself."""

@@ -1,0 +1,67 @@
+"""What an unreliable sample gets: its data, with straight lines between the pilots."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.measurement import Measurement
+from mtcpd_torch.auto.model.grid import per_sample
+from mtcpd_torch.auto.observe.combiner import pseudo_inverse
+from mtcpd_torch.auto.validate.check import OVERFLOW
+from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
+from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.rows import grouped, marked, send
+
+_REPORTED = ("channel", "error", "profile", "noise_var", "excess", "shares")
+
+
+def _lines(x: Fit, measurement: Measurement) -> Fit:
+    """For a measurement with pilots in every snapshot."""
+    y, layout, combiner = measurement.y, measurement.layout, measurement.given.combiner
+    pilots, noise = send(measurement.masks, y.device), x.noise_var
+    powers = energy(y.detach(), 4) / (pilots.sum((1, 2)) * y.shape[2:4].numel())
+    if x.excess.shape[1]:
+        noise = noise + x.excess.diagonal(dim1=1, dim2=2).real.mean(1)
+    if combiner is not None:  # what the chains do not see is as strong as what they do
+        y = matmul(pseudo_inverse(combiner)[0].to(y.dtype)[:, :, None], y)
+        noise = noise + powers * max(1 - combiner.shape[2] / combiner.shape[3], 0)
+    filled = y if measurement.masks.all() else linear_fill(y, pilots[:, :, None, None])
+    times, wanted = (send(np.array(t, float), y.device) for t in (layout.times, layout.wanted))
+    weights = linear_weights(times, wanted)
+    channel = matmul(weights.to(y.dtype), filled.flatten(2)).view_as(x.channel)
+
+    # Off the pilots, its distance from the model's estimate is all that is known of its error.
+    lag, nearest = (wanted[:, None] - times).abs().min(1)
+    seen = (pilots[:, nearest] & (lag < 1e-9 * layout.step)[:, None])[:, None]
+    apart = power((channel - x.channel).detach()).mean((3, 4)) + x.error
+    error = per_sample(noise, 4) + apart.minimum(2 * per_sample(powers, 4)) * ~seen
+    return replace(x, channel=channel, error=error, profile=torch.ones_like(x.profile))
+
+
+def as_it_came(x: Fit, measurement: Measurement) -> Fit:
+    """`x` with the data itself for the samples that have a cause, or whose fit is not finite."""
+    total = x.error.sum((1, 2, 3))
+    if measurement.layout.at is not None:  # at the snapshots, the error follows from the channel
+        total = total + x.channel.detach().sum((1, 2, 3, 4, 5)).real
+    cause = torch.where(total.isfinite(), x.cause, OVERFLOW)
+    (failed,) = marked(cause)
+    if not failed:
+        return x
+    figures: dict[str, Any] = {name: getattr(x, name) for name in _REPORTED}
+    figures = {name: torch.where(z.isfinite(), z, 0) for name, z in figures.items()}
+    x = replace(x, cause=cause, **figures)
+    if len(measurement.layout.shifts) > 1:  # the data is a sum of streams, and no estimate of any
+        return x
+    own = measurement.select(failed)
+    masks = own.masks & (own.y != 0).any(3).any(2).cpu().numpy()
+    own = replace(own, masks=np.where(masks.any((1, 2), keepdims=True), masks, own.masks))
+    for _, rows in grouped([mask.any(1).tobytes() for mask in own.masks], own.device):
+        some = failed.among(rows)
+        x = some.put(x, _lines(some.take(x), own.select(rows).measured()))
+    return x

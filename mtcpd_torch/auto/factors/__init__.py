@@ -1,1 +1,0 @@
-"""Factors that a transmitter or receiver puts on the channel, found from the data."""

@@ -1,0 +1,248 @@
+"""Sub-bands with gains of their own: precoding bundles, bonded channels, and empty parts of a band.
+
+Sub-bands with the same pilots become further ports of one sample. So they share the paths and the
+noise, and each path has a free gain in each of them. If they differ by only a phase, that is taken
+out instead, and the band is estimated as a whole.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise, takewhile
+from typing import Any
+
+import numpy as np
+import torch
+from einops import rearrange, reduce
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.measurement import Measurement, preview_of
+from mtcpd_torch.auto.model.grid import per_sample
+from mtcpd_torch.auto.model.layout import Layout
+from mtcpd_torch.auto.nuisance.borders import Breaks, roundness
+from mtcpd_torch.auto.nuisance.breaks import find_breaks
+from mtcpd_torch.auto.nuisance.contender import Contender, Nuisance, Proposal, joined
+from mtcpd_torch.auto.nuisance.phase_steps import around, phase_steps
+from mtcpd_torch.numerics.algebra import phasors, power
+from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, send
+
+_BREAK_COST = 10.0
+"""What the choice of a border adds to the score."""
+
+_ROUND = 8
+"""A border between two pilots is taken as exact if it has this `roundness`."""
+
+
+def _alike(measurement: Measurement, breaks: Breaks) -> list[list[slice]]:
+    """The sub-bands in groups with the same pilots, the widest group first."""
+    groups = defaultdict(list)
+    for start, end in pairwise([0, *breaks, measurement.y.shape[-1]]):
+        groups[measurement.masks[0, :, start:end].tobytes()].append(slice(start, end))
+    return sorted(groups.values(), key=lambda bands: -sum(b.stop - b.start for b in bands))
+
+
+def _in_doubt(border: int, before: int, after: int, breaks: Breaks) -> tuple[int, int]:
+    """The last subcarrier that is surely ahead of a border, and the first that is surely behind it.
+
+    The border lies between the pilots `before` and `after`.
+    """
+    if roundness(border) < _ROUND:
+        return before, after
+    widths = np.diff(breaks if len(breaks) > 2 else (0, *breaks))
+    if len(widths) > 1 and (widths == widths[0]).all():
+        return border - 1, border
+    rivals = [k for k in range(before + 1, after + 1) if roundness(k) >= _ROUND]
+    return rivals[0] - 1, rivals[-1]
+
+
+def _across_borders(x: Fit, columns: NDArray[np.int64], breaks: Breaks) -> Fit:
+    """`x` with a straight line over the subcarriers that may lie on either side of a border."""
+    for border in breaks:
+        pilots = columns[columns.searchsorted(border) + np.arange(-1, 1)].tolist()
+        before, after = _in_doubt(border, pilots[0], pilots[1], breaks)
+        if after == before + 1:
+            continue
+        gap, ends = slice(before + 1, after), x.channel[..., [before, after]]
+        jump = ends.diff()
+        shares = torch.linspace(0, 1, after - before + 1, device=jump.device)[1:-1].to(x.error)
+        x.channel[..., gap] = ends[..., :1] + shares * jump
+        at_ends = x.error[..., [before, after]].mean(3, keepdim=True)
+        x.error[..., gap] = at_ends + power(jump.detach()).mean((3, 4)) * shares * (1 - shares)
+    return x
+
+
+def _pilots(measurement: Measurement) -> NDArray[np.int64]:
+    return np.flatnonzero(measurement.masks[0].any(0))
+
+
+def _side_by_side(x: Fit, bands: list[slice], layout: Layout) -> Fit:
+    """From a fit whose ports are these sub-bands to one with them along its subcarriers."""
+    channel = x.channel.unflatten(3, (len(bands), -1))
+    if len(layout.shifts) > 1:  # the streams' codes count their phases from subcarrier 0
+        cycles = np.outer(layout.shifts, [band.start for band in bands]) / layout.divisions
+        turns = phasors(send(2 * math.pi * cycles, channel.device), channel.dtype)
+        channel = channel * turns[:, None, :, None, None, None]
+    gains = x.paths.gains[..., : x.paths.gains.shape[2] // len(bands)]
+    turns = phasors(2 * math.pi * bands[0].start * x.paths.delay, gains.dtype)
+    return replace(
+        x,
+        channel=rearrange(channel, "b s a band n m k -> b s a n m (band k)"),
+        error=x.error.repeat(1, 1, 1, len(bands)),
+        profile=reduce(x.profile, "b (band n) m -> b n m", "mean", band=len(bands)),
+        paths=replace(x.paths, gains=gains * turns[..., None]),
+    )
+
+
+@dataclass(eq=False)
+class Subbands(Nuisance):
+    """For samples that share their pilots. The widest group of sub-bands shows the noise."""
+
+    breaks: Breaks
+    _level: Tensor | None = None  # that noise, while the other groups are fitted
+
+    def undo(self, measurement: Measurement) -> Iterator[Measurement]:
+        for bands in _alike(measurement, self.breaks):
+            y, given = torch.cat([measurement.y[..., band] for band in bands], 2), measurement.given
+            given = replace(given, level=self._level) if given.level is None else given
+            masks = measurement.masks[..., bands[0]]
+            yield measurement.with_data(y, masks=masks, given=given).measured()
+
+    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
+        groups, parts = _alike(measurement, self.breaks), []
+        for bands, x in zip(groups, fits, strict=True):
+            parts.append(_side_by_side(x, bands, measurement.layout))
+            self._level = parts[0].noise_var
+        self._level = None
+        columns = np.concatenate([np.r_[tuple(bands)] for bands in groups])
+        order = send(columns.argsort(), measurement.device)
+        whole = replace(
+            functools.reduce(joined, parts),
+            channel=torch.cat([x.channel for x in parts], -1)[..., order],
+            error=torch.cat([x.error for x in parts], -1)[..., order],
+        )
+        return _across_borders(whole, _pilots(measurement), self.breaks)
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseSteps(Nuisance):
+    breaks: Breaks
+    steps: NDArray[np.float64]  # [B, borders], in radians
+
+    def select(self, rows: Rows) -> PhaseSteps:
+        return replace(self, steps=self.steps[rows.host])
+
+    def _factors(self, y: Tensor) -> Tensor:
+        band = np.searchsorted(self.breaks, np.arange(y.shape[-1]), "right")
+        phases = np.pad(self.steps.cumsum(1), [(0, 0), (1, 0)])[:, band]
+        return phasors(send(phases, y.device), y.dtype)
+
+    def undo(self, measurement: Measurement) -> Iterator[Measurement]:
+        y = measurement.y
+        yield measurement.with_data(y * per_sample(self._factors(y).conj(), 5))
+
+    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
+        x = next(fits)
+        x = replace(x, channel=x.channel * per_sample(self._factors(measurement.y), 6))
+        return _across_borders(x, _pilots(measurement), self.breaks)
+
+
+def _found(measurement: Measurement) -> list[Breaks]:
+    """Each sample's borders. Those that the preview suggests are confirmed on all antennas."""
+    result: list[Breaks] = [()] * len(measurement.y)
+    for pattern, rows in grouped(measurement.patterns, measurement.device):
+        preview = measurement.preview if rows.whole else measurement.preview[rows.host]
+        some, found = rows.host, find_breaks(preview, pattern, measurement.preview_is_partial)
+        if measurement.preview_is_partial and any(found):
+            some = some[list(map(bool, found))]
+            found = find_breaks(measurement.on_host(some), pattern)
+        for row, breaks in zip(some, found, strict=True):
+            result[row] = breaks
+    return result
+
+
+def _proposals(
+    contender: Contender, found: list[Breaks], depth: int | None, **how: Any
+) -> Iterator[Proposal]:
+    if any(found):
+        labels = list(zip(contender.measurement.patterns, found, strict=True))
+        for (_, breaks), rows in grouped(labels, contender.measurement.device):
+            if breaks:
+                yield contender.propose(rows, Subbands(breaks), depth, warm=False, **how)
+
+
+def _last(contender: Contender) -> Nuisance | None:
+    return contender.nuisances[-1] if contender.nuisances else None
+
+
+def parted(contender: Contender) -> Iterator[Proposal]:
+    """The borders that the data shows. They stand until `whole` challenges them."""
+    if not isinstance(_last(contender), Subbands) and (measurement := contender.seen()):
+        yield from _proposals(contender, _found(measurement), None, certain=True)
+
+
+def parted_again(contender: Contender) -> Iterator[Proposal]:
+    """The borders so far, and those that the sub-bands show."""
+    old = _last(contender)
+    if not isinstance(old, Subbands) or (measurement := contender.seen(-1)) is None:
+        return
+    new: list[set[int]] = [set() for _ in measurement.y]
+    for bands, part in zip(_alike(measurement, old.breaks), old.undo(measurement), strict=True):
+        for own, breaks in zip(new, _found(part), strict=True):
+            own.update(band.start + k for band in bands for k in breaks)
+    yield from _proposals(
+        contender,
+        [tuple(sorted({*old.breaks, *x})) if x else () for x in new],
+        -1,
+        cost=_BREAK_COST,
+    )
+
+
+def turned(contender: Contender) -> Iterator[Proposal]:
+    """One band with a step of the phase at each border, where that explains the sub-bands."""
+    old = _last(contender)
+    if not isinstance(old, Subbands) or (measurement := contender.seen(-1)) is None:
+        return
+    x, pilots, device = contender.fit, measurement.masks[0].all(0), measurement.device
+    # Streams that share their pilots have phases of their own, and so do pasted hops.
+    if (
+        not pilots.any()
+        or measurement.layout != contender.measurement.layout
+        or len(measurement.layout.shifts) > 1
+    ):
+        return
+    vectors = measurement.y.detach().flatten(1, 3)[
+        ..., send(around(old.breaks, len(pilots)), device)
+    ]
+    h = preview_of(x.channel[:, :, contender.measurement.layout.distances.argmin()])
+    borders, steps, plain = phase_steps(
+        vectors.transpose(1, 2).cpu().numpy(),
+        h.reshape(len(h), -1, len(pilots)),
+        x.noise_var.cpu().numpy(),
+        pilots,
+        old.breaks,
+    )
+    # The score is too low for a dense fit of each sub-band, so plain steps get 1 off per entry.
+    costs = len(old.breaks) - plain * (vectors.shape[1] * pilots.sum())
+    for (exact, cost), rows in grouped(list(zip(borders, costs.tolist(), strict=True)), device):
+        if exact is not None:
+            yield contender.propose(rows, PhaseSteps(exact, steps[rows.host]), -1, cost=cost)
+
+
+def parted_after_turning(contender: Contender) -> Iterator[Proposal]:
+    """The borders that were hidden by the steps of the phase."""
+    if isinstance(_last(contender), PhaseSteps) and (measurement := contender.seen()):
+        yield from _proposals(contender, _found(measurement), None, cost=_BREAK_COST)
+
+
+def whole(contender: Contender) -> Iterator[Proposal]:
+    """The band without any border after all."""
+    kept = tuple(takewhile(lambda x: not isinstance(x, Subbands | PhaseSteps), contender.nuisances))
+    if len(kept) < len(contender.nuisances):
+        rows = all_rows(len(contender.rows), contender.rows.device)
+        yield Proposal(rows, kept, cost=-_BREAK_COST, warm=False)
