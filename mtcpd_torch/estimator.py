@@ -103,6 +103,18 @@ def estimate(
     return result
 
 
+def handed_out(result: Estimate, shape: Sequence[int], like: Array) -> Estimate:
+    """`result[B, ...]` with the caller's batch `shape`, and in arrays of the kind of `like`."""
+
+    def converted(x: Tensor) -> Array:
+        x = x if len(shape) == 1 else x.reshape((*shape, *x.shape[1:]))
+        if isinstance(like, np.ndarray):
+            return x.numpy()
+        return x.clone() if x.is_inference() and not torch.is_inference_mode_enabled() else x
+
+    return map_tensors(converted, result)
+
+
 def run(
     y: Array, options: Options, *given: Any, recipe: Recipe | None = None, **named: Any
 ) -> tuple[Estimate, Counter[str]]:
@@ -117,13 +129,7 @@ def run(
         if recipe is None:
             warn_if_misfit(options.array, batch, result)
 
-        def handed_out(x: Tensor) -> Array:
-            x = x if len(batch.shape) == 1 else x.reshape((*batch.shape, *x.shape[1:]))
-            if isinstance(y, np.ndarray):
-                return x.numpy()
-            return x.clone() if x.is_inference() and not torch.is_inference_mode_enabled() else x
-
-        return map_tensors(handed_out, result), count_causes(cause)
+        return handed_out(result, batch.shape, y), count_causes(cause)
 
     refuse_transforms()
     # The control flow depends on the data, so it leaves a compiled graph.

@@ -57,6 +57,12 @@ class Estimate:
         paths: the plane waves that "auto" or "steering" found, and None for other methods.
         reliable: bool `[...]`, False where the data contradicts the model. The channel is then the
             input, with straight lines between its pilots.
+        subcarrier_error_var: `error_var` on each subcarrier, `[..., K]` or `[..., A, K]`.
+        snr: `[...]`, the channel's power per entry on its pilots, over `noise_var`; linear.
+        timing_offset: `[...]`, the delay of the first arrival in units of 1 / subcarrier spacing,
+            which is negative if it is early. It means nothing unless the channel is `detected`.
+        detected: bool `[...]`, False where noise alone explains the pilots. Noise is detected in
+            about one sample of 1000.
     """
 
     channel: Tensor
@@ -68,6 +74,10 @@ class Estimate:
     reliable: Tensor | None = None
     _excess: Tensor | None = field(default=None, repr=False)
     """`[..., M, M]`: `noise_cov` above `noise_var`. It has no rows if every sample's is white."""
+    subcarrier_error_var: Tensor | None = None
+    snr: Tensor | None = None
+    timing_offset: Tensor | None = None
+    detected: Tensor | None = None
 
     @property
     def noise_cov(self) -> Tensor:

@@ -15,7 +15,7 @@ from mtcpd_torch.auto.checks.chains import with_held_out_chains
 from mtcpd_torch.auto.checks.fallback import as_it_came
 from mtcpd_torch.auto.checks.in_time import anchored, with_unseen_times
 from mtcpd_torch.auto.fit import Fit
-from mtcpd_torch.auto.measurement import Measurement, preview_of
+from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import mixed
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.nuisance import hops, in_time, offsets, subbands, unmeasured
@@ -57,12 +57,12 @@ def estimate(
 
     Each sample has its own layout. The search starts from the `prior`.
     """
-    preview, parts = preview_of(y), []
-    masks = informative(y.detach(), preview, pilots)
-    blocks = unmeasured.blocks_of(y.detach(), preview, masks, layouts[0], given)
+    given_as, parts = Measurement(y, pilots, layouts[0], given, recipe), []
+    masks = informative(y.detach(), given_as.preview, pilots)
+    blocks = unmeasured.blocks_of(y.detach(), given_as.preview, masks, given)
     labels = [(m.any(1).tobytes(), *x) for m, *x in zip(masks, layouts, blocks, strict=True)]
     for (_, layout, cut), rows in grouped(labels, y.device):
-        whole = Measurement(y, masks, preview, layout, given, recipe).select(rows)
+        whole = given_as.changed(masks=masks, layout=layout).select(rows)
         cuts = (*cut, in_time.SEGMENTS)
         x = through(
             cuts, whole.measured(), partial(_tested, prior=None if cut else rows.take(prior))

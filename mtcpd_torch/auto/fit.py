@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mtcpd_torch.auto.arrivals import arrivals
 from mtcpd_torch.auto.filters.combine import apply_filters
 from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.measurement import Measurement
@@ -24,7 +27,9 @@ from mtcpd_torch.auto.search.explanations import Explanations, search, with_own_
 from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.auto.validate.check import is_suspect, overlooked, validate
 from mtcpd_torch.auto.validate.score import akaike_score
-from mtcpd_torch.numerics.rows import grouped, in_order, marked
+from mtcpd_torch.numerics.algebra import full
+from mtcpd_torch.numerics.rows import Rows, grouped, in_order, marked
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.result import Paths
 
 
@@ -42,24 +47,33 @@ class Fit:
     rank: Tensor  # [B]
     paths: Paths
     prior: Prior
+    detected: Tensor  # [B, S], bool: see `arrivals`
+    timing: Tensor  # [B, S]
+    signal: Tensor  # [B, 2]: the channel's energy on the pilots, and the number of their entries
     suspect: Tensor  # [B], bool: see `is_suspect`
     score: Tensor | None = None  # [B]: see `akaike_score`
 
 
-def fit(measurement: Measurement, prior: Prior | None, scored: bool) -> Fit:
-    """The fit of samples with pilots in every snapshot. It has a score if `scored`."""
-    layout, patterns, parts = measurement.layout, measurement.patterns, []
+def on_grids(measurement: Measurement, layout: Layout) -> Iterator[tuple[Rows, Tensor, Grid]]:
+    """The samples with one kind of pilots, their data `[B, T, N, M, P]`, and their grid."""
+    patterns = measurement.patterns
     for _, rows in grouped([pattern.kind for pattern in patterns], measurement.device):
-        own = [patterns[row] for row in rows.host]
+        own, y = [patterns[row] for row in rows.host], rows.take(measurement.y)
         for pattern in set(own):
             _check_width(layout, pattern)
-        y, given, start = rows.take((measurement.y, measurement.given, prior))
-        size = max(len(pattern.columns) for pattern in own)
-        grid = Grid.of(layout.in_steps(), own, size, y.dtype, y.device)
+        grid = Grid.of(layout, own, max(len(x.columns) for x in own), y.dtype, y.device)
         data = grid.pick(y)
         if not grid.unweighted:
             data = torch.where(grid.pilots[:, :, None, None], data, 0)
-        parts.append((rows, _on_grid(data, grid, given, start, measurement.recipe, scored)))
+        yield rows, data, grid
+
+
+def fit(measurement: Measurement, prior: Prior | None, scored: bool) -> Fit:
+    """The fit of samples with pilots in every snapshot. It has a score if `scored`."""
+    layout, parts = measurement.layout, []
+    for rows, y, grid in on_grids(measurement, layout.in_steps()):
+        given, start = rows.take((measurement.given, prior))
+        parts.append((rows, _on_grid(y, grid, given, start, measurement.recipe, scored)))
     x = in_order(parts)
     if layout.step == 1 or x.paths.doppler is None:
         return x
@@ -118,6 +132,14 @@ def _excess(noise: Noise, grid: Grid, level: Tensor, noise_var: Tensor) -> Tenso
     return covariance - torch.diag_embed(noise_var[:, None].expand(-1, covariance.shape[1]))
 
 
+@bookkeeping
+def _signal(
+    xp: Any, shares: Numbers, freedom: Numbers, level: Numbers, count: Numbers, rows: int
+) -> tuple[Numbers]:
+    """`Fit.signal`. A Wiener filter lacks one noise variance of it per degree of freedom."""
+    return (xp.stack([shares.sum(1) + freedom * level, rows * count + 0 * level], 1),)
+
+
 def _as_fit(
     y: Tensor,
     x: Filtered,
@@ -135,14 +157,20 @@ def _as_fit(
         excess = _excess(observed.noise, observed.observation.grid, level, noise_var).to(y.dtype)
     elif given is not None and (level != given).any():
         excess = torch.diag_embed((level - given)[:, None].expand(-1, y.shape[3])).to(y.dtype)
-    places, energy = found.waves.terms
-    reals = (x.error, x.profile, noise_var, x.shares, energy / found.level[:, None])
-    channel = x.channel
-    channel = channel if channel.dtype == y.dtype else channel.to(y.dtype)
-    paths = replace(x.paths, gains=x.paths.gains.to(y.dtype))
-    error, profile, noise_var, shares, strength = [
+    (places, energy), chances = found.waves.terms, found.waves.chances
+    observation, grid = observed.observation, observed.observation.grid
+    (signal,) = _signal(x.shares, x.freedom, level, grid.count, observation.rows)
+    reals = (x.error, x.profile, noise_var, x.shares, energy / found.level[:, None], signal)
+    error, profile, noise_var, shares, strength, signal = [
         a if a.dtype == real else a.to(real) for a in reals
     ]
+    chances = (
+        full((*strength.shape, 1), 1.0, real, y.device) if chances is None else chances.to(real)
+    )
+    prior = Prior(places, strength, chances)
+    detected, timing = arrivals(prior, observation)
+    channel = x.channel if x.channel.dtype == y.dtype else x.channel.to(y.dtype)
+    paths = replace(x.paths, gains=x.paths.gains.to(y.dtype))
     return Fit(
         channel=channel.reshape(*channel.shape[:3], y.shape[2], -1, channel.shape[-1]),
         error=error,
@@ -153,7 +181,10 @@ def _as_fit(
         shares=shares,
         rank=x.rank,
         paths=paths,
-        prior=Prior(places, strength),
+        prior=prior,
+        detected=detected,
+        timing=timing,
+        signal=signal,
         suspect=is_suspect(x, observed),
     )
 
@@ -166,4 +197,6 @@ def without_paths(x: Fit, measurement: Measurement) -> Fit:
     places = nothing[..., None].expand(-1, -1, 3 if aperture is None else COORDINATES)
     located = () if aperture is None else (places[..., :3], nothing)
     paths = Paths(places[..., :2], nothing, gains, nothing > 0, nothing, *located)
-    return replace(x, paths=paths, prior=Prior(places, x.prior.strength[:, :0]))
+    return replace(
+        x, paths=paths, prior=Prior(places, x.prior.strength[:, :0], x.prior.chances[:, :0])
+    )

@@ -33,12 +33,10 @@ class Measurement:
     Attributes:
         y: `[B, T, N, M, K]`.
         masks: bool `[B, T, K]`, the pilots.
-        preview: the `preview_of` y.
     """
 
     y: Tensor
     masks: NDArray[np.bool_]
-    preview: NDArray[Any]
     layout: Layout
     given: GivenNoise
     recipe: Recipe
@@ -51,6 +49,10 @@ class Measurement:
     def is_direct(self) -> bool:
         """Whether each entry shows one entry of one channel, with no combiner or shared pilots."""
         return self.given.combiner is None and len(self.layout.shifts) == 1
+
+    @cached
+    def preview(self) -> NDArray[Any]:
+        return preview_of(self.y)
 
     @cached
     def patterns(self) -> list[Pattern]:
@@ -66,21 +68,30 @@ class Measurement:
         """Some samples of `y` with all their antennas, to confirm what the preview suggests."""
         return self.y.detach().index_select(0, send(rows, self.y.device)).cpu().numpy()
 
+    def changed(self, **changes: Any) -> Measurement:
+        """The same data, whose preview is not made again."""
+        other = replace(self, **changes)
+        if "preview" in vars(self):
+            vars(other)["preview"] = self.preview
+        return other
+
     def select(self, rows: Rows) -> Measurement:
         """Some of the samples."""
         if rows.whole:
             return self
         y, given = rows.take((self.y, self.given))
-        masks, preview = self.masks[rows.host], self.preview[rows.host]
-        return replace(self, y=y, masks=masks, preview=preview, given=given)
+        other = replace(self, y=y, masks=self.masks[rows.host], given=given)
+        if "preview" in vars(self):
+            vars(other)["preview"] = self.preview[rows.host]
+        return other
 
     def snapshots(self, index: slice | list[int], layout: Layout) -> Measurement:
         """Some of the snapshots, which have this `layout`."""
-        y, masks, preview = self.y[:, index], self.masks[:, index], self.preview[:, index]
+        y, masks = self.y[:, index], self.masks[:, index]
         given, combiner = self.given, self.given.combiner
         if combiner is not None and combiner.shape[1] > 1:
             given = replace(given, combiner=combiner[:, index])
-        return replace(self, y=y, masks=masks, preview=preview, layout=layout, given=given)
+        return replace(self, y=y, masks=masks, layout=layout, given=given)
 
     def without(self, held: int) -> Measurement:
         """Without the snapshot `held`, whose time is then the only one wanted."""
@@ -101,4 +112,4 @@ class Measurement:
         return self.snapshots(seen, replace(layout, times=times, at=layout.wanted))
 
     def with_data(self, y: Tensor, **changes: Any) -> Measurement:
-        return replace(self, y=y, preview=preview_of(y), **changes)
+        return replace(self, y=y, **changes)

@@ -39,5 +39,6 @@ def mixed(x: Fit, other: Fit, trusted: bool) -> Fit:
         error=error.maximum(first.minimum(second) / 2),
         profile=torch.lerp(x.profile, other.profile, usual[..., None]),
         shares=torch.lerp(x.shares, other.shares, usual),
+        signal=torch.lerp(x.signal / x.signal[:, 1:], other.signal / other.signal[:, 1:], usual),
         cause=x.cause.minimum(other.cause),
     )

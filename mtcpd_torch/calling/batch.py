@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -17,7 +18,10 @@ from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.estimate import estimate
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
+from mtcpd_torch.auto.model.pattern import pattern_of
+from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
 from mtcpd_torch.calling import clock, inputs
 from mtcpd_torch.calling.frontend import FrontEnd
@@ -154,16 +158,28 @@ class Batch:
 
 @bookkeeping
 def _rescaled(
-    _: Any, scale: Numbers, gain: Numbers, noise_var: Numbers, error: Numbers, gains: Numbers
+    xp: Any,
+    scale: Numbers,
+    gain: Numbers,
+    noise_var: Numbers,
+    error: Numbers,
+    gains: Numbers,
+    signal: Numbers,
 ) -> tuple[Numbers, ...]:
     factor = gain[:, None, None]
-    return noise_var * scale * scale, error * factor[:, None] * factor[:, None], gains * factor
+    signal = xp.stack([signal[:, 0] * gain * gain, signal[:, 1]], 1)
+    error = error * factor[:, None] * factor[:, None]
+    return noise_var * scale * scale, error, gains * factor, signal
 
 
 @bookkeeping
-def _summary(_: Any, error: Numbers, energies: Numbers, cause: Numbers) -> tuple[Numbers, ...]:
-    """The mean error `[B, A]`, which samples are reliable, and the share of each structure."""
-    return error[:, 0].mean(2), cause == 0, *(energies / (energies.sum(1)[:, None] + 1e-36)).T
+def _summary(
+    _: Any, error: Numbers, energies: Numbers, cause: Numbers, signal: Numbers, noise_var: Numbers
+) -> tuple[Numbers, ...]:
+    """The mean error `[B, A]`, which samples are reliable, their SNR, and their shares."""
+    snr = signal[:, 0] / signal[:, 1] / noise_var.clip(1e-37)
+    shares = energies / (energies.sum(1)[:, None] + 1e-36)
+    return error[:, 0].mean(2), cause == 0, snr, *shares.T
 
 
 @lru_cache(maxsize=32)
@@ -182,6 +198,7 @@ def pursue_chunk(
     rows: slice,
     options: Options,
     recipe: Recipe | None = None,
+    method: Callable[..., Fit] = estimate,
 ) -> tuple[Fit, Tensor]:
     """`auto` or `steering` on some samples, with the channel as `[B, S, A, M, N, K]`.
 
@@ -207,7 +224,7 @@ def pursue_chunk(
 
     def on(backend: str) -> Fit:
         own = _recipe(base, terms, options.rule != "noise", backend, combiners)
-        return estimate(y, pilots, layouts, noise, own)
+        return method(y, pilots, layouts, noise, own)
 
     backend = kernels.prepared(options.backend, y.device, batch.layout.aperture is not None)
     if backend == "numba" and options.backend == "auto":
@@ -217,7 +234,9 @@ def pursue_chunk(
         x = on(backend)
     x = front_end.from_model(x, noise.combiner is not None)
     excess = x.excess
-    noise_var, error, gains = _rescaled(scale, gain, x.noise_var, x.error, x.paths.gains)
+    noise_var, error, gains, signal = _rescaled(
+        scale, gain, x.noise_var, x.error, x.paths.gains, x.signal
+    )
     if excess.shape[1]:
         excess = scaled(scaled(excess, scale), scale)
     x = replace(
@@ -227,9 +246,32 @@ def pursue_chunk(
         profile=x.profile.mT,
         noise_var=noise_var,
         excess=excess,
+        signal=signal,
         paths=replace(x.paths, gains=gains),
     )
     return x, gain
+
+
+def fit_batch(
+    batch: Batch, options: Options, method: Callable[..., Fit], prior: Prior | None
+) -> Fit:
+    """All samples' fit in the caller's layout and scale, by a `method` that takes the `prior`."""
+
+    def work(rows: slice) -> Fit:
+        own = map_tensors(lambda x: x[rows], prior)
+        x, scale = pursue_chunk(batch, rows, options, method=partial(method, prior=own))
+        return replace(x, channel=scaled(x.channel, scale))
+
+    with full_precision(batch.y.device):
+        chunks = [x for _, x in in_light_chunks(work, batch.y, batch.working_bytes)]
+    return chunks[0] if len(chunks) == 1 else map_tensors(padded_cat, *chunks)
+
+
+def kinds_of(batch: Batch, options: Options) -> tuple[int, int]:
+    """The coordinates of a path, and the atoms that it has, on all subcarriers."""
+    pattern = pattern_of(np.ones((1, batch.y.shape[-1]), bool))
+    grid = Grid.of(batch.layout, [pattern], batch.y.shape[-1], batch.y.dtype, batch.y.device)
+    return grid.coordinates, 1 + len(grid.modes) * RECIPES[options.method].spread
 
 
 def _by_pursuit(
@@ -237,21 +279,29 @@ def _by_pursuit(
 ) -> tuple[Estimate, Tensor]:
     x, scale = pursue_chunk(batch, rows, options, recipe)
     channel = scaled(x.channel, scale, out)
-    error_var, reliable, *shares = _summary(x.error, x.shares, x.cause)
-    paths = x.paths if batch.timed else replace(x.paths, doppler=None)
+    return as_estimate(replace(x, channel=channel), options, batch.timed), x.cause
+
+
+def as_estimate(x: Fit, options: Options, timed: bool) -> Estimate:
+    """A fit of one stream in the caller's layout and scale, as the caller gets it."""
+    error_var, reliable, snr, *shares = _summary(x.error, x.shares, x.cause, x.signal, x.noise_var)
+    paths, time = x.paths if timed else replace(x.paths, doppler=None), slice(None) if timed else 0
     if not isinstance(options.array, AntennaArray) or options.array.panel is not None:
         paths = replace(paths, direction=None, distance=None)
-    result = Estimate(
-        channel=channel[:, 0] if batch.timed else channel[:, 0, 0],
-        rank=x.rank[:, None].repeat(1, batch.y.shape[3] * options.polarizations),
+    return Estimate(
+        channel=x.channel[:, 0, time],
+        rank=x.rank[:, None].repeat(1, x.channel.shape[4] * options.polarizations),
         noise_var=x.noise_var,
-        error_var=error_var if batch.timed else error_var[:, 0],
+        error_var=error_var[:, time],
         structure=dict(zip(STRUCTURES, shares, strict=True)),
         paths=paths,
         reliable=reliable,
         _excess=x.excess,
+        subcarrier_error_var=x.error[:, 0, time],
+        snr=snr,
+        timing_offset=x.timing[:, 0],
+        detected=x.detected[:, 0],
     )
-    return result, x.cause
 
 
 def _by_slices(batch: Batch, rows: slice, options: Options) -> tuple[Estimate, Tensor]:
@@ -259,13 +309,15 @@ def _by_slices(batch: Batch, rows: slice, options: Options) -> tuple[Estimate, T
         options.to_ports(batch.y[rows, 0]), batch.noise_of(rows).level
     )
     x = slicewise.denoise(y, level, options)
+    error_var = x.error_var * scale * scale
     shares = torch.nn.functional.normalize(torch.stack(list(x.structure.values())), 1, 0, 1e-36)
     result = replace(
         x,
         structure=dict(zip(x.structure, shares.unbind(), strict=True)),
         channel=options.from_ports(scaled(x.channel, scale)),
         noise_var=x.noise_var * scale * scale,
-        error_var=x.error_var * scale * scale,
+        error_var=error_var,
+        subcarrier_error_var=error_var[:, None].repeat(1, y.shape[2]),
     )
     return result, torch.zeros_like(x.rank[:, 0])
 

@@ -92,17 +92,19 @@ def check_stopping(max_iter: int, tol: float) -> None:
         raise ValueError(f"tol must be a finite number of at least 0, not {tol!r}")
 
 
-def _per_sample(given: Tensor, shape: tuple[int, ...], name: str, expected: str) -> Tensor:
+def per_sample(given: Tensor, shape: tuple[int, ...], name: str, expected: str) -> Tensor:
+    """`given` expanded to `shape`, or an error that says what was `expected`."""
     try:
         return given.expand(shape)
     except RuntimeError:
         raise ValueError(f"{name} has shape {list(given.shape)}; give {expected}") from None
 
 
-def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> NDArray[np.bool_]:
+def pilot_masks(pilots: Any, y: Tensor, timed: bool, needed: bool = True) -> NDArray[np.bool_]:
     """The checked masks `[..., T, K]` of the observed subcarriers of `y[..., T, M, N, K]`.
 
-    Unless `timed`, the caller knows of no axis T, and its size is 1.
+    Unless `timed`, the caller knows of no axis T, and its size is 1. A sample may have no
+    pilots unless they are `needed`.
     """
     batch, snapshots, subcarriers = y.shape[:-4], y.shape[-4], y.shape[-1]
     shape = (*batch, snapshots, subcarriers)
@@ -117,16 +119,16 @@ def pilot_masks(pilots: Any, y: Tensor, timed: bool) -> NDArray[np.bool_]:
     expected = f"[{subcarriers}], or one mask per sample: {[*batch, subcarriers]}"
     if timed:
         expected += f", or one per snapshot: {list(shape)}"
-    per_sample = not timed or (mask.ndim == len(batch) + 1 and mask.shape[:-1] == batch)
-    if timed and per_sample and snapshots > 1 and mask.ndim > 1 and mask.shape[-2] == snapshots:
+    each_sample = not timed or (mask.ndim == len(batch) + 1 and mask.shape[:-1] == batch)
+    if timed and each_sample and snapshots > 1 and mask.ndim > 1 and mask.shape[-2] == snapshots:
         raise ValueError(
             f"pilots {list(mask.shape)} may be one mask per sample or one per snapshot; "
             "give it an axis of size 1 for the other, as in pilots[..., None, :] or pilots[None]"
         )
-    if per_sample:
-        mask = _per_sample(mask, (*batch, subcarriers), "pilots", expected).unsqueeze(-2)
-    mask = _per_sample(mask.cpu(), shape, "pilots", expected)
-    if not mask.flatten(-2).any(-1).all():
+    if each_sample:
+        mask = per_sample(mask, (*batch, subcarriers), "pilots", expected).unsqueeze(-2)
+    mask = per_sample(mask.cpu(), shape, "pilots", expected)
+    if needed and not mask.flatten(-2).any(-1).all():
         raise ValueError("pilots marks no subcarrier of a sample as observed; set one to True")
     return mask.numpy()
 
@@ -154,7 +156,7 @@ def noise_covariances(noise_cov: Any, batch: torch.Size, antennas: int) -> Tenso
     if ((given - given.mH).abs() > slack).any() or torch.linalg.cholesky_ex(lifted).info.any():
         raise ValueError("noise_cov must be Hermitian and positive definite: the mean of z z^H")
     shape = (*batch, antennas, antennas)
-    return _per_sample(given, shape, "noise_cov", expected).reshape(-1, antennas, antennas)
+    return per_sample(given, shape, "noise_cov", expected).reshape(-1, antennas, antennas)
 
 
 def combiners(combiner: Any, y: Tensor, timed: bool, antennas: int) -> Tensor:
@@ -173,16 +175,16 @@ def combiners(combiner: Any, y: Tensor, timed: bool, antennas: int) -> Tensor:
     if not given.flatten(-2).ne(0).any(-1).all():
         raise ValueError("a combiner is all zeros; give the weights that were used")
     leading = given.shape[:-2]
-    per_sample = not timed or not leading or leading == batch
-    if timed and leading and per_sample and 1 < snapshots == leading[-1]:
+    each_sample = not timed or not leading or leading == batch
+    if timed and leading and each_sample and 1 < snapshots == leading[-1]:
         raise ValueError(
             f"combiner {list(given.shape)} may be one per sample or one per snapshot; give it an "
             "axis of size 1 for the other, as in combiner[..., None, :, :] or combiner[None]"
         )
-    given = given.unsqueeze(-3) if per_sample else given
+    given = given.unsqueeze(-3) if each_sample else given
     groups = 1 if given.shape[-3] == 1 else snapshots
     shape = (*batch, groups, *matrix)
-    return _per_sample(given, shape, "combiner", expected).reshape(-1, groups, *matrix)
+    return per_sample(given, shape, "combiner", expected).reshape(-1, groups, *matrix)
 
 
 def noise_variances(noise_var: Any, batch: torch.Size) -> Tensor:
@@ -195,4 +197,4 @@ def noise_variances(noise_var: Any, batch: torch.Size) -> Tensor:
     if given.ndim >= len(batch) + 3 and given.shape[len(batch) :].numel() == 1:
         given = given.reshape(given.shape[: len(batch)])
     expected = f"one number, or one per sample: {list(batch)}"
-    return _per_sample(given.double(), batch, "noise_var", expected).flatten()
+    return per_sample(given.double(), batch, "noise_var", expected).flatten()

@@ -18,9 +18,9 @@ from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.calibration import learn
 from mtcpd_torch.estimator import run
 from mtcpd_torch.files import diagnostics
-from mtcpd_torch.files.atomic import atomic
+from mtcpd_torch.files.atomic import atomic, remove_leftovers
 from mtcpd_torch.files.channels import Channels
-from mtcpd_torch.files.positions import read_array
+from mtcpd_torch.files.positions import read_array, size_of
 from mtcpd_torch.files.request import Request
 from mtcpd_torch.files.writing import channel_writer
 from mtcpd_torch.numerics.device import choose_device
@@ -43,6 +43,7 @@ def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], force: bool)
             raise ValueError(f"{path} is also an input, and would be lost; choose another name")
         if path.exists() and not force:
             raise ValueError(f"{path} exists; add --force to replace it")
+        remove_leftovers(path)
 
 
 def _check_flags(
@@ -123,6 +124,7 @@ def denoise_files(args: argparse.Namespace) -> None:
     inputs = [array] if isinstance(array, Path) else []
     if isinstance(array, Path):
         array = read_array(array, args.carrier_frequency, "--carrier-frequency")
+        print(f"{args.array}: {size_of(array)}")
     options = Options(array, args.method, args.rank, args.backend, args.polarization)
     device = choose_device(args.device)
     plot = args.output.with_suffix(".png") if args.plot is True else args.plot

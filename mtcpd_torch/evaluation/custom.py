@@ -7,7 +7,7 @@ import inspect
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, chdir, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from mtcpd_torch.estimator import ChannelEstimator, estimate
 from mtcpd_torch.evaluation import provenance
 from mtcpd_torch.evaluation.config import Config
+from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.options import Options
 
 _OFFERED = ("noise_var", "pilots", "times", "at", "combiner")
@@ -38,9 +39,13 @@ class Setting(NamedTuple):
 
 @contextmanager
 def _blamed(name: str, doing: str) -> Iterator[None]:
-    """Raise whatever a user's code raises as a ValueError that names the estimator."""
+    """Raise whatever a user's code raises as a ValueError that names the estimator.
+
+    The working folder is put back, as the results and the data may be named from it.
+    """
     try:
-        yield
+        with chdir(Path.cwd()):
+            yield
     except (Exception, SystemExit) as error:
         cause: BaseException = error
         while isinstance(cause, InstantiationException | ImportError) and cause.__cause__:
@@ -139,6 +144,8 @@ class Custom:
             problem = f"{channel.dtype} numbers"
         elif not channel.to(like.dtype).isfinite().all():
             problem = "NaN or infinity"
+        elif not energy(channel.to(like.dtype), channel.ndim - 1).square().isfinite().all():
+            problem = f"values up to {channel.abs().max():.0e}, which overflow the metrics"
         else:
             return channel.detach().to(like).resolve_conj().contiguous()
         raise ValueError(

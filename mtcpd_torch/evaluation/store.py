@@ -57,7 +57,10 @@ class Store:
                 f"another job is using {self.folder}; wait for it, or choose another output_dir"
             ) from None
         with held:
-            for leftover in self.folder.glob(f"shards/*/*/.*{PARTIAL}"):
+            for leftover in [
+                *self.folder.glob(f".*{PARTIAL}"),
+                *self.folder.glob(f"shards/*/*/.*{PARTIAL}"),
+            ]:
                 leftover.unlink()
             yield
 

@@ -17,6 +17,7 @@ import torch
 from omegaconf import OmegaConf
 
 from mtcpd_torch import __version__, kernels
+from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.evaluation import batches, custom, mobility
 from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.config import AVERAGED, Config
@@ -26,6 +27,7 @@ from mtcpd_torch.evaluation.sources import Source
 from mtcpd_torch.evaluation.store import Store, fingerprint
 from mtcpd_torch.evaluation.team import Team
 from mtcpd_torch.files.atomic import atomic
+from mtcpd_torch.files.positions import size_of
 from mtcpd_torch.numerics.device import choose_device
 
 Progress = Callable[[float, bool], None]
@@ -105,6 +107,8 @@ def _claim(bench: Bench, sweep: Sweep) -> list[str]:
         _try_out(bench, sweep, list(new.values()))
     notes = store.claim(identity, asdict(sweep), prints)
     _write_config(config, store.folder, bench.device)
+    if positions and isinstance(array := bench.options("auto").array, AntennaArray):
+        notes.append(f"{positions[0]}: {size_of(array)}")
     if source.blocked:
         notes.append(f"skipping {source.blocked} blocked link(s), which are all zeros")
     return notes

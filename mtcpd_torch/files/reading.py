@@ -41,6 +41,10 @@ class Refusal(ValueError):
     """An error that already names the cause and the fix."""
 
 
+class _Skipped(UserWarning):
+    """The only warning that reading a file lets through."""
+
+
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(128)
@@ -62,6 +66,7 @@ def _damaged(path: Path, detail: str) -> Refusal:
 def _parsing(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
+            warnings.simplefilter("always", _Skipped)
             yield
     except (Refusal, PermissionError, MemoryError):
         raise
@@ -124,8 +129,10 @@ def _lazy(name: str, shape: Sequence[int], dtype: Any, load: Callable[[], Array]
 def _leaves(value: Any, name: str, depth: int = 0) -> Iterator[tuple[str, Array]]:
     """The arrays inside dicts, lists, structs and cells, named as their own language would."""
     if isinstance(value, torch.Tensor):
+        if value.layout != torch.strided or value.is_quantized or value.is_nested or value.is_meta:
+            return
         tensor = value.detach().resolve_conj().resolve_neg()
-        if tensor.dtype in (torch.bfloat16, torch.complex32):
+        if tensor.element_size() < (8 if tensor.is_complex() else 4 * tensor.is_floating_point()):
             tensor = tensor.to(torch.complex64 if tensor.is_complex() else torch.float32)
         value = tensor.numpy()
     children: list[tuple[str, Any]] = []
@@ -159,11 +166,15 @@ def _in_memory(path: Path, parse: Callable[[], Any]) -> Iterator[Variable]:
 
 
 def _mat(path: Path) -> Iterator[Variable]:
-    for _, shape, _ in scipy.io.whosmat(path, appendmat=False):
-        _check_size(path, shape, MAX_ENTRIES_IN_MEMORY)
+    dense = []
+    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
+        # A sparse variable of logicals is listed as one of logicals.
+        if kind not in ("sparse", "logical"):
+            _check_size(path, shape, MAX_ENTRIES_IN_MEMORY)
+            dense.append(name)
     if scipy.io.matlab.matfile_version(path, appendmat=False)[0] == 1:
         check_structure(path)
-    return _in_memory(path, lambda: scipy.io.loadmat(path, appendmat=False))
+    return _in_memory(path, lambda: scipy.io.loadmat(path, appendmat=False, variable_names=dense))
 
 
 def _pt(path: Path) -> Iterator[Variable]:
@@ -181,13 +192,14 @@ def _pt(path: Path) -> Iterator[Variable]:
 
 def _datasets(node: Any, name: str, matlab: bool, depth: int = 0) -> Iterator[tuple[str, Any]]:
     children = []
-    if isinstance(node, h5py.Group):
+    if isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs:
         for key in node:
-            outside = isinstance(node.get(key, getlink=True), h5py.ExternalLink)
-            if not outside and not (matlab and key.startswith("#")) and node.get(key) is not None:
-                children.append(
-                    (f"{name}{'.' if matlab else '/'}{key}" if name else key, node[key])
-                )
+            link = node.get(key, getlink=True)
+            child = f"{name}{'.' if matlab else '/'}{key}" if name else key
+            if isinstance(link, h5py.ExternalLink):
+                yield child, link
+            elif not (matlab and key.startswith("#")) and node.get(key) is not None:
+                children.append((child, node[key]))
     elif isinstance(node, h5py.Dataset) and node.shape is not None:
         if matlab and h5py.check_ref_dtype(node.dtype):
             stem, _, field = name.rpartition(".")
@@ -201,17 +213,39 @@ def _datasets(node: Any, name: str, matlab: bool, depth: int = 0) -> Iterator[tu
         yield from _datasets(item, child, matlab, depth + 1)
 
 
+def _check_filters(path: Path, dataset: Any) -> None:
+    settings = dataset.id.get_create_plist()
+    for code, *_, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise Refusal(
+                f"{path}: {dataset.name} is compressed by the HDF5 filter {code} "
+                f"({name.decode(errors='replace')[:30] or 'unnamed'}), which needs a plugin; set "
+                "HDF5_PLUGIN_PATH to that plugin's folder, or save the file with gzip"
+            )
+
+
 def _hdf5(path: Path) -> Iterator[Variable]:
     matlab = is_matlab_hdf5(path)
     step = -1 if matlab else 1
 
     def read(location: str, box: Box) -> Array:
         with h5py.File(path, "r") as file:
+            _check_filters(path, file[location])
             block = np.asarray(file[location][box[::step]])
         return block.T if matlab else block
 
     with h5py.File(path, "r") as file:
-        for name, dataset in _datasets(file, "", matlab):
+        found = dict(_datasets(file, "", matlab))
+        for name, dataset in found.items():
+            if isinstance(dataset, h5py.ExternalLink):
+                problem = (
+                    f"{path}: {name} is an external link to {dataset.filename}, and links are not "
+                    "followed; if it holds the channel, give that file"
+                )
+                if all(getattr(x, "ndim", 0) < 2 for x in found.values()):
+                    raise Refusal(problem)
+                warnings.warn(problem, _Skipped, stacklevel=1)
+                continue
             _check_size(path, dataset.shape, MAX_ENTRIES)
             shape = (0, 0) if "MATLAB_empty" in dataset.attrs else dataset.shape[::step]
             yield Variable(name, shape, dataset.dtype, partial(read, dataset.name))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import shutil
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -30,12 +31,25 @@ _MAT73_HEADER = b"MATLAB 7.3 MAT-file, Created by: mtcpd-torch, HDF5 schema 1.00
 
 @contextmanager
 def _npy(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
-    np.lib.format.open_memmap(path, "w+", dtype, shape)
+    """A memory map would be shorter, but it kills the process when the disk fills."""
 
     def put(_: str, box: Box, block: Array) -> None:
-        np.lib.format.open_memmap(path, "r+")[box] = block
+        # From the last axis that the block holds only in part, it is contiguous in the file.
+        cut = max((i for i, size in enumerate(shape) if block.shape[i] < size), default=0)
+        runs = np.ascontiguousarray(block, dtype).reshape(math.prod(block.shape[:cut]), -1)
+        corners = np.indices((*block.shape[:cut], *[1] * (len(shape) - cut))).reshape(
+            len(shape), -1
+        )
+        places = np.ravel_multi_index(tuple(corners + [[x.start or 0] for x in box]), shape)
+        for place, run in zip(places.tolist(), runs, strict=True):
+            file.seek(start + place * dtype.itemsize)
+            file.write(run.data)
 
-    yield put
+    with path.open("wb") as file:
+        header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, shape))}
+        np.lib.format.write_array_header_1_0(file, header)
+        start = file.tell()
+        yield put
 
 
 @contextmanager
@@ -74,8 +88,11 @@ def _whole(path: Path, shape: Shape, dtype: np.dtype[Any], kind: str) -> Iterato
 
     yield put
     with path.open("wb") as file:
-        if kind == "npz":
-            np.savez(file, **arrays)
+        if kind == "npz":  # `np.savez` would take some names for its own arguments
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array)
         elif kind == "mat":
             scipy.io.savemat(file, arrays)
         else:
@@ -90,7 +107,7 @@ def _names(like: Channels, kind: str) -> list[str]:
         return [""]
     if kind != "hdf5":
         names = [re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_") for name in names]
-    usable = all(re.match("[A-Za-z]", name) and name != "file" for name in names)
+    usable = all(re.match("[A-Za-z]", name) for name in names)
     two = ["H_amplitude", "H_phase"] if like.variable.polar else ["H_r", "H_i"]
     return names if usable else ["H"] if len(names) == 1 else two
 

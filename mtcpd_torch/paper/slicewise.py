@@ -9,9 +9,11 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import kernels
+from mtcpd_torch.auto.arrivals import FALSE_ALARMS, FIRST
 from mtcpd_torch.calling.names import PCM_THRESHOLD
 from mtcpd_torch.decomposition import Decomposition, greedy
-from mtcpd_torch.numerics.algebra import energy, kron
+from mtcpd_torch.numerics.algebra import circular_maximum, energy, kron, summed_power
+from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.noise_floor import blind_noise
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.options import Options
@@ -72,6 +74,21 @@ def _error(kept: Tensor, left: Tensor, noise_var: Tensor, modes: Modes) -> Tenso
     return torch.where(kept > 0, fitted, 0).sum(1) + missed.clamp_min(0)
 
 
+def _arrivals(y: Tensor, noise_var: Tensor, panel: tuple[int, int]) -> tuple[Tensor, Tensor]:
+    """`Estimate.detected` and `timing_offset`, from the DFT of `y[B, N * X * Y, K]`, to one bin."""
+    cubes = torch.fft.fftn(y.unflatten(1, (-1, *panel)), dim=(2, 3, 4), norm="ortho")
+    ports, size = cubes.shape[1], y.shape[2]
+    peaks = summed_power(cubes).amax((1, 2)).flip(1).roll(1, 1)
+    limit = (
+        ports * noise_var[:, None] * noise_quantile(ports, 1 - FALSE_ALARMS / cubes[0, 0].numel())
+    )
+    top, strongest = peaks.max(1, keepdim=True)
+    plain = (peaks > limit.maximum(FIRST * top)) & (peaks >= circular_maximum(peaks, 1))
+    lags = (torch.arange(size, device=y.device) - strongest + size // 4) % size - size // 4
+    first = (strongest[:, 0] + size // 2) % size - size // 2 + (lags * plain).amin(1)
+    return (top > limit)[:, 0], first.to(top) / size
+
+
 def denoise(y: Tensor, noise_var: Tensor | None, options: Options) -> Estimate:
     """Estimate `[B, N * X * Y, K]` from the normalised `y` of the same shape."""
     panel, modes = options.panel, options.modes(y.shape[2])
@@ -99,6 +116,8 @@ def denoise(y: Tensor, noise_var: Tensor | None, options: Options) -> Estimate:
 
     left = energy((y - channel).detach().view_as(slices), 2)
     error = _error(found.weights.square() * keep, left, slice_noise, modes)
+    detected, timing = _arrivals(y.detach(), noise_var, panel)
+    signal = energy(y.detach(), 2) / y[0].numel() - noise_var
     return Estimate(
         channel=channel,
         rank=keep.sum(1).view(-1, ports),
@@ -108,4 +127,7 @@ def denoise(y: Tensor, noise_var: Tensor | None, options: Options) -> Estimate:
             "tensorized" if options.method == "mtcpd" else "cp": energy(channel.detach(), 2)
         },
         reliable=torch.ones_like(noise_var, dtype=torch.bool),
+        snr=signal.clamp_min(0) / noise_var.clamp_min(1e-37),
+        timing_offset=timing,
+        detected=detected,
     )

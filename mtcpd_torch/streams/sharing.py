@@ -2,20 +2,23 @@
 
 A cover code or cyclic shift along the subcarriers moves a stream by a fixed delay. Streams that
 share pilots that way are one sparse channel, with a delay window each. A cover code over
-neighbouring symbols is undone by a weighted sum of those symbols.
+neighbouring symbols is undone by a weighted sum of those symbols. Any other streams make bundles of
+their own, which overlap.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from itertools import combinations
 
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import power, steering
+from mtcpd_torch.numerics.algebra import phasors, power
 
 _SHIFTS = sorted(
     {Fraction(n, d) for d in range(1, 49) for n in range(d)}, key=lambda f: (f.denominator, f)
@@ -35,6 +38,7 @@ class Bundle:
     shifts: tuple[Fraction, ...]
     symbols: Tensor  # [T, L]: the OFDM symbols that make each snapshot
     weights: Tensor  # [T, L, K]: what each is multiplied by; zero off the pilots
+    foreign: tuple[Fraction, ...] = ()  # the shifts of other streams on a part of its pilots
 
     @cached_property
     def times(self) -> Tensor:
@@ -50,34 +54,33 @@ class Bundle:
         """The factor that `despread` puts on the variance of the noise."""
         return float(power(self.weights).sum() / self.pilots.sum())
 
-    @property
-    def divisions(self) -> int:
-        return math.lcm(*(shift.denominator for shift in self.shifts))
+    @cached_property
+    def stride(self) -> int:
+        """All its pilots lie on a comb with this spacing."""
+        return max(math.gcd(*self.pilots.any(0).nonzero()[:, 0].diff().tolist()), 1)
 
     def despread(self, y: Tensor) -> Tensor:
         """From `y[B, M, symbols, K]` to the snapshots `[B, M, T, K]`."""
         return (y[:, :, self.symbols.to(y.device)] * self.weights.to(y)).sum(3)
 
 
-def _refusal(streams: list[int], cause: str) -> ValueError:
-    return ValueError(
-        f"streams {streams} share pilot positions and cannot be separated: {cause}; give them "
-        "different positions, or one pilot sequence with orthogonal cover codes or cyclic shifts"
-    )
-
-
-def _code(ratio: Tensor, used: Tensor) -> tuple[Fraction, Tensor] | None:
-    """Write `ratio[T, K]`, where `used`, as `cover[t] * exp(-2j pi shift k)`, if possible."""
-    shifts = torch.tensor([float(shift) for shift in _SHIFTS], dtype=torch.float64, device="cpu")
-    positions = torch.arange(ratio.shape[1], device="cpu")
-    covers = (
-        steering(shifts, positions, ratio.dtype) @ ratio.T * ratio.shape[1] ** 0.5 / used.sum(1)
-    )
-    fits = power(covers) > (1 - _SLACK / 100) * power(ratio).sum(1) / used.sum(1)
-    if not fits.all(1).any():
-        return None
-    best = int(fits.all(1).byte().argmax())
-    return _SHIFTS[best], covers[best]
+def _code(own: Tensor, other: Tensor) -> tuple[Fraction, Tensor] | None:
+    """Write `own[T, K]` as `other * cover[t] * exp(-2j pi shift k)` where both are, if possible."""
+    used = (own != 0) & (other != 0)
+    ratio, used = torch.where(used, own / other, 0)[used.any(1)], used[used.any(1)]
+    # Two neighbouring pilots leave few shifts to try.
+    near = used[0].nonzero()[:2, 0]
+    step = complex(ratio[0, near[-1]] / ratio[0, near[0]])
+    turn, gap = math.atan2(step.imag, step.real) / (2 * math.pi), int(near[-1] - near[0])
+    positions = torch.arange(ratio.shape[1], dtype=torch.float64, device="cpu")
+    for shift in _SHIFTS:
+        if abs((shift.numerator * gap / shift.denominator + turn + 0.5) % 1 - 0.5) < _SLACK:
+            cover = (
+                ratio @ phasors(2 * math.pi * float(shift) * positions, ratio.dtype) / used.sum(1)
+            )
+            if (power(cover) > (1 - _SLACK / 100) * power(ratio).sum(1) / used.sum(1)).all():
+                return shift, cover
+    return None
 
 
 def _classes(covers: Tensor, shifts: list[Fraction], length: int) -> list[list[int]] | None:
@@ -95,47 +98,73 @@ def _classes(covers: Tensor, shifts: list[Fraction], length: int) -> list[list[i
     return classes if distinct else None
 
 
-def _split(pilots: Tensor, streams: list[int]) -> list[Bundle]:
-    """The bundles of `streams`, which all have their `pilots[streams, symbols, K]` in one place."""
+def _split(pilots: Tensor, codes: dict[int, tuple[Fraction, Tensor]]) -> list[Bundle]:
+    """The bundles of streams whose `pilots[streams, symbols, K]` differ only by their `codes`."""
+    streams, shifts = list(codes), [shift for shift, _ in codes.values()]
+    covers = torch.stack([cover for _, cover in codes.values()])
     symbols = (pilots[streams[0]] != 0).any(1).nonzero()[:, 0]
     values = pilots[streams][:, symbols]
     used = values[0] != 0
-    codes = [_code(torch.where(used, own / values[0], 0), used) for own in values]
-    shifts = [code[0] for code in codes if code]
-    covers = [code[1] for code in codes if code]
-    if len(shifts) < len(streams):
-        raise _refusal(streams, "their sequences are unrelated, as under different scrambling")
-
     for length in (n for n in range(1, len(symbols) + 1) if len(symbols) % n == 0):
         masks = used.unflatten(0, (-1, length))
-        classes = _classes(torch.stack(covers), shifts, length)
+        classes = _classes(covers, shifts, length)
         if classes and (masks == masks[:, :1]).all():
             break
     else:
-        raise _refusal(streams, "their codes are not orthogonal")
+        for a, b in combinations(range(len(streams)), 2):
+            if shifts[a] == shifts[b] and (covers[a] / covers[b]).sgn().mean().abs() > 1 - _SLACK:
+                raise ValueError(
+                    f"streams {[streams[a], streams[b]]} share pilot positions and cannot be "
+                    "separated: their codes are not orthogonal, but the same; give them different "
+                    "positions, cyclic shifts or sequences"
+                )
+        length, classes = 1, [[s] for s in range(len(streams))]
+    weights = torch.where(used, 1 / values, 0).unflatten(1, (-1, length)) / length
     return [
         Bundle(
             streams=[streams[s] for s in members],
-            gains=torch.stack([covers[s][0] / covers[members[0]][0] for s in members]),
+            gains=covers[members, 0] / covers[members[0], 0],
             shifts=tuple((shifts[s] - shifts[members[0]]) % 1 for s in members),
             symbols=symbols.view(-1, length),
-            weights=torch.where(used, 1 / values[members[0]], 0).unflatten(0, (-1, length))
-            / length,
+            weights=weights[members[0]],
         )
         for members in classes
     ]
 
 
-def bundles(pilots: Tensor) -> list[Bundle]:
-    """The bundles of the streams with `pilots[streams, symbols, K]`, zero where there is none."""
+def _with_foreign(bundle: Bundle, pilots: Tensor, others: list[int]) -> Bundle:
+    """One of the `others` that is only shifted would pass for a late part of the channel."""
+    codes = (_code(pilots[other], pilots[bundle.streams[0]]) for other in others)
+    taken = {shift * bundle.stride % 1 for shift in bundle.shifts}
+    new = {code[0] * bundle.stride % 1: code[0] for code in codes if code}
+    return replace(bundle, foreign=tuple(x for place, x in new.items() if place not in taken))
+
+
+def bundles(pilots: Tensor) -> tuple[list[Bundle], bool]:
+    """The bundles of the streams with `pilots[streams, symbols, K]`, zero where there is none.
+
+    Also whether any two of them have a pilot in the same place.
+    """
     pilots = pilots.to("cpu", torch.complex128)
     used = (pilots != 0).flatten(1)
     if not used.any(1).all():
         raise ValueError("a stream has no pilots; give the resource grid a pilot pattern")
+    families: dict[bytes, list[dict[int, tuple[Fraction, Tensor]]]] = defaultdict(list)
+    for stream, own in enumerate(pilots):
+        alike = families[used[stream].numpy().tobytes()]
+        for family in (*alike, {}):
+            if code := _code(own, pilots[next(iter(family), stream)]):
+                alike += [family] * (not family)
+                family[stream] = code
+                break
+    found = [x for alike in families.values() for family in alike for x in _split(pilots, family)]
     overlapping = used.double() @ used.double().T > 0
-    result = []
-    for streams in dict.fromkeys(tuple(row.nonzero()[:, 0].tolist()) for row in overlapping):
-        if not (used[list(streams)] == used[streams[0]]).all():
-            raise _refusal(list(streams), "their positions overlap only in part")
-        result += _split(pilots, list(streams))
-    return result
+    result, crossing = [], False
+    for bundle in found:
+        near = overlapping[bundle.streams[0]].nonzero()[:, 0].tolist()
+        others = [stream for stream in near if stream not in bundle.streams]
+        result.append(
+            _with_foreign(bundle, pilots, others) if bundle.symbols.shape[1] == 1 else bundle
+        )
+        crossing |= bool(others)
+    return result, crossing

@@ -54,6 +54,7 @@ class EachAntenna(Nuisance):
             profile=profile / profile.mean(2, keepdim=True),
             shares=each.shares.sum(1).view(batch, -1).sum(1, keepdim=True)
             * x.shares.new_tensor([0, 1, 0]),
+            signal=each.signal.view(batch, -1, 2).sum(1),
             cause=median(each.cause.view(batch, -1), 1)[:, 0],
         )
 

@@ -18,7 +18,7 @@ from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import grouped, marked, send
 
-_REPORTED = ("channel", "error", "profile", "noise_var", "excess", "shares")
+_REPORTED = ("channel", "error", "profile", "noise_var", "excess", "shares", "signal", "timing")
 
 
 def _lines(x: Fit, measurement: Measurement) -> Fit:

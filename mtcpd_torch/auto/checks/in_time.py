@@ -139,7 +139,7 @@ def anchored(measurement: Measurement) -> Measurement:
         return measurement
     needed = dict.fromkeys(layout.times[t] for t in _anchors(layout))
     at = (*layout.wanted, *(t for t in needed if t not in layout.wanted))
-    return replace(measurement, layout=replace(layout, at=at))
+    return measurement.changed(layout=replace(layout, at=at))
 
 
 def with_unseen_times(x: Fit, measurement: Measurement, asked: Layout, estimate: Estimator) -> Fit:

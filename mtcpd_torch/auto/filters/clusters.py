@@ -12,6 +12,7 @@ from torch import Tensor
 from mtcpd_torch.auto.filters.filtered import Filtered, from_atoms, has_flat_error
 from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.model.aperture import GROUP
+from mtcpd_torch.auto.model.atoms import Atoms
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import atoms_at
@@ -195,20 +196,28 @@ def _whole_error(
     return (error + missed * growth) * beyond, freedom + frequencies
 
 
+def prior_variances(
+    found: Found, wiener: Wiener, atoms: Atoms, level: Tensor, recipe: Recipe
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Those `[B, J R]` of the atoms' gains, and the wider ones of `_updated`; see also `_prior`."""
+    ports, rules = found.observation.ports, recipe.shrinkage
+    margins = _margins(found.observation.grid, ports, rules)
+    given = (found.terms.energy, level, found.thresholds, *margins, wiener.norms)
+    variance, rank, missed = _prior(*given, ports, atoms.kinds, rules)
+    if not atoms.modes:
+        return variance, variance, rank, missed
+    # One evidence update, so that exact plane waves pay little for derivatives.
+    variance, loose = _updated(variance, *wiener.evidence(variance), atoms.kinds, rules)
+    return variance, loose, rank, missed
+
+
 def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
     """The estimate from the terms that were `found`, in noise of `level[B]`."""
     observation, terms = found.observation, found.terms
     grid, ports = observation.grid, observation.ports
     atoms = atoms_at(terms.places, terms.energy > 0, observation, derivatives=recipe.spread)
     wiener = Wiener(atoms, observation, level, found.products)
-    margins = _margins(grid, ports, recipe.shrinkage)
-    given = (terms.energy, level, found.thresholds, *margins, wiener.norms)
-    variance, rank, missed = _prior(*given, ports, atoms.kinds, recipe.shrinkage)
-    loose = variance
-    if atoms.modes:  # one evidence update, so that exact plane waves pay little for derivatives
-        variance, loose = _updated(
-            variance, *wiener.evidence(variance), atoms.kinds, recipe.shrinkage
-        )
+    variance, loose, rank, missed = prior_variances(found, wiener, atoms, level, recipe)
     gaps = observation.weights is not None or grid.patterns[0].span < grid.subcarriers
     posterior = wiener.posterior(variance, not (gaps or has_flat_error(observation)))
     if gaps:
@@ -217,7 +226,7 @@ def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str)
     paths = (
         paths_of(terms, gains, posterior.doppler, observation) if structure == "steering" else None
     )
-    x = from_atoms(atoms, posterior, observation, level, structure, paths)
+    x = from_atoms(atoms, posterior, observation, level, structure, paths, found.chances)
 
     pilots = None if has_flat_error(observation) else grid.pilot_shares
     figures = (x.error, x.freedom, rank.to(level), missed / observation.entries, pilots)

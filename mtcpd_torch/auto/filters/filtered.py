@@ -102,14 +102,23 @@ def from_atoms(
     level: Tensor,
     structure: str,
     paths: Paths | None = None,
+    chances: Tensor | None = None,
 ) -> Filtered:
-    """The channel that atoms make, with the posterior variance as its error."""
+    """The channel that atoms make, with the posterior variance as its error.
+
+    Each belongs to the stream with the highest of its `chances[B, R, S]`, or else to its window's.
+    """
     grid, (ports, antennas) = observation.grid, observation.y.shape[2:4]
     if grid.streams == 1:
         channel = atoms.synthesise(posterior.wanted, everywhere=True)[:, None]
         error = _error(atoms, posterior, observation, None)[:, None]
     else:
-        owner = grid.stream_of(atoms.places[..., 2], observation.start).repeat(1, atoms.kinds)
+        owner = (
+            grid.stream_of(atoms.places[..., 2], observation.start)
+            if chances is None
+            else chances.argmax(2)
+        )
+        owner = owner.repeat(1, atoms.kinds)
         masks = [owner == stream for stream in range(grid.streams)]
         channels = [atoms.synthesise(posterior.wanted * m[:, None, :, None], True) for m in masks]
         channel = torch.stack(channels, 1) * grid.codes.conj()[:, None, None, None]

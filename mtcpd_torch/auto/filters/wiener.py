@@ -127,13 +127,25 @@ class Wiener:
         scale = scale * (1 if posterior.growth is None else _ADAPTED)
         return posterior._replace(root=root.mul_(scale.sqrt().view(-1, 1, 1, 1)), own=own)
 
-    def _learn(self, data: Tensor, precision: Tensor, variance: Tensor) -> doppler.Spectra:
-        mean, kinds = precision.mean(2), self._atoms.kinds
-        white = data.detach() * (mean * self._level).rsqrt()[..., None, None]
+    def spectra(self, variance: Tensor) -> tuple[doppler.Spectra, Tensor]:
+        """The terms' Doppler spectra, and each atom's precision `[B, n, G]` from a snapshot."""
+        ridge = 1 / variance[:, None].to(self._level)
+        _, own, data = self._solved(ridge, self._rhs.detach(), False)
+        own, kinds = own.mT.double(), self._atoms.kinds
+        precision = (1 - own / variance[..., None]).clamp_min(1e-7) / own
+        # The mean that the snapshots alone give an atom, times that precision.
+        data = by_snapshot(data, self._grid.snapshots).transpose(1, 2) / own[..., None]
+        mean = precision.mean(2)
+        white = data * (mean * self._level).rsqrt()[..., None, None]
         scatter, snr = (x.unflatten(1, (kinds, -1)) for x in (white @ white.mH, variance * mean))
-        return doppler.learn(scatter, snr, data.shape[3], self._grid)
+        return doppler.learn(scatter, snr, data.shape[3], self._grid), precision
 
-    def _solve(self, roots: Tensor, powers: Tensor, freedom: Tensor) -> Tensor:
+    def explained(self, roots: Tensor, powers: Tensor) -> Tensor:
+        """The variance `[B, n, times]` that the snapshots explain of each atom on its own."""
+        snr = powers * self.norms[..., None]
+        return (power(roots) * (snr / (1 + snr))[:, :, None]).sum(3)
+
+    def solve(self, roots: Tensor, powers: Tensor, freedom: Tensor) -> Tensor:
         """The posterior mean `[B, T + A, n, N]` under the covariances `S S^H` over time.
 
         S is `roots[B, n, T + A, T]`, whose columns have the `powers[B, n, T]` on the snapshots.
@@ -165,14 +177,7 @@ class Wiener:
         snapshots = self._grid.snapshots
         kinds = self._atoms.kinds
         variance = variance.double()
-        # What the snapshots alone say of each atom: a precision, and a mean times that precision.
-        _, own, data = self._solved(
-            1 / variance[:, None].to(self._level), self._rhs.detach(), False
-        )
-        own = own.mT.double()
-        data = by_snapshot(data, snapshots).transpose(1, 2)
-        precision = (1 - own / variance[..., None]).clamp_min(1e-7) / own
-        spectra = self._learn(data / own[..., None], precision, variance)
+        spectra, precision = self.spectra(variance)
         roots, powers = doppler.modes(spectra.correlation)
         roots = roots.repeat(1, kinds, 1, 1) * variance.sqrt()[..., None, None]
         powers = powers.repeat(1, kinds, 1) * variance[..., None]
@@ -185,13 +190,12 @@ class Wiener:
         freedom, root = self._freedom(own, ridge), root.mul_(_ADAPTED**0.5)
 
         # The errors of overlapping atoms cancel in the channel, so each grows as if it were alone.
-        snr = powers * self.norms[..., None]
-        explained = (power(roots) * (snr / (1 + snr))[:, :, None]).sum(3)
+        explained = self.explained(roots, powers)
         growth = explained[..., :snapshots].mean(2, keepdim=True) - explained[..., snapshots:]
         # With few snapshots, though, much of the motion that it shows is its neighbours'.
         unique = (precision.mean(2) / self.norms).clamp_max(1)
         growth = growth.clamp_min(0) * unique[..., None] ** (0.8 / snapshots)
-        mean = self._solve(roots, powers, freedom)
+        mean = self.solve(roots, powers, freedom)
         gains, wanted = mean[:, :snapshots], mean[:, snapshots:]
         return Posterior(
             gains, wanted, root, own, growth.mT.to(self._level), freedom, spectra.centre

@@ -273,26 +273,33 @@ class Grid:
 
     def stream_of(self, delay: Tensor, start: Tensor) -> Tensor:
         """The stream `[B, n]` whose window is nearest to `delay[B, n]`, given `start[B]`."""
-        middles = start[:, None, None] + self._window_starts + 0.5 / self.folds
+        middles = start[:, None, None] + self.window_starts + 0.5 / self.folds
         return torch.cos(2 * math.pi * (delay[..., None] - middles)).argmax(-1)
 
     def inside(self, delay: Tensor, start: Tensor) -> Tensor:
         """Which of `delay[B, n]` lie in some stream's window; the first starts at `start[B]`."""
-        starts = start[:, None, None] + self._window_starts
+        starts = start[:, None, None] + self.window_starts
         margin, width = self._window_extent
         return ((delay[..., None] - starts + margin) % 1 < width).any(-1)
 
     @cached
-    def _window_starts(self) -> Tensor:
+    def window_starts(self) -> Tensor:
+        """The delay `[S]` that each stream's shift adds."""
         return send(np.array(self.copies) / self.folds, self.device)
 
     @cached
     def _window_extent(self) -> tuple[Tensor, Tensor]:
-        """A narrow window reaches to the DFT bins beside it: that margin, and the whole width."""
+        """A narrow window reaches to the DFT bins beside it: that margin, and the whole width.
+
+        The search in a stream's window goes on up to the next stream's.
+        """
         width = self.layout.width or 1 / self.folds
         spare = max((1 / self.folds - width) / 2, 0)
         margin = self.each(lambda p: [[min(0.5 / p.span, spare)]], torch.float64)
-        return margin + 1e-9, width + 2 * margin
+        count = self.folds // self.kind.period
+        gaps = [min((b - a) % count or count for b in self.copies) for a in self.copies]
+        free = gaps if self.kind.period == self.kind.stride else [1] * self.streams
+        return margin + 1e-9, width * send(np.array(free, float), self.device) + 2 * margin
 
     def turns(self, delay: Tensor) -> Tensor:
         """`exp(-2j pi delay[...] k)` as `[..., K]`."""
@@ -302,7 +309,7 @@ class Grid:
     @cached
     def codes(self) -> Tensor:
         """The factor `[S, K]` that each stream's shift puts on its channel."""
-        return self.turns(self._window_starts)
+        return self.turns(self.window_starts)
 
     # The plane waves
 

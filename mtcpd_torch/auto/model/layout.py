@@ -87,9 +87,13 @@ class GivenNoise:
         shape: `[B, A, A]`, its covariance over `level`, if that is not the identity.
         complete: whether that covariance includes all interference.
         combiner: `[B, 1 or T, A, M]`, from the M antennas to the chains.
+        paths: `[B, S, Q, 4]`, where streams share their pilots: those that each is known to have.
+            A path is its first three coordinates and its share of the power, which is 0 for
+            padding.
     """
 
     level: Tensor | None = None
     shape: Tensor | None = None
     complete: bool = False
     combiner: Tensor | None = None
+    paths: Tensor | None = None

@@ -15,7 +15,7 @@ from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows
 from mtcpd_torch.numerics.small import cached
 
-_PER_SAMPLE = ("y", "level", "least", "thermal", "start", "weights", "precision")
+_PER_SAMPLE = ("y", "level", "least", "thermal", "start", "weights", "precision", "known")
 
 _MOST_UNDERRATED = 4.0
 """The factor by which `mirror_averaged` may lower an antenna's weight."""
@@ -52,6 +52,7 @@ class Observation:
         weights: `[B, C, G, P]` with G = 1 or T, or None for all ones.
         precision: `[B, C, M, M]`, or None for the identity. It needs `weights`.
         chains: behind a combiner, the rank of that precision.
+        known: see `GivenNoise.paths`.
     """
 
     y: Tensor
@@ -64,6 +65,7 @@ class Observation:
     weights: Tensor | None = None
     precision: Tensor | None = None
     chains: int | None = None
+    known: Tensor | None = None
 
     @property
     def ports(self) -> int:

@@ -44,7 +44,7 @@ CONFIRMED = 0.8
 """The same share for a suspicion that is tested on all antennas, which show more weak arrivals."""
 
 
-def _peak(cross: Array, period: int) -> tuple[Array, Array]:
+def best_delay(cross: Array, period: int) -> tuple[Array, Array]:
     """The delay `[...]` that maximises `|c|`, and that `c = sum of cross[k] exp(2j pi delay k)`.
 
     Subcarriers k count from the middle of `cross[..., K]`. Delays are under half of 1 / `period`.
@@ -105,7 +105,7 @@ def port_delays(x: Array, pattern: Pattern, overlap: float = _OVERLAP) -> Array:
         powers = (abs(fft.ifft(x[found], 2 * size)) ** 2).sum((1, 3))
         lags = fft.fftshift(fft.fft(np.sqrt(powers)), -1)
         lags[..., size] = 0  # the noise floor
-        delay, _ = _peak(lags[:, 1:] * lags[:, :1].conj(), kind.period // kind.stride)
+        delay, _ = best_delay(lags[:, 1:] * lags[:, :1].conj(), kind.period // kind.stride)
         delays[found, 1:] = delay / kind.stride
     return delays
 
@@ -134,7 +134,7 @@ def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array,
     x = (x * common).reshape(batch, snapshots, -1, size)
     cross = (x[:, 1:] * x[:, :-1].conj()).sum(2)
     energies = (abs(x) ** 2).sum((2, 3))
-    steps, peaks = _peak(cross, period)
+    steps, peaks = best_delay(cross, period)
     # The energy of the differences of successive snapshots, under one CFO and after alignment.
     total = (energies[:, 1:] + energies[:, :-1]).sum(1) / 2
     steady = total - _steady(cross.sum(2), np.diff(layout.in_steps().times))
@@ -156,7 +156,7 @@ def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array,
         likeness = abs(host_matmul(flat, flat.conj().swapaxes(1, 2))) ** 2 * (1 - np.eye(snapshots))
         weights = likeness / likeness.sum(2, keepdims=True).clip(1e-300)
         others = host_matmul(weights, flat).reshape(x.shape)
-        delay, peaks = _peak((x * others.conj()).sum(2), period)
+        delay, peaks = best_delay((x * others.conj()).sum(2), period)
         phasor = np.exp(1j * np.angle(peaks))
     delays[rows], phasors[rows] = delay - np.median(delay, 1, keepdims=True), phasor
     return delays, phasors, certain

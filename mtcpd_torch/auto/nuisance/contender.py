@@ -93,6 +93,8 @@ def joined(whole: Fit, part: Fit) -> Fit:
         whole,
         cause=whole.cause.maximum(part.cause),
         shares=whole.shares + part.shares,
+        detected=whole.detected | part.detected,
+        signal=whole.signal + part.signal,
         suspect=whole.suspect | part.suspect,
         score=None if whole.score is None or part.score is None else whole.score + part.score,
     )

@@ -108,6 +108,7 @@ class EachSnapshot(Nuisance):
         x = map_tensors(lambda z: z[:: len(z) // batch], each)
         cause = each.cause.view(batch, -1).amax(1)
         score = None if each.score is None else each.score.view(batch, -1).sum(1)
+        x = replace(x, signal=each.signal.view(batch, -1, 2).sum(1))
         return replace(x, channel=channel, error=error, cause=cause, score=score)
 
 

@@ -94,6 +94,7 @@ class Offsets(Nuisance):
             x,
             channel=channel * self._product(np.exp(1j * np.angle(wanted)), y)[:, None],
             error=error,
+            timing=x.timing + late.to(x.timing),
             paths=replace(x.paths, delay=x.paths.delay + late * x.paths.valid, gains=gains),
         )
 

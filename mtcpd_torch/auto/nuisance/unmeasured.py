@@ -17,7 +17,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.fit import Fit, without_paths
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.nuisance.contender import Nuisance, joined
 from mtcpd_torch.numerics.rows import send
 
@@ -129,7 +129,7 @@ def _blocks(y: NDArray[Any], pilots: NDArray[np.bool_]) -> tuple[Blocks, ...]:
 
 
 def blocks_of(
-    y: Tensor, preview: NDArray[Any], pilots: NDArray[np.bool_], layout: Layout, given: GivenNoise
+    y: Tensor, preview: NDArray[Any], pilots: NDArray[np.bool_], given: GivenNoise
 ) -> list[tuple[Blocks, ...]]:
     """Each sample's `Blocks`, if `y[B, T, N, M, K]` has any. A few of its columns show that."""
     result: list[tuple[Blocks, ...]] = [()] * len(y)

@@ -27,7 +27,7 @@ from mtcpd_torch.numerics.small import Numbers, bookkeeping
 _ABOVE_ROUNDING = 2.0
 """A floor under this multiple of the faintest noise may be the rounding of noise-free data."""
 
-_SINGLE_PRECISION = 1e6
+SINGLE_PRECISION = 1e6
 """A sample with more energy than this many noise variances is worked on in complex128."""
 
 
@@ -73,7 +73,7 @@ def _levels(
     """The `level`, `least` and `thermal` of an `Observation`, and whether it needs complex128."""
     level = xp.maximum(level, least)
     least, thermal = xp.where(plateau, level, least), xp.full_like(least, math.inf)
-    return level, least, thermal, energies > _SINGLE_PRECISION * level
+    return level, least, thermal, energies > SINGLE_PRECISION * level
 
 
 @bookkeeping
@@ -100,7 +100,7 @@ def _levels_beside(
     least = xp.where(lower, least, xp.maximum(given, least))
     # A white excess may be channel. Beside a fault, it is part of the fault.
     thermal = xp.where(white & ~plateau & ~lower, least, math.inf)
-    precise = energies > _SINGLE_PRECISION * level
+    precise = energies > SINGLE_PRECISION * level
     return level, xp.where(plateau, level, least), thermal, precise, shown & higher
 
 
@@ -155,7 +155,9 @@ def observe(
         start = full((len(some),), first, torch.float64, y.device)
         data = some.take(ports)
         data = data if data.dtype == own.dtype else data.to(own.dtype)
-        x = Observation(data, own, backend, level, least, thermal, start)
+        x = Observation(
+            data, own, backend, level, least, thermal, start, known=some.take(given.paths)
+        )
         own_noise = None if is_white else some.take(noise)
         if own_noise is not None:
             x = _weighted(x, own_noise, by_snapshot)

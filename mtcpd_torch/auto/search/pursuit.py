@@ -13,6 +13,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import core_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import compiled, rounds
+from mtcpd_torch.auto.search.ownership import owners
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.kernels.pursuit import Rules
 from mtcpd_torch.numerics.batching import memory_budget
@@ -35,6 +36,7 @@ class Found(NamedTuple):
     match: Tensor  # [B, T, N, M]: its weighted inner product with the fit, row by row
     fitted: Tensor  # [B, T, N, M]: the energy of the fit in each row, under the pilots' weights
     products: Tensor | None  # [B, R, J, T N]: the atoms' inner products with the data, if known
+    chances: Tensor | None = None  # [B, R, S]: see `owners`; None for one stream
 
     def first(self, rank: int) -> Found:
         """The same with only `rank` places for terms."""
@@ -42,7 +44,8 @@ class Found(NamedTuple):
             return self
         products = None if self.products is None else self.products[:, :rank]
         terms, thresholds = self.terms.first(rank), self.thresholds[:, :rank]
-        return self._replace(terms=terms, thresholds=thresholds, products=products)
+        chances = None if self.chances is None else self.chances[:, :rank]
+        return self._replace(terms=terms, thresholds=thresholds, products=products, chances=chances)
 
 
 def _in_windows(profile: Tensor, observation: Observation) -> Tensor:
@@ -99,6 +102,10 @@ def pursue(
         floor = quiet_level(rows.take(profile), whole.measured_rows)[0] / whole.ports
         own = rows.take(level)
         level = rows.put(level, own.maximum(floor * (floor < _LEVEL_DOUBT * own)))
-    return Found(
+    found = Found(
         whole, x.terms, x.thresholds, level, x.misfit, profile, x.match, x.fitted, x.products
     )
+    if grid.streams == 1:
+        return found
+    places, chances = owners(*x.terms, observation)
+    return found._replace(terms=Terms(places, x.terms.energy), products=None, chances=chances)

@@ -64,11 +64,13 @@ class Candidates(NamedTuple):
         return Candidates(*(torch.cat(pair, 1) for pair in zip(self, other, strict=True)))
 
 
-def base_threshold(grid: Grid, ports: int, pattern: Pattern) -> float:
+def base_threshold(
+    grid: Grid, ports: int, pattern: Pattern, false_alarms: float = _FALSE_ALARMS
+) -> float:
     """The threshold of a term that is near no other."""
     searched = pattern.spread * (grid.streams / grid.folds) ** 2
     wider = 1.0 if grid.aperture is None else grid.aperture.searched
-    return detection_threshold(ports, (*grid.spreads, searched), _FALSE_ALARMS / wider)
+    return detection_threshold(ports, (*grid.spreads, searched), false_alarms / wider)
 
 
 def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:

@@ -44,10 +44,12 @@ CAUSES = (
     "everything looks like interference; divide the pilot symbols out, or give noise_cov",
     "too few chains tell the directions apart; stack those of several combiners as one",
     "the numbers overflowed; check the scale of noise_var, noise_cov and times",
+    "a path may be another user's, as the cyclic shifts are too close for this channel; leave more "
+    "shifts between the users, or give trackers that know their paths",
 )
 """Why a sample is unreliable, with the option that helps. The first stands for a reliable one."""
 
-TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS, OVERFLOW = range(1, 7)
+TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS, OVERFLOW, TOO_CLOSE = range(1, 8)
 
 FEWEST_CHAINS = 4
 """Fewer chains cannot tell the directions apart."""
@@ -90,7 +92,8 @@ def warn_unreliable(causes: Counter[str], stacklevel: int = 3) -> None:
     """One warning for all unreliable samples, if there are any."""
     if causes:
         reasons = ". ".join(f"In {count}, {cause}" for cause, count in causes.items())
-        message = f"{causes.total()} sample(s) are unreliable, and were not denoised. {reasons}"
+        kept = "" if CAUSES[TOO_CLOSE] in causes else ", and were not denoised"
+        message = f"{causes.total()} sample(s) are unreliable{kept}. {reasons}"
         warnings.warn(message, stacklevel=stacklevel)
 
 

@@ -158,7 +158,7 @@ def _step(
 
 @helper
 def _add_unexplained(out: Array, system: Array, slopes: Array, ridge: float) -> None:
-    """Add to `WaveFit.unexplained`, from one group's `[curvature, errors]` and derivatives' gains."""
+    """Add to `WaveFit.unexplained`, from a group's `[curvature, errors]` and derivative gains."""
     (turns, r), free, columns, largest = out.shape, slopes.shape[1], slopes.shape[2], 0.0
     for i in range(free):
         largest = max(largest, system[0, r + i, r + i])

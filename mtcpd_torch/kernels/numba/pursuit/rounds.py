@@ -133,7 +133,10 @@ def _ridge_shares(terms: Array, level: float, share: float) -> Array:
 def _row_statistics(
     sample: Sample, model: ToneSum, plain: Array, match: Array, fitted: Array
 ) -> None:
-    """Fill in `SearchTables.match` and `SearchTables.fitted`; `plain` is the model's unweighted part."""
+    """Fill in `SearchTables.match` and `SearchTables.fitted`.
+
+    `plain` is the model's unweighted part.
+    """
     waves = sample.waves
     rest = read(sample, sample.waves.geometry, model.waves, model.tones)
     own = zeros(rest, 2, rest.shape[1], rest.shape[2])

@@ -1,0 +1,164 @@
+"""The channels of streams that share a resource grid, from the received grid and their pilots."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.model.layout import GivenNoise
+from mtcpd_torch.calling.batch import Batch, pursue_chunk
+from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.batching import in_light_chunks, new_result
+from mtcpd_torch.numerics.chance import median
+from mtcpd_torch.numerics.precision import full_precision, scaled
+from mtcpd_torch.numerics.rows import map_tensors, marked, padded_cat
+from mtcpd_torch.options import Options
+from mtcpd_torch.streams.figures import Figures, figures_of
+from mtcpd_torch.streams.folding import Folded
+from mtcpd_torch.streams.sharing import bundles
+
+_LEAK = 0.25
+"""Overlapping bundles are estimated again while what they subtract of each other changes by this
+share of their error."""
+
+_MOST_PASSES = 5
+
+
+class Reception(NamedTuple):
+    """S counts the streams, and A the symbols wanted."""
+
+    channel: Tensor  # [B, M, S, A, K]
+    figures: tuple[Figures, ...]  # each stream's
+
+
+class Receiver:
+    """For streams with `pilots[S, symbols, K]`, zero where there is none, of the `users[S]`."""
+
+    def __init__(self, pilots: Tensor, users: Sequence[int], options: Options) -> None:
+        self.pilots, self.options, self._users = pilots, options, users
+        found, self.crossing = bundles(pilots)
+        self.folded = [Folded(bundle, users) for bundle in found]
+        # Bundles that differ only in their subcarriers go through one call.
+        calls = defaultdict(list)
+        for x in self.folded:
+            calls[tuple(x.bundle.times.tolist()), x.shifts, x.ports, x.lead].append(x)
+        self._calls: list[list[Folded]] = list(calls.values())
+
+    @cached_property
+    def symbols(self) -> list[int]:
+        """Those with a pilot."""
+        return (self.pilots != 0).any(2).any(0).nonzero()[:, 0].tolist()
+
+    def __call__(
+        self, y: Tensor, noise_var: Tensor | None, at: Sequence[float], known: Tensor | None = None
+    ) -> Reception:
+        """Estimate from `y[B, M, symbols, K]`, at the symbols `at`.
+
+        If the bundles are `crossing`, those must include all `symbols`. `noise_var[B, M]` is each
+        antenna's noise, and `known[B, users, Q, 4]` holds each user's `GivenNoise.paths`.
+        """
+        data = {x: x.bundle.despread(y) for x in self.folded}
+        result, leaks = (
+            self._estimate(data, noise_var, at, known),
+            dict.fromkeys(data, y.new_zeros(())),
+        )
+        for _ in range(_MOST_PASSES - 1 if self.crossing else 0):
+            sent, changed = self.sent(result.channel, at), y.new_zeros(len(y), dtype=torch.bool)
+            total, others = sent.sum(2), torch.zeros_like(y)
+            for x, old in leaks.items():
+                streams = x.bundle.streams
+                others[:, :, self.symbols] = total - sent[:, :, streams].sum(2)
+                leaks[x] = x.bundle.despread(others)
+                change = power((leaks[x] - old).detach()).mean(1).sum((1, 2)) / int(
+                    x.bundle.pilots.sum()
+                )
+                errors = torch.stack([result.figures[s].error.amin(2).mean(1) for s in streams])
+                changed |= change > _LEAK * errors.mean(0)
+            (rows,) = marked(changed)
+            if not rows:
+                break
+            rest = {x: rows.take(data[x] - leaks[x]) for x in data}
+            result = rows.put(
+                result, self._estimate(rest, rows.take(noise_var), at, rows.take(known))
+            )
+        return result
+
+    def sent(self, channel: Tensor, at: Sequence[float]) -> Tensor:
+        """What each stream puts on the `symbols`, as `[B, M, S, symbols, K]`."""
+        index = [at.index(t) for t in self.symbols]
+        return channel[:, :, :, index] * self.pilots[:, self.symbols].to(channel)
+
+    def _batch(
+        self,
+        call: list[Folded],
+        data: dict[Folded, Tensor],
+        noise_var: Tensor | None,
+        at: Sequence[float],
+        known: Tensor | None,
+    ) -> Batch:
+        """The samples `[bundles * B, ...]` of a call."""
+        first, y = call[0], torch.stack([x.fold(data[x]) for x in call])
+        pilots = torch.stack([x.pilots for x in call])[:, None]
+        batch = Batch.of(y, self.options, pilots=pilots, times=first.bundle.times, at=list(at))
+        divisions = math.lcm(*(shift.denominator for shift in first.shifts))
+        shifts = tuple(int(shift * divisions) for shift in first.shifts)
+        layout, noise = replace(batch.layout, shifts=shifts, divisions=divisions), GivenNoise()
+        if noise_var is not None:
+            floors = torch.cat([noise_var.double() * x.bundle.noise_gain for x in call])
+            level = median(floors, 1)[:, 0]
+            shape = torch.diag_embed((floors / level[:, None]).nan_to_num(1, 1e6).clamp_min(1e-6))
+            uneven = bool((floors != level[:, None]).any())
+            noise = GivenNoise(level, shape.to(y.device, torch.complex128) if uneven else None)
+        if known is not None and len(shifts) > 1:
+            users = ([self._users[x.bundle.streams[group[0]]] for group in x.groups] for x in call)
+            widths = (0, 0, 0, 0, 0, len(first.bundle.foreign))
+            paths = torch.cat([known[:, own] for own in users])
+            noise = replace(noise, paths=torch.nn.functional.pad(paths, widths))
+        return replace(batch, layout=layout, noise=noise)
+
+    def _fill(self, out: Tensor, call: list[Folded], batch: Batch, rows: slice) -> Fit:
+        """Estimate some `rows` of a call's batch into the channel `out`, and return all else."""
+        x, scale = pursue_chunk(batch, rows, self.options)
+        size = len(out)
+        for index in range(rows.start // size, (rows.stop - 1) // size + 1):
+            first, end = max(rows.start, index * size), min(rows.stop, (index + 1) * size)
+            source = slice(first - rows.start, end - rows.start)
+            target = slice(first - index * size, end - index * size)
+            folded = call[index]
+            for group, members in enumerate(folded.groups):
+                own = rearrange(x.channel[source, group], "b a m v k -> b m a v k")
+                for port, member in enumerate(members):
+                    stream = folded.bundle.streams[member]
+                    scaled(folded.channel(own, group, port), scale[source], out[target, :, stream])
+        return replace(x, channel=x.channel[:, :0].flatten(1))
+
+    def _estimate(
+        self,
+        data: dict[Folded, Tensor],
+        noise_var: Tensor | None,
+        at: Sequence[float],
+        known: Tensor | None,
+    ) -> Reception:
+        like = next(iter(data.values()))
+        size, antennas = like.shape[:2]
+        channel = new_result(like, size, antennas, len(self.pilots), len(at), like.shape[3])
+        figures: dict[int, Figures] = {}
+        for call in self._calls:
+            batch = self._batch(call, data, noise_var, at, known)
+            fill = partial(self._fill, channel, call, batch)
+            with full_precision(like.device):
+                chunks = [x for _, x in in_light_chunks(fill, batch.y, batch.working_bytes)]
+            whole = map_tensors(padded_cat, *chunks)
+            for index, folded in enumerate(call):
+                own = map_tensors(lambda x, i=index: x[i * size : (i + 1) * size], whole)
+                figures |= figures_of(own, folded)
+        return Reception(channel, tuple(figures[stream] for stream in range(len(self.pilots))))
