@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mtcpd_torch.calling.inputs import is_count, to_tensor
+from mtcpd_torch.calling.inputs import is_count, to_array
 from mtcpd_torch.files.atomic import atomic
 
 LIGHT = 299_792_458.0
@@ -30,10 +30,10 @@ _WORST_CONDITION = 1e6
 
 def _numbers(value: Any, name: str, dtype: type) -> NDArray[Any]:
     """A finite copy that cannot be changed."""
-    tensor = to_tensor(value, name)
-    if tensor.is_complex() and dtype is float:
+    array = to_array(value, name)
+    if array.dtype.kind == "c" and dtype is float:
         raise TypeError(f"{name} must be real")
-    array: NDArray[Any] = tensor.numpy(force=True).astype(dtype)
+    array = array.astype(dtype)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity; replace it")
     array.flags.writeable = False

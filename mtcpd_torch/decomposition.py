@@ -22,6 +22,7 @@ from mtcpd_torch.calling.inputs import (
     refuse_transforms,
     to_tensor,
 )
+from mtcpd_torch.calling.names import check_limit
 from mtcpd_torch.kernels.interface import Components, Kernel
 from mtcpd_torch.numerics.algebra import kron, power
 from mtcpd_torch.numerics.batching import in_chunks
@@ -170,6 +171,7 @@ def decompose(
     x = complex_tensor(x, "x", "X, Y, K").detach()
     modes = resolve_modes(tensorization, x.shape[-3:])
     check_count(max_rank, "max_rank")
+    check_limit("terms", max_rank, "max_rank", "lower it")
     check_stopping(max_iter, tol)
     kernel = kernels.select(backend, x.device)
     check_finite(x, "x")

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
+from mtcpd_torch.calling import operator
 from mtcpd_torch.calling.batch import Batch, estimate_batch
 from mtcpd_torch.calling.inputs import refuse_transforms
 from mtcpd_torch.calling.misfit import warn_if_misfit
@@ -94,11 +95,11 @@ def estimate(
         >>> bool((estimate(h + noise, array=(4, 4)).channel - h).abs().square().mean() < 0.02)
         True
     """
-    options = Options(
-        array, method, rank, backend, polarization, tensorization, max_rank, max_iter, tol
-    )
+    chosen = (array, method, rank, backend, polarization, tensorization, max_rank, max_iter, tol)
     given = (noise_var, pilots, noise_cov, delay_range, times, at, combiner)
-    result, causes = run(y, options, *given)
+    if operator.suits(y, given) and not isinstance(array, AntennaArray):
+        return operator.estimate_in_graph(y, operator.as_text(*chosen), method, given)
+    result, causes = run(y, Options(*chosen), *given)
     warn_unreliable(causes)
     return result
 
@@ -132,7 +133,7 @@ def run(
         return handed_out(result, batch.shape, y), count_causes(cause)
 
     refuse_transforms()
-    # The control flow depends on the data, so it leaves a compiled graph.
+    # What `operator` cannot take leaves a compiled graph.
     return torch.compiler.disable(work)() if torch.compiler.is_compiling() else work()
 
 
@@ -168,6 +169,12 @@ class ChannelEstimator(nn.Module):
         self._options = Options(array, method, rank, backend, **options)
         self.noise_var, self.pilots, self.noise_cov = noise_var, pilots, noise_cov
         self.delay_range, self.times, self.at, self.combiner = delay_range, times, at, combiner
+        self._text = operator.as_text(*vars(self._options).values())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A layer that an earlier release pickled lacks some attributes."""
+        text = operator.as_text(*vars(state["_options"]).values())
+        super().__setstate__(dict.fromkeys(operator.GIVEN) | state | {"_text": text})
 
     def forward(
         self,
@@ -185,11 +192,11 @@ class ChannelEstimator(nn.Module):
 
         What is given here replaces the layer's own.
         """
-        names = ("noise_var", "pilots", "noise_cov", "delay_range", "times", "at", "combiner")
         values = (noise_var, pilots, noise_cov, delay_range, times, at, combiner)
-        pairs = zip(names, values, strict=True)
-        # A layer pickled by release 0.1 has only the first two.
-        given = [getattr(self, name, None) if value is None else value for name, value in pairs]
+        pairs = zip(operator.GIVEN, values, strict=True)
+        given = [getattr(self, name) if value is None else value for name, value in pairs]
+        if operator.suits(y, given):
+            return operator.channel_in_graph(y, self._text, given)
         result, causes = run(y, self._options, *given)
         warn_unreliable(causes)
         return result.channel

@@ -14,7 +14,7 @@ from torch import Tensor
 from mtcpd_torch import kernels
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.calling.inputs import check_count, check_stopping, is_count
-from mtcpd_torch.calling.names import DEFAULT_RULES, METHODS, PAPER_METHODS, RULES
+from mtcpd_torch.calling.names import DEFAULT_RULES, METHODS, PAPER_METHODS, RULES, check_limit
 from mtcpd_torch.paper.tensorization import Modes, Tensorization, resolve_modes
 
 POLARIZATIONS = (None, "blocks", "interleaved")
@@ -63,6 +63,8 @@ class Options:
                 raise ValueError(
                     f"rank {self.rank} exceeds max_rank {self.max_rank}; drop max_rank"
                 )
+        check_limit("terms", self.terms(1), "the rank", "lower rank and max_rank")
+        check_limit("antennas", self.antennas, "the array", "estimate its parts one by one")
         check_stopping(self.max_iter, self.tol)
         kernels.check_backend(self.backend)
 

@@ -15,6 +15,7 @@ from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
 from mtcpd_torch.calling import inputs
 from mtcpd_torch.calling.misfit import warn_if_implausible
+from mtcpd_torch.calling.names import check_limit
 from mtcpd_torch.estimator import Array, handed_out
 from mtcpd_torch.numerics.rows import grouped, in_order, map_tensors
 from mtcpd_torch.options import Options
@@ -145,6 +146,7 @@ def _checked_pilots(
         each.append(x.reshape(-1, *x.shape[-3:]))
     count = max(map(len, each))
     ports = tuple(x.shape[1] for x in each)
+    check_limit("ports", sum(ports), "pilots", "give the users of each comb a call of their own")
     return torch.cat([x.expand(count, -1, -1, -1) for x in each], 1), ports
 
 
@@ -152,6 +154,7 @@ def _checked_symbols(at: Any) -> list[float]:
     given = inputs.to_tensor(at, "at")
     if given.ndim != 1 or len(given) == 0 or given.is_complex() or not given.isfinite().all():
         raise ValueError(f"at must be a list of the symbols wanted, such as [13], not {at!r:.80}")
+    check_limit("wanted times", len(given), "at", "ask for them in several calls")
     return given.double().tolist()
 
 

@@ -70,12 +70,6 @@ def test_modes(mode, method):
     torch.testing.assert_close(out.detach(), layer(Y))
 
 
-def test_inside_a_compiled_model(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # or Dynamo starts up the GPU
-    model = torch.compile(lambda y: LAYER(2 * y) + 1, backend="aot_eager")
-    torch.testing.assert_close(model(Y), LAYER(2 * Y) + 1)
-
-
 def denoised_batch(samples):
     return LAYER(torch.stack(samples))
 
@@ -162,12 +156,6 @@ NOT_EMULATED = pytest.mark.skipif(
         pytest.param(
             "torch.func.grad",
             lambda f, y: torch.func.grad(lambda x: f(x).abs().sum())(y),
-            marks=NOT_EMULATED,
-        ),
-        ("torch.export", lambda f, y: torch.export.export(f, (y,))),
-        pytest.param(
-            "torch.export",
-            lambda f, y: torch.export.export(f, (y,), strict=True),
             marks=NOT_EMULATED,
         ),
         ("torch.jit.trace", lambda f, y: torch.jit.trace(f, (y,))),

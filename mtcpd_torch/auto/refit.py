@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -94,7 +95,7 @@ def _shows_more(residual: Tensor, fitted: Tensor, grid: Grid) -> Tensor:
         grid.antennas * count[:, None, None]
     )
     along = power((fitted.conj() * residual).sum((1, 2, 3))) / energy(fitted, 3).clamp_min(1e-30)
-    tests = (
+    tests: tuple[tuple[Tensor, Any, int], ...] = (
         (bins.mean((1, 2)), rows * count, 1),
         (bins.amax((1, 2)), ports, bins[0].numel()),
         (bins.mean(1).amax(1), rows, bins.shape[2]),

@@ -26,6 +26,7 @@ from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
 from mtcpd_torch.calling import clock, inputs
 from mtcpd_torch.calling.frontend import FrontEnd
 from mtcpd_torch.calling.geometry import layout_of
+from mtcpd_torch.calling.names import check_limit
 from mtcpd_torch.numerics.algebra import energy
 from mtcpd_torch.numerics.batching import in_chunks, in_light_chunks, is_tracked, new_result
 from mtcpd_torch.numerics.linear import eigh
@@ -80,6 +81,7 @@ class Batch:
         device, antennas = tensor.device, tensor.shape[-3]
         if combiner is None:
             options.check_antennas(antennas)
+        check_limit("ports", tensor.shape[-2], "y", "check that its axes are [..., M, N, K]")
         if at is not None and times is None:
             raise ValueError("at needs times; give the time of each snapshot in y")
         unusable = {"noise_cov": noise_cov, "delay_range": delay_range, "times": times}

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from mtcpd_torch.calling.names import check_limit
+
 Times = NDArray[np.float64]
 Clock = tuple[tuple[float, ...], tuple[float, ...] | None]
 
@@ -89,6 +91,7 @@ def clocks(times: Any, at: Any, shape: tuple[int, ...]) -> Sequence[Clock]:
         )
     if at is not None:
         wanted = _array(at, "at")
+        check_limit("wanted times", wanted.shape[-1], "at", "ask for them in several calls")
         _per_sample(wanted, batch, "at")
         parts.append(_since(wanted, given[..., :1]))
     if any(part.ndim > 1 for part in parts) and 0 not in batch:

@@ -73,8 +73,11 @@ class FrontEnd:
         if excess.shape[1] and not combined:
             white = noise_covariance(x.noise_var, None, size) * self._calibrated
             excess = self._forward(self._forward(excess + white).mH) - white
-        identity = torch.eye(size, dtype=x.channel.dtype, device=excess.device)
-        profile = matmul(x.profile, power(self._forward(identity)).T)
+        profile = x.profile if self._order is None else x.profile[..., self._order.argsort()]
+        if self._coupling is not None:
+            profile = matmul(profile, power(self._coupling).T.to(profile))
+        if self._gains is not None:
+            profile = profile * power(self._gains).to(profile)
         scale = profile.mean((1, 2))
         return replace(
             x,

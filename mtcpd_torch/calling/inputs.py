@@ -18,13 +18,19 @@ def is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
-def to_tensor(value: Any, name: str) -> Tensor:
-    """A tensor from a tensor, or from anything that NumPy reads as numbers."""
-    if isinstance(value, Tensor):
-        return value
-    array = np.asarray(value)
+def to_array(value: Any, name: str) -> NDArray[Any]:
+    """An array from a tensor, or from anything that NumPy reads as numbers."""
+    array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
     if array.dtype.kind not in "biufc" or array.dtype.char in "gG":
         raise TypeError(f"{name} must hold numbers of at most double precision, not {array.dtype}")
+    return array
+
+
+def to_tensor(value: Any, name: str) -> Tensor:
+    """The same as a tensor."""
+    if isinstance(value, Tensor):
+        return value
+    array = to_array(value, name)
     array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
     # An axis of size 1 may have any stride, and PyTorch refuses a negative one.
     return torch.from_numpy(array.ravel().reshape(array.shape))
@@ -33,7 +39,10 @@ def to_tensor(value: Any, name: str) -> Tensor:
 def refuse_transforms() -> None:
     """Refuse the ways of running that would fail inside PyTorch, or freeze one input's result."""
     if torch.compiler.is_exporting():
-        transform, fix = "torch.export", "call it outside the exported module"
+        transform, fix = (
+            "torch.export of this call",
+            "use a ChannelEstimator, with tensors or numbers as arguments",
+        )
     elif torch.compiler.is_compiling():
         return
     elif torch.jit.is_tracing():  # type: ignore[attr-defined]

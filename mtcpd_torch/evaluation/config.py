@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from mtcpd_torch.calling.names import PAPER_METHODS, RULES
+from mtcpd_torch.calling.names import PAPER_METHODS, RULES, check_limit
 from mtcpd_torch.evaluation.choices import (
     ArrayChoice,
     Dataset,
@@ -62,6 +62,9 @@ class Config:
         """
         for name in ("drawn_realizations", "shard_size", "max_rank"):
             require(name, getattr(self, name), getattr(self, name) >= 1, "at least 1")
+        count = self.dataset.realizations or self.drawn_realizations
+        check_limit("realizations", count, "the run", "lower dataset.realizations")
+        check_limit("terms", self.max_rank, "max_rank", "lower it")
         require("seed", self.seed, self.seed >= 0, "at least 0")
         known = re.fullmatch(r"auto|cpu|cuda(:\d+)?", self.device) is not None
         require("device", self.device, known, "auto, cpu or cuda")

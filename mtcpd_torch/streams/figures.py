@@ -37,6 +37,10 @@ class Figures(NamedTuple):
     timing: Tensor  # [B]
     certain: Tensor  # [B, R, 4]: the paths that are surely its own, as in `GivenNoise.paths`
 
+    @property
+    def denoised(self) -> Tensor:
+        return (self.cause == 0) | (self.cause == TOO_CLOSE)
+
 
 def _own_paths(x: Fit, folded: Folded, group: int) -> Paths:
     """The paths of one group at their own delays. Each is owned as the nearest term is."""
@@ -61,7 +65,10 @@ def figures_of(x: Fit, folded: Folded) -> dict[int, Figures]:
     powers = powers * (x.signal[:, :1] / x.signal[:, 1:])
     for group, members in enumerate(folded.groups):
         chances, own = prior.chances[..., group], prior.chances.argmax(2) == group
-        doubt = (powers * torch.where(own, 1 - chances, chances)).sum(1)
+        best = prior.chances.amax(2)
+        # At the wrong alias, a path is missing in one place and too much in another.
+        aliased = own * (1 - prior.chances.sum(2)).clamp_min(0)
+        doubt = (powers * (torch.where(chances > 0.99 * best, 1 - best, chances) + aliased)).sum(1)
         error, total = x.error[:, group], (powers * own).sum(1)
         limit = (_TOO_CLOSE[0] * error.amin(2).mean(1)).maximum(_TOO_CLOSE[1] * total)
         cause = x.cause.masked_fill((doubt > limit) & (x.cause == 0), TOO_CLOSE)

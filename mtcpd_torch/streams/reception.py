@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -40,6 +39,11 @@ class Reception(NamedTuple):
     figures: tuple[Figures, ...]  # each stream's
 
 
+def _goes_with(first: Folded, second: Folded) -> bool:
+    keys = {(tuple(x.bundle.times.tolist()), x.shifts, x.ports, x.lead) for x in (first, second)}
+    return len(keys) == 1 and not (first.bundle.pilots & second.bundle.pilots).any()
+
+
 class Receiver:
     """For streams with `pilots[S, symbols, K]`, zero where there is none, of the `users[S]`."""
 
@@ -47,11 +51,14 @@ class Receiver:
         self.pilots, self.options, self._users = pilots, options, users
         found, self.crossing = bundles(pilots)
         self.folded = [Folded(bundle, users) for bundle in found]
-        # Bundles that differ only in their subcarriers go through one call.
-        calls = defaultdict(list)
+        # Bundles that differ only in their subcarriers go through one call, unless they overlap.
+        self._calls: list[list[Folded]] = []
         for x in self.folded:
-            calls[tuple(x.bundle.times.tolist()), x.shifts, x.ports, x.lead].append(x)
-        self._calls: list[list[Folded]] = list(calls.values())
+            alike = (call for call in self._calls if all(_goes_with(x, other) for other in call))
+            if (call := next(alike, None)) is None:
+                self._calls.append([x])
+            else:
+                call.append(x)
 
     @cached_property
     def symbols(self) -> list[int]:
@@ -66,31 +73,48 @@ class Receiver:
         If the bundles are `crossing`, those must include all `symbols`. `noise_var[B, M]` is each
         antenna's noise, and `known[B, users, Q, 4]` holds each user's `GivenNoise.paths`.
         """
-        data = {x: x.bundle.despread(y) for x in self.folded}
-        result, leaks = (
-            self._estimate(data, noise_var, at, known),
-            dict.fromkeys(data, y.new_zeros(())),
-        )
-        for _ in range(_MOST_PASSES - 1 if self.crossing else 0):
-            sent, changed = self.sent(result.channel, at), y.new_zeros(len(y), dtype=torch.bool)
-            total, others = sent.sum(2), torch.zeros_like(y)
-            for x, old in leaks.items():
-                streams = x.bundle.streams
-                others[:, :, self.symbols] = total - sent[:, :, streams].sum(2)
-                leaks[x] = x.bundle.despread(others)
-                change = power((leaks[x] - old).detach()).mean(1).sum((1, 2)) / int(
-                    x.bundle.pilots.sum()
-                )
-                errors = torch.stack([result.figures[s].error.amin(2).mean(1) for s in streams])
-                changed |= change > _LEAK * errors.mean(0)
-            (rows,) = marked(changed)
-            if not rows:
-                break
-            rest = {x: rows.take(data[x] - leaks[x]) for x in data}
-            result = rows.put(
-                result, self._estimate(rest, rows.take(noise_var), at, rows.take(known))
-            )
-        return result
+        channel = new_result(y, *y.shape[:2], len(self.pilots), len(at), y.shape[3])
+        figures: dict[int, Figures] = {}
+        if self.crossing:
+            self._in_turns(y, channel.zero_(), figures, (noise_var, known), at)
+        else:
+            for call in self._calls:
+                figures |= self._estimate(call, y, noise_var, known, at, channel)
+        return Reception(channel, tuple(figures[stream] for stream in range(len(self.pilots))))
+
+    def _in_turns(
+        self,
+        y: Tensor,
+        channel: Tensor,
+        figures: dict[int, Figures],
+        given: tuple[Tensor | None, Tensor | None],
+        at: Sequence[float],
+    ) -> None:
+        """Fill in `channel` and `figures`, each call's from what all the others leave of `y`."""
+        usable = y.new_zeros(len(y), len(self.pilots), dtype=torch.bool)
+        last: dict[int, Tensor] = {}
+        for number, call in list(enumerate(self._calls)) * _MOST_PASSES:
+            own = [stream for x in call for stream in x.bundle.streams]
+            others = usable.clone()
+            others[:, own] = False
+            rest = y.clone()
+            rest[:, :, self.symbols] -= (
+                self.sent(channel, at) * others[:, None, :, None, None]
+            ).sum(2)
+            changed = y.new_full((len(y),), number not in last, dtype=torch.bool)
+            for x in call if number in last else ():
+                change = power(x.bundle.despread(rest.detach() - last[number])).mean(1).sum((1, 2))
+                errors = torch.stack([figures[s].error.amin(2).mean(1) for s in x.bundle.streams])
+                changed |= change > _LEAK * int(x.bundle.pilots.sum()) * errors.mean(0)
+            if rows := marked(changed)[0]:
+                last[number] = rows.put(last.get(number, y), rows.take(rest.detach()))
+                part = rows.take(channel).clone()
+                new = self._estimate(call, *rows.take((rest, *given)), at, part)
+                channel.copy_(rows.put(channel, part))
+                for stream, x_new in new.items():
+                    figures[stream] = rows.put(figures.get(stream, x_new), x_new)
+                    # An estimate that is only the data would take the others' signal away.
+                    usable[:, stream] = figures[stream].denoised
 
     def sent(self, channel: Tensor, at: Sequence[float]) -> Tensor:
         """What each stream puts on the `symbols`, as `[B, M, S, symbols, K]`."""
@@ -100,13 +124,13 @@ class Receiver:
     def _batch(
         self,
         call: list[Folded],
-        data: dict[Folded, Tensor],
+        grid: Tensor,
         noise_var: Tensor | None,
-        at: Sequence[float],
         known: Tensor | None,
+        at: Sequence[float],
     ) -> Batch:
         """The samples `[bundles * B, ...]` of a call."""
-        first, y = call[0], torch.stack([x.fold(data[x]) for x in call])
+        first, y = call[0], torch.stack([x.fold(x.bundle.despread(grid)) for x in call])
         pilots = torch.stack([x.pilots for x in call])[:, None]
         batch = Batch.of(y, self.options, pilots=pilots, times=first.bundle.times, at=list(at))
         divisions = math.lcm(*(shift.denominator for shift in first.shifts))
@@ -143,22 +167,20 @@ class Receiver:
 
     def _estimate(
         self,
-        data: dict[Folded, Tensor],
+        call: list[Folded],
+        y: Tensor,
         noise_var: Tensor | None,
-        at: Sequence[float],
         known: Tensor | None,
-    ) -> Reception:
-        like = next(iter(data.values()))
-        size, antennas = like.shape[:2]
-        channel = new_result(like, size, antennas, len(self.pilots), len(at), like.shape[3])
-        figures: dict[int, Figures] = {}
-        for call in self._calls:
-            batch = self._batch(call, data, noise_var, at, known)
-            fill = partial(self._fill, channel, call, batch)
-            with full_precision(like.device):
-                chunks = [x for _, x in in_light_chunks(fill, batch.y, batch.working_bytes)]
-            whole = map_tensors(padded_cat, *chunks)
-            for index, folded in enumerate(call):
-                own = map_tensors(lambda x, i=index: x[i * size : (i + 1) * size], whole)
-                figures |= figures_of(own, folded)
-        return Reception(channel, tuple(figures[stream] for stream in range(len(self.pilots))))
+        at: Sequence[float],
+        out: Tensor,
+    ) -> dict[int, Figures]:
+        """The figures of a call's streams. Their channels go into `out`."""
+        batch, size = self._batch(call, y, noise_var, known, at), len(y)
+        fill = partial(self._fill, out, call, batch)
+        with full_precision(y.device):
+            chunks = [x for _, x in in_light_chunks(fill, batch.y, batch.working_bytes)]
+        whole, figures = map_tensors(padded_cat, *chunks), dict[int, Figures]()
+        for index, folded in enumerate(call):
+            own = map_tensors(lambda x, i=index: x[i * size : (i + 1) * size], whole)
+            figures |= figures_of(own, folded)
+        return figures

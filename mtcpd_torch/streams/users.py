@@ -13,6 +13,7 @@ from torch import Tensor
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.numerics.algebra import power, summed_power
+from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.rows import map_tensors
 from mtcpd_torch.options import Options
 from mtcpd_torch.result import Estimate, Paths
@@ -84,6 +85,9 @@ class Users:
         wanted = list(dict.fromkeys([*(at or self._last), *needed]))
         noise = None if noise_var is None else noise_var[:, None].expand(-1, y.shape[1])
         channel, figures = receiver(y, noise, wanted, known)
+        # A dense fit takes in some of its comb's noise, and the floor is that of all combs.
+        floor = median(torch.stack([x.noise_var for x in figures], 1), 1)[:, 0]
+        figures = tuple(x._replace(noise_var=x.noise_var.maximum(floor)) for x in figures)
         sent = receiver.sent(channel, wanted) if apart else None
         rest = None if sent is None else y[:, :, receiver.symbols] - sent.sum(2)
         users = []

@@ -106,6 +106,7 @@ def _learnt(x: Fit, state: State, fitter: Fitter) -> State:
     entries = window.masks[:, -1].sum(1) * window.y.shape[2:4].numel()
     energy = x.signal[:, 0] / x.signal[:, 1] * entries / noise_var.clamp_min(1e-37)
     places, strength = x.prior.places, x.prior.strength
+    assert old.prior.motion is not None
     variance = old.prior.motion.variance.new_zeros(
         *strength.shape, old.prior.motion.variance.shape[2]
     )

@@ -130,14 +130,24 @@ def test_the_noise_level_may_be_wrong_or_missing():
     assert max(others) < right + 0.3
 
 
+def test_streams_with_unrelated_pilots_are_separated():
+    mask = np.zeros((2, 1, 2, 192), bool)
+    mask[:, :, 0] = True
+    pattern = ofdm.PilotPattern(mask, randn(2, 1, 192).sgn())
+    grid = ofdm.ResourceGrid(2, 192, 30e3, 2, pilot_pattern=pattern)
+    config.seed = 0
+    h = rearrange(uma(2, 192, 192 * 30e3)[:, :, 0], "tx m k -> 1 1 m tx 1 1 k").repeat_interleave(
+        2, 5
+    )
+    assert nmse_db(MTCPDChannelEstimator(grid, (8, 8))(link(grid, h, 0.1), 0.1)[0], h) < -25
+
+
 def test_unusable_pilots_and_arrays_are_refused():
     mask = np.zeros((2, 1, 2, 8), bool)
     mask[:, :, 0] = True
     shared = ofdm.PilotPattern(mask, np.ones((2, 1, 8), np.complex64))
-    unrelated = ofdm.PilotPattern(mask, randn(2, 1, 8))
-    for pattern, cause in ((shared, "not orthogonal"), (unrelated, "unrelated")):
-        with pytest.raises(ValueError, match=f"share pilot positions.*{cause}"):
-            MTCPDChannelEstimator(ofdm.ResourceGrid(2, 8, 30e3, 2, pilot_pattern=pattern), (4,))
+    with pytest.raises(ValueError, match=r"share pilot positions.*not orthogonal"):
+        MTCPDChannelEstimator(ofdm.ResourceGrid(2, 8, 30e3, 2, pilot_pattern=shared), (4,))
     grid = ofdm.ResourceGrid(2, 8, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0])
     with pytest.raises(ValueError, match="6 base-station antennas"):
         MTCPDChannelEstimator(grid, (4,))(randn(1, 1, 6, 2, 8), 0.1)

@@ -55,6 +55,7 @@ class EachAntenna(Nuisance):
             shares=each.shares.sum(1).view(batch, -1).sum(1, keepdim=True)
             * x.shares.new_tensor([0, 1, 0]),
             signal=each.signal.view(batch, -1, 2).sum(1),
+            detected=each.detected.view(batch, -1).float().mean(1, keepdim=True) >= 0.5,
             cause=median(each.cause.view(batch, -1), 1)[:, 0],
         )
 

@@ -157,13 +157,15 @@ def _mixture(
     level: Numbers,
     entries: Numbers,
     closest: Numbers,
+    band: Numbers,
     *figures: Numbers,
 ) -> tuple[Numbers, ...]:
     """The share `[B]` of the second estimate, and the `_MIXED` figures of both, mixed."""
     first, second = figures[: len(_MIXED)], figures[len(_MIXED) :]
 
     def risk(misfit: Numbers, error: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
-        claimed = entries / (closest / error.mean(3).sum(1).clip(1e-30)).sum(1)  # a harmonic mean
+        error = (error.sum(1) * band[:, None]).sum(2)
+        claimed = entries / (closest / error.clip(1e-30)).sum(1)  # a harmonic mean
         return (misfit.sum((1, 2)) + claimed) / level + freedom
 
     distance = distances.sum((1, 2)) / level
@@ -181,7 +183,12 @@ def blend(first: Filtered, second: Filtered, observation: Observation, level: Te
     """
     distances = observation.powers(second.fitted - first.fitted)
     figures = [getattr(x, name) for x in (first, second) for name in _MIXED]
-    given = (level, observation.entries, observation.grid.closest_shares)
+    given = (
+        level,
+        observation.entries,
+        observation.grid.closest_shares,
+        observation.grid.band_shares,
+    )
     share, *mixed = _mixture(distances, *given, *figures)
     weight = share.to(first.fitted.dtype)
     result = first._replace(

@@ -223,6 +223,13 @@ class Grid:
         """`[b, K]`: the weights of a mean over the subcarriers that any snapshot observes."""
         return self.each(lambda pattern: pattern.mask.any(0) / len(pattern.columns))
 
+    @cached
+    def band_shares(self) -> Tensor:
+        """The same over the sounded band: the pilots, and an eighth of their span on each side."""
+        k = np.arange(self.subcarriers)
+        inside = self.each(lambda p: abs(k - p.columns[[0, -1]].mean()) <= 0.625 * p.span)
+        return inside / inside.sum(1, keepdim=True)
+
     def on_slots(self, x: Tensor, size: int) -> Tensor:
         """As `spread_out`, on up to `size` slots."""
         return x if self.kind.regular else _scattered(x, self.slots, size)

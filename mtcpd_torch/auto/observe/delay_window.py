@@ -98,7 +98,9 @@ def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
     ahead = torch.where(presence[..., None] > 0.5, after, 1).amin(1, keepdim=True)
     narrow = torch.exp(-((1 - after + ahead) / _NARROW).square())
     cost += _CUTTING * (presence[..., None] * narrow).amax(1)
-    cost += _ON_TIME * ((-EARLY - starts) % 1 / _NARROW).square().clamp_max(1)
+    unusual = ((-EARLY - starts) % 1 / _NARROW).square()
+    # On shared pilots, a cut far from the usual one gives each stream another's paths.
+    cost += _ON_TIME * (unusual.clamp_max(1) + (grid.streams > 1) * (unusual > 4))
     best, peaks = cost.argmin(1), folded >= circular_maximum(folded, 1)
     doubt = _doubt(folded, peaks, after, cost, 2 * grid.kind.oversampling).to(observation.level)
 

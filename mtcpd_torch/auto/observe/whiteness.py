@@ -10,6 +10,7 @@ import math
 from typing import Any
 
 import torch
+from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
@@ -18,6 +19,7 @@ from mtcpd_torch.auto.observe.outliers import any_raised, chance_limit
 from mtcpd_torch.kernels import scatter
 from mtcpd_torch.numerics.algebra import from_planes, planes, summed_power
 from mtcpd_torch.numerics.chance import noise_quantile, quiet_bins
+from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _DEEPEST = 1e6
@@ -74,13 +76,13 @@ def _floor(
 
 @bookkeeping
 def _is_white(
-    xp: Any, matrix: Numbers, empty: Numbers, floor: Numbers, loss: float
+    xp: Any, matrix: Numbers, empty: Numbers, floor: Numbers, antennas: int, loss: float
 ) -> tuple[Numbers]:
     """Whether `[B]` there is a `floor`, and the empty delays have the `scatter` of white noise.
 
-    White noise gives `|S / mean(diag S) - I|^2 = A^2 / n`, and a spike adds its square.
+    White noise gives `|S / mean(diag S) - I|^2 = A^2 / n`, and a spike adds its square. The
+    `matrix` is `S = Z Z^H`, or the smaller `Z^H Z`, which has the same trace and norm.
     """
-    antennas = matrix.shape[1]
     relative = abs(matrix) / (xp.einsum("bii->b", matrix.real) / antennas + 1e-30)[:, None, None]
     ratio = antennas * loss / (empty.sum(1) + 1e-9)
     limit = antennas + _SPIKE**2 * min(antennas / 8, 1) + (antennas + 5 * math.sqrt(2)) * ratio
@@ -98,9 +100,12 @@ def white_floor(y: Tensor, grid: Grid, powers: Tensor, backend: str) -> tuple[Te
     taps = torch.fft.fft(from_planes(_folded(planes(y), window, 2 * size)))
     level, empty, plain = _floor(summed_power(taps, 1, 3), powers, terms)
     if antennas > 1:
-        (plain,) = _is_white(
-            scatter(taps, backend, empty), empty, plain, loss / (snapshots * ports)
-        )
+        if antennas <= snapshots * ports * size:
+            matrix = scatter(taps, backend, empty)
+        else:
+            z = rearrange(taps * empty[:, None, None, None], "b t n a p -> b (t n p) a")
+            matrix = matmul(z, z.mH)
+        (plain,) = _is_white(matrix, empty, plain, antennas, loss / (snapshots * ports))
     # On more pilots, no fit takes an outlier in, and the check of its residual is enough.
     if size == pilots:
         taps = taps.mul_(per_sample(empty, 5).to(y.dtype))

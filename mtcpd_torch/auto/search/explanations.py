@@ -157,6 +157,8 @@ def search(waves: Found, recipe: Recipe, polarizations: int) -> Explanations:
             wasteful = rows.put(wasteful, rows.take(wasteful) & still)
             if kept := marked(saving > antenna_gains.WORTH_FILTERING)[0]:
                 result = replace(result, calibrated=(rows.among(kept), *kept.take((found, gains))))
+    if observation.known is not None and grid.antennas > _SMOOTH_ANTENNAS:
+        wasteful = wasteful & ~observation.known.flatten(1).any(1)  # windows would overrule them
     (without_array,) = marked(wasteful)
     if without_array and (recipe.free or recipe.smooth):
         flat, colouring = observation.select(without_array).without_array()

@@ -22,20 +22,21 @@ _ALIASES = (-1.0, 0.0, 1.0, 2.0)
 _DELAY_SCALING = 2.3
 """The paths' mean delay over the RMS delay spread, as for UMa in 3GPP TR 38.901."""
 
-_SPREADS = ((1.0, 0.9), (2.5, 0.1))
-"""The true delay spread as a multiple of the one that is found, and the chance of that."""
+# These were fitted to the errors of 120 pairs of the shipped links.
+_WIDER, _LEAST_SPREAD = 1.1, 0.3
+"""The true delay spread as a multiple of the one that is found, and its least value in DFT bins."""
 
-_POWER = (-3.0, 2.0)
+_POWER = (-3.3, 2.7)
 """The mean and the deviation of the logarithm of a first arrival's share of the power."""
 
 _FIRST = 0.1
 """The first arrival has at least this share of the strongest."""
 
-_ANYWHERE = 0.05
-"""The chance of a path in any direction, and of one that is unlike all known ones."""
+_ITSELF = 1e-3
+"""The weight of a path as evidence for itself, which counts where it is a stream's only one."""
 
-_SURE = 0.9
-"""A term leaves its window's stream if that is wrong with this probability."""
+_ANYWHERE = 0.01
+"""The chance of a path in any direction, and of one that is unlike all known ones."""
 
 
 def _gaussian(x: Tensor, deviation: Tensor | float) -> Tensor:
@@ -47,51 +48,47 @@ def _around(x: Tensor) -> Tensor:
     return (x + 0.5) % 1 - 0.5
 
 
-def _by_direction(directions: Tensor, weights: Tensor, beams: Tensor) -> Tensor:
-    """The density `[B, R, S]` at `directions[B, R, 2]`, of those with the `weights[B, R, S]`."""
-    shares = (weights / weights.sum(1, keepdim=True).clamp_min(1e-30))[..., None]
-    angles = 2 * math.pi * directions[:, :, None]
-    middle = torch.atan2((shares * angles.sin()).sum(1), (shares * angles.cos()).sum(1))
-    offsets = _around(directions[:, :, None] - middle[:, None] / (2 * math.pi))
-    deviation = ((shares * offsets.square()).sum(1, keepdim=True) + (beams / 4) ** 2).sqrt()
-    return _gaussian(offsets, deviation).prod(3) + _ANYWHERE
+def _by_direction(directions: Tensor, others: Tensor, beams: Tensor) -> Tensor:
+    """The density `[B, R, S]` at `directions[B, R, 2]`, given the `others[B, R, R, S]`."""
+    shares = torch.nn.functional.normalize(others.sqrt(), 1, 2, 1e-150)[..., None]
+    angles = 2 * math.pi * directions[:, None, :, None]
+    middle = torch.atan2((shares * angles.sin()).sum(2), (shares * angles.cos()).sum(2))
+    offsets = _around((angles - middle[:, :, None]) / (2 * math.pi))
+    deviation = ((shares * offsets.square()).sum(2) + (beams / 4) ** 2).sqrt()
+    own = _around(directions[:, :, None] - middle / (2 * math.pi))
+    return _gaussian(own, deviation).prod(3) + _ANYWHERE
 
 
-def _by_delay(delays: Tensor, own: Tensor, logs: Tensor, resolution: Tensor) -> Tensor:
+def _by_delay(delays: Tensor, homes: Tensor, others: Tensor, logs: Tensor, bin_: Tensor) -> Tensor:
     """The density `[B, R, S, J]` at the `delays[B, R, S, J]` and log shares `logs[B, R, S, 1]`.
 
-    The streams have the energies `own[B, R, S, J]` there.
+    The `others[B, R, R, S]` lie at the delays `homes[B, 1, R, S]`.
     """
-    strong = own >= _FIRST * own.amax((1, 3), keepdim=True)
-    lags = delays - delays.masked_fill(~strong, math.inf).amin((1, 3), keepdim=True)
-    shares = own / own.sum((1, 3), keepdim=True).clamp_min(1e-30)
-    mean = (shares * lags).sum((1, 3), keepdim=True)
-    found = ((shares * (lags - mean).square()).sum((1, 3), keepdim=True) + resolution**2).sqrt()
-    density = torch.zeros_like(lags)
-    for multiple, chance in _SPREADS:
-        scale = _DELAY_SCALING * multiple * found
-        # A path is as unlikely one delay spread ahead of the first as one mean delay behind it.
-        late = torch.where(lags < 0, -lags / found, lags / scale)
-        expected = _POWER[0] - (_DELAY_SCALING - 1) * late
-        density += chance * (-late).exp() / scale * _gaussian(logs - expected, _POWER[1])
-    return density
+    strong = others >= _FIRST * others.amax(2, keepdim=True)
+    lags = delays - torch.where(strong, homes, math.inf).amin(2)[..., None]
+    shares = torch.nn.functional.normalize(others, 1, 2, 1e-300)
+    variance = (shares * (homes - (shares * homes).sum(2, keepdim=True)).square()).sum(2)
+    found = (variance[..., None] + (_LEAST_SPREAD * bin_) ** 2).sqrt()
+    scale = _DELAY_SCALING * _WIDER * found
+    # A path is as unlikely one delay spread ahead of the first as one mean delay behind it.
+    late = torch.where(lags < 0, -lags / found, lags / scale)
+    expected = _POWER[0] - (_DELAY_SCALING - 1) * late
+    return (-late).exp() / scale * _gaussian(logs - expected, _POWER[1])
 
 
 def _by_memory(
-    known: Tensor,
-    directions: Tensor,
-    delays: Tensor,
-    logs: Tensor,
-    beams: Tensor,
-    resolution: Tensor,
+    known: Tensor, places: Tensor, logs: Tensor, widths: tuple[Tensor, Tensor], period: float
 ) -> Tensor:
-    """The density `[B, R, S, J]` of the paths `known[B, S, Q, 4]`; see `GivenNoise.paths`."""
-    known = known[:, None]
-    present = known[..., 3] > 0
-    alike = _gaussian(_around(directions[:, :, None, None] - known[..., :2]), beams / 2).prod(4)
-    alike = alike * _gaussian(logs - known[..., 3].clamp_min(1e-30).log(), _POWER[1]) * present
-    near = _gaussian(delays[..., None] - known[:, :, :, None, :, 2], resolution[..., None] / 2)
-    return (near * alike[:, :, :, None]).sum(4) / present.sum(3, keepdim=True).clamp_min(1)
+    """The density `[B, R, S]` of the paths `known[B, S, Q, 4]`; see `GivenNoise.paths`.
+
+    `places[B, R, S, 3]` count from each stream's window. A known delay may be any of its aliases.
+    """
+    known, (beams, bin_) = known[:, None], widths
+    present, offsets = known[..., 3] > 0, places[..., None, :] - known[..., :3]
+    alike = _gaussian(_around(offsets[..., :2]), beams / 2).prod(4) * present
+    alike = alike * _gaussian(logs - known[..., 3].clamp_min(1e-30).log(), _POWER[1])
+    near = _gaussian(_around(offsets[..., 2] / period) * period, bin_ / 2)
+    return (near * alike).sum(3) / present.sum(3).clamp_min(1)
 
 
 def owners(places: Tensor, energy: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
@@ -118,23 +115,31 @@ def owners(places: Tensor, energy: Tensor, observation: Observation) -> tuple[Te
     widths = tuple(1 / math.sqrt(12 * spread + 1) for spread in grid.spreads)
     beams, directions = constant(widths, places.dtype, device), places[..., :2]
     resolution = grid.each(lambda pattern: [[[1 / pattern.span]]], places.dtype)
-    own, chances = energy[..., None, None] * in_window, in_window.double()
+    # A path is judged by the others. Terms within half a bin of it are parts of itself.
+    apart = _around(places[..., 2, None] - places[:, None, :, 2]).abs() > resolution[..., 0] / 2
+    chances = in_window.double()
     for _ in range(1 if observation.known is None else 3):
-        totals = own.sum((1, 3), keepdim=True).clamp_min(1e-30)
-        logs = (energy[..., None, None] / totals).clamp_min(1e-30).log()
-        density = _by_delay(delays, own, logs, resolution)
-        density = density * _by_direction(directions, own.sum(3).sqrt(), beams)[..., None]
+        homes = delays.gather(3, chances.argmax(3, keepdim=True))[:, None, ..., 0]
+        others = (apart + _ITSELF)[..., None] * (energy[..., None] * chances.sum(3))[:, None]
+        logs = (energy[..., None] / others.sum(2).clamp_min(1e-30)).clamp_min(1e-30).log()
+        logs = logs[..., None]
+        density = _by_delay(delays, homes, others, logs, resolution)
+        density = density * _by_direction(directions, others, beams)[..., None]
         if observation.known is not None:
             remembered = (observation.known[..., 3] > 0).any(2)[:, None, :, None]
-            memory = _by_memory(observation.known, directions, delays, logs, beams, resolution)
-            density = torch.where(remembered, memory + _ANYWHERE * density, density)
+            own = torch.cat(
+                [directions[:, :, None].expand(-1, -1, grid.streams, -1), delays[..., :1]], 3
+            )
+            memory = _by_memory(observation.known, own, logs, (beams, resolution), period)
+            alias = torch.nn.functional.normalize(density + 1e-200 * (aliases == 0), 1, 3, 1e-300)
+            density = torch.where(
+                remembered, memory[..., None] * alias + _ANYWHERE * density, density
+            )
         density = density + 1e-200 * in_window
         chances = density / density.sum((2, 3), keepdim=True)
-        own = energy[..., None, None] * chances
 
-    sure = _SURE if observation.known is None else 0.5
-    stays = (chances * in_window).sum((2, 3), keepdim=True) > 1 - sure
-    best = torch.where(stays, in_window.double(), chances).flatten(2).argmax(2, keepdim=True)
+    # From one sounding alone, moving a term out of its window gains next to nothing.
+    best = (in_window.double() if observation.known is None else chances).flatten(2).argmax(2, True)
     places = places.clone()
     places[..., 2] = (delays + grid.window_starts[:, None]).flatten(2).gather(2, best)[..., 0]
     chosen = chances.flatten(2).gather(2, best)

@@ -96,9 +96,9 @@ class Work(NamedTuple):
 
 
 KINDS = {
-    "panel": Work("'auto'", 25, _on_panels),
-    "aperture": Work("'auto' on arrays that are no panel", 25, _on_apertures),
-    "paper": Work("the paper's methods", 10, _paper),
+    "panel": Work("'auto'", 45, _on_panels),
+    "aperture": Work("'auto' on arrays that are no panel", 40, _on_apertures),
+    "paper": Work("the paper's methods", 15, _paper),
 }
 
 
