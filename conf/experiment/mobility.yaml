@@ -16,4 +16,4 @@ mobility:
 drawn_realizations: 32
 shard_size: 16
 snr_db: [0]
-estimators: [perfect, single, joint, predict, wiener]
+estimators: [perfect, single, joint, predict, track, wiener]

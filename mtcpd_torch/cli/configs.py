@@ -20,7 +20,14 @@ CONF = next(p for p in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if p.is_dir
 _OWN = "_own"
 """The name that a user's main file gets, so that it can stand beside ours."""
 
-_LISTS = ("snr_db", "estimators", "dataset.array", "mobility.speeds_kmh", "array.distances")
+_LISTS = (
+    "snr_db",
+    "estimators",
+    "dataset.array",
+    "mobility.speeds_kmh",
+    "array.distances",
+    "sounding.users",
+)
 _PANELS = re.compile(r"\d+(?:[xX\u00d7]\d+)?(?:,\d+[xX\u00d7]\d+)*")
 _RECORDED = ("versions", "hardware")
 """What a run's saved config holds beside the settings."""

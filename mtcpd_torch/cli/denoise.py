@@ -84,6 +84,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--subcarriers", type=int, metavar="K", help="for a file in path form (coeff, delay)")
 
+    add = parser.add_argument_group("several users on a received grid").add_argument
+    add(
+        "--sounding",
+        type=Path,
+        metavar="FILE",
+        help="the users' pilots, or a YAML list of SRS resources. IN then has an axis named "
+        "symbol in place of ue, and a .csv beside OUT gets each user's SNR, timing and detection",
+    )
+    add("--slot", type=int, help="that of the grid, for SRS resources; 0 by default")
+    add("--frame", type=int, help="0 by default")
+    add("--slots-per-frame", type=int, metavar="N", help="20 by default, as at 30 kHz")
+
     add = parser.add_argument_group("the estimator").add_argument
     add("--method", choices=METHODS, default="auto")
     add("--rank", type=_rank, help="a number of terms, or noise, pcm or pcm-stop")
@@ -110,6 +122,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     saving = "convert the input to .npy or HDF5, which are read in parts, or split the band"
     with plain_errors("mtcpd-denoise", "nothing was written", saving):
         args = _parser().parse_args(argv)
-        from mtcpd_torch.cli.denoising import denoise_files  # with torch, which takes seconds
+        from mtcpd_torch.cli import denoising, receiving  # with torch, which takes seconds
 
-        denoise_files(args)
+        (receiving.receive_files if args.sounding else denoising.denoise_files)(args)

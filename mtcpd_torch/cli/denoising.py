@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -16,12 +15,11 @@ from tqdm import tqdm
 from mtcpd_torch import kernels
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.calibration import learn
+from mtcpd_torch.cli.preparing import check_outputs, options_of, request_of
 from mtcpd_torch.estimator import run
 from mtcpd_torch.files import diagnostics
-from mtcpd_torch.files.atomic import atomic, remove_leftovers
+from mtcpd_torch.files.atomic import atomic
 from mtcpd_torch.files.channels import Channels
-from mtcpd_torch.files.positions import read_array, size_of
-from mtcpd_torch.files.request import Request
 from mtcpd_torch.files.writing import channel_writer
 from mtcpd_torch.numerics.device import choose_device
 from mtcpd_torch.options import Options
@@ -31,19 +29,6 @@ _GPU_CHUNKS = 32
 
 _MOST_TERMS = 1024
 """The cost of `auto` and `steering` grows as the cube of the rank."""
-
-
-def _check_outputs(outputs: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ValueError("two outputs have the same name; give each its own")
-    for path in outputs:
-        if path.is_dir():
-            raise ValueError(f"{path} is a folder; name a file, such as {path / 'denoised.npy'}")
-        if path.exists() and any(map(path.samefile, inputs)):
-            raise ValueError(f"{path} is also an input, and would be lost; choose another name")
-        if path.exists() and not force:
-            raise ValueError(f"{path} exists; add --force to replace it")
-        remove_leftovers(path)
 
 
 def _check_flags(
@@ -57,8 +42,8 @@ def _check_flags(
             )
     if options.slicewise and args.calibrate:
         raise ValueError(f"--method {args.method} needs an ideal panel; use auto with --calibrate")
-    if args.carrier_frequency and not isinstance(args.array, Path):
-        raise ValueError("--carrier-frequency has no effect, as --array is no file; drop it")
+    if (args.slot, args.frame, args.slots_per_frame) != (None, None, None):
+        raise ValueError("--slot and the like are for SRS resources; add --sounding, or drop them")
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot {plot} must end in .png, .pdf or .svg")
     if paths and paths.suffix.lower() != ".csv":
@@ -108,31 +93,16 @@ class _Indexed:
         return torch.from_numpy(samples).to(self._device)
 
 
-def _request(args: argparse.Namespace, options: Options) -> Request:
-    fields = {k: v for k, v in vars(args).items() if k in Request.__dataclass_fields__}
-    if isinstance(options.array, AntennaArray):
-        panel = options.array.panel
-        whole = panel is None or (options.polarizations > 1 and not args.polarization)
-        fields |= (
-            {"array": (options.antennas,), "polarization": None} if whole else {"array": panel}
-        )
-    return Request(**fields)
-
-
 def denoise_files(args: argparse.Namespace) -> None:
-    array = args.array
-    inputs = [array] if isinstance(array, Path) else []
-    if isinstance(array, Path):
-        array = read_array(array, args.carrier_frequency, "--carrier-frequency")
-        print(f"{args.array}: {size_of(array)}")
-    options = Options(array, args.method, args.rank, args.backend, args.polarization)
+    options, inputs = options_of(args)
+    array = options.array
     device = choose_device(args.device)
     plot = args.output.with_suffix(".png") if args.plot is True else args.plot
     paths = args.output.with_suffix(".csv") if args.paths is True else args.paths
     gains = args.calibrate
     gains = args.output.with_name(f"{args.output.stem}-array.npz") if gains is True else gains
     _check_flags(args, options, plot, paths)
-    request = _request(args, options)
+    request = request_of(args, options)
     channels = Channels(args.inputs, request)
     if args.bandwidth and isinstance(array, AntennaArray) and array.panel is None:
         spacing = args.bandwidth / channels.layout.sample_shape[2]
@@ -143,7 +113,7 @@ def denoise_files(args: argparse.Namespace) -> None:
         )
     _check_rank(options, channels)
     outputs = [path for path in (args.output, plot, paths, gains) if path]
-    _check_outputs(outputs, [*channels.paths, *inputs], args.force)
+    check_outputs(outputs, [*channels.paths, *inputs], args.force)
 
     with ExitStack() as stack:
         plot_file, paths_file, gains_file = (

@@ -30,17 +30,20 @@ if TYPE_CHECKING:
 _COLUMNS = {
     "snr_db": ("SNR dB", "g"),
     "speed_kmh": ("km/h", "g"),
+    "users": ("users", "d"),
     "rank": ("rank", ".1f"),
     "error_median": ("error", ".3f"),
     "nmse_db": ("NMSE dB", ".2f"),
     "se1_median": ("SE 1", ".2f"),
     "se2_median": ("SE 2", ".2f"),
-    "seconds_per_realization": ("s/link", ".4f"),
+    "sum_rate": ("sum rate", ".2f"),
+    "seconds_per_realization": ("seconds", ".4f"),
 }
 
 
 def _table(rows: Sequence[dict[str, Any]]) -> str:
-    columns = {name: column for name, column in _COLUMNS.items() if name in rows[0]}
+    filled = {name for row in rows for name in _COLUMNS if math.isfinite(row.get(name, math.nan))}
+    columns = {name: column for name, column in _COLUMNS.items() if name in filled}
     width = max(16, *(len(row["estimator"]) for row in rows))
     lines = [f"{'estimator':<{width}}" + "".join(f"{title:>9}" for title, _ in columns.values())]
     for row in rows:

@@ -28,6 +28,30 @@ def dft(y: Tensor, noise_var: float, options: Options) -> Tensor:
     return options.from_ports(torch.fft.ifftn(kept, dim=(2, 3, 4), norm="ortho").flatten(1, 3))
 
 
+def delay_window(y: Tensor, start: float, width: float) -> Tensor:
+    """Keep the delays of `y[..., K]` from `start` on, in units of 1 / subcarrier spacing."""
+    delays = torch.arange(y.shape[-1], device=y.device) / y.shape[-1]
+    return torch.fft.fft(torch.fft.ifft(y) * ((delays - start) % 1 < width))
+
+
+def joint_lmmse(
+    y: Tensor, gains: Tensor, correlation: Tensor, pilots: Tensor, noise_var: float
+) -> Tensor:
+    """The channels `[U, M, N, K]` from `y[M, K]`, by the linear MMSE filter over frequency.
+
+    Each port, with the pilots X of `pilots[U, N, K]` and the power g of `gains[U]`, gets
+    `g R X^H (sum of g X R X^H + noise_var I)^-1 y`. R has the first column `correlation[K]`.
+    """
+    index = torch.arange(y.shape[1], device=y.device)
+    lags, x = index[:, None] - index, pilots.to(torch.complex128)
+    toeplitz = correlation[lags.abs()].to(x)
+    toeplitz = torch.where(lags < 0, toeplitz.conj(), toeplitz)
+    weighted = x.conj() * gains[:, None, None]
+    covariance = toeplitz * einsum(x, weighted, "u n i, u n j -> i j") + noise_var * (lags == 0)
+    whitened = torch.linalg.solve(covariance, y.mT.to(x)).mT
+    return (weighted[:, None] * whitened[:, None]).to(y) @ toeplitz.mT.to(y)
+
+
 class Lmmse(NamedTuple):
     """A separable covariance of unit-norm links, as eigenvalues and eigenvectors."""
 

@@ -208,3 +208,30 @@ class Mobility:
     speeds_kmh: Any = field(default_factory=list)
     soundings: int | None = 8
     interval: float = 2.5e-3
+
+
+@dataclass
+class Sounding:
+    """Users share a sounding symbol, and are served one period later. See docs/sounding.md."""
+
+    users: Any = field(default_factory=list)
+    comb: int = 4
+    shifts: int = 2
+    near_far_db: float = 20.0
+    timing_error: float = 0.25e-6
+    periods: int = 1
+    period: float = 5e-3
+    speed_kmh: float = 3.0
+
+    def check(self) -> None:
+        require("sounding.comb", self.comb, self.comb in (2, 4), "2 or 4")
+        ranges = {"shifts": (1, 12), "near_far_db": (0, 100), "timing_error": (0, 1e-3)}
+        ranges |= {"periods": (1, 1000), "period": (1e-6, 10), "speed_kmh": (0, 1000)}
+        for name, (low, high) in ranges.items():
+            value = getattr(self, name)
+            require(f"sounding.{name}", value, low <= value <= high, f"from {low:g} to {high:g}")
+        users, room = numbers("sounding.users", self.users, 1, 1000), self.comb * self.shifts
+        fit = all(count % 1 == 0 and count <= room for count in users)
+        expected = f"whole numbers up to {room}, which is sounding.comb times sounding.shifts"
+        require("sounding.users", self.users, fit, expected)
+        self.users = [int(count) for count in users]

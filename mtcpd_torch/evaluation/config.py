@@ -14,6 +14,8 @@ from mtcpd_torch.evaluation.choices import (
     Impairment,
     Mobility,
     RankRule,
+    SampleDataset,
+    Sounding,
     TensorizationChoice,
     Tr38901Dataset,
     numbers,
@@ -21,7 +23,8 @@ from mtcpd_torch.evaluation.choices import (
 )
 
 PLAIN_ESTIMATORS = ("perfect", "none", "auto", "steering", "dft", "lmmse", "genie")
-MOVING_ESTIMATORS = ("perfect", "stale", "single", "joint", "predict", "wiener")
+MOVING_ESTIMATORS = ("perfect", "stale", "single", "joint", "predict", "track", "wiener")
+SOUNDING_ESTIMATORS = ("perfect", "alone", "auto", "track", "mtcpd-pcm", "dft", "lmmse")
 AVERAGED = tuple(f"{method}-avg" for method in PAPER_METHODS)
 _RULES = ("avg", *RULES)
 
@@ -50,10 +53,23 @@ class Config:
     output_dir: str | None = None
     label: str | None = ""
     report_only: bool = False
+    sounding: Sounding = field(default_factory=Sounding)
 
     @property
     def moving(self) -> bool:
         return self.mobility.speeds_kmh != [] or bool(getattr(self.dataset, "time_axis", None))
+
+    @property
+    def multi_user(self) -> bool:
+        return bool(self.sounding.users != [])
+
+    def stored_names(self) -> dict[str, tuple[str, float | None]]:
+        """Each estimator with its speed or number of users, if any, by the name of its records."""
+        return {
+            name if value is None else f"{name}@{value:g}": (name, value)
+            for value in self.sounding.users or self.mobility.speeds_kmh or [None]
+            for name in self.estimators
+        }
 
     def check(self, live: Sequence[str] = ()) -> None:
         """Refuse a bad value, and bring the lists to their one spelling.
@@ -74,6 +90,8 @@ class Config:
         self.dataset.check()
         self.impairment.check()
         self.array.check(self.dataset)
+        if self.multi_user:
+            self._check_sounding(live)
         if self.moving:
             self._check_mobility()
 
@@ -90,7 +108,8 @@ class Config:
 
     def _check_custom(self, live: Sequence[str]) -> None:
         """A name becomes that of a folder, on file systems that ignore case too."""
-        taken = {*PLAIN_ESTIMATORS, *MOVING_ESTIMATORS}
+        # "track" is newer than custom estimators, and yields its name to one.
+        taken = {*PLAIN_ESTIMATORS, *MOVING_ESTIMATORS} - {"track"}
         for name in (*self.custom, *live):
             if not isinstance(name, str) or not re.fullmatch(r"[^\W_][\w .,+=()-]{0,59}", name):
                 raise ValueError(
@@ -105,6 +124,19 @@ class Config:
                 raise ValueError(
                     f"custom.{name} needs a target; add +custom.{name}._target_=my_module.MyClass"
                 )
+
+    def _check_sounding(self, live: Sequence[str]) -> None:
+        self.sounding.check()
+        in_paths = isinstance(self.dataset, SampleDataset)
+        require("dataset", self.dataset.name, in_paths, "sample, paths or uma for soundings")
+        others = {
+            "impairment": self.impairment.changes(),
+            "array": self.array.changes(),
+            "mobility.speeds_kmh": self.moving,
+            "a custom estimator": self.custom or live,
+        }
+        for name in (name for name, given in others.items() if given):
+            raise ValueError(f"{name} cannot be used with sounding.users; drop one of the two")
 
     def _check_mobility(self) -> None:
         mobility = self.mobility
@@ -121,6 +153,10 @@ class Config:
         require("mobility.speeds_kmh", mobility.speeds_kmh, one, "[] or the one speed of the file")
 
     def _spell(self, name: str) -> str:
+        if self.multi_user:
+            choices = f"among {', '.join(SOUNDING_ESTIMATORS)} for soundings"
+            require("estimators", name, name in SOUNDING_ESTIMATORS, choices)
+            return name
         if self.moving:
             drawn = isinstance(self.dataset, Tr38901Dataset)
             known = [e for e in MOVING_ESTIMATORS if drawn or e != "wiener"]
@@ -152,6 +188,7 @@ class Config:
         free = ("realizations", "path", *unset)
         shared = ("seed", "max_rank", "max_iter", "tol", "downlink_snr_db", "shard_size")
         timing = ("soundings", "interval") if self.moving else ()
+        sounding = asdict(self.sounding) if self.multi_user else {}
         return {
             **{f"dataset.{key}": value for key, value in dataset.items() if key not in free},
             "tensorization": self.tensorization.sizes or self.tensorization.name,
@@ -160,4 +197,5 @@ class Config:
             **{f"impairment.{key}": value for key, value in self.impairment.changes().items()},
             **{f"array.{key}": value for key, value in self.array.changes().items()},
             **{f"mobility.{name}": getattr(self.mobility, name) for name in timing},
+            **{f"sounding.{key}": value for key, value in sounding.items() if key != "users"},
         }

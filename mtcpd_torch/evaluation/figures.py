@@ -1,4 +1,4 @@
-"""The paper's five plots, NMSE, and accuracy against time.
+"""The plots of a summary.
 
 A row's "curve", if it has one, replaces the estimator's name in a plot.
 """
@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -25,12 +26,13 @@ PLOTS = {
     "se2": ("se2_median", "Median spectral efficiency, two streams (bps/Hz)"),
     "error": ("error_median", "Median reconstruction error"),
     "nmse": ("nmse_db", "NMSE (dB)"),
+    "sum_rate": ("sum_rate", "Mean sum rate (bps/Hz)"),
 }
 
 Rows = Sequence[dict[str, Any]]
 
-_ALONG = {"speed_kmh": "Speed (km/h)", "snr_db": "Uplink SNR (dB)"}
-_UNITS = {"speed_kmh": "km/h", "snr_db": "dB"}
+_ALONG = {"users": "Users", "speed_kmh": "Speed (km/h)", "snr_db": "Uplink SNR (dB)"}
+_UNITS = {"users": "users", "speed_kmh": "km/h", "snr_db": "dB"}
 _OTHER_COLORS = ["#e69f00", "#7b3294", "#8c510a", "#e7298a", *colormaps["tab20b"](range(0, 20, 3))]
 _OTHER_MARKERS = "xP*X<>h"
 
@@ -42,6 +44,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "mtcpd-pcm": {"color": "#56b4e9", "marker": "^"},
     "mtcpd-pcm-stop": {"color": "#cc79a7", "marker": "v"},
     "auto": {"color": "#009e73", "marker": "D", "linewidth": 2.2},
+    "alone": {"color": "0.55", "marker": "."},
+    "track": {"color": "#332288", "marker": "p"},
     "single": {"color": "#d55e00", "marker": "s"},
     "joint": {"color": "#0072b2", "marker": "o"},
     "wiener": {"color": "#cc79a7", "marker": "v"},
@@ -68,6 +72,15 @@ def _varying(rows: Rows) -> list[str]:
     return [key for key in _ALONG if len({row.get(key) for row in rows} - {None}) > 1]
 
 
+def condition_of(row: dict[str, Any]) -> tuple[Any, ...]:
+    """What sets a row apart from its estimator's others."""
+    return tuple(map(row.get, _ALONG))
+
+
+def has_values(rows: Rows, column: str) -> bool:
+    return any(math.isfinite(row.get(column, math.nan)) for row in rows)
+
+
 def _conditions(row: dict[str, Any], keys: Sequence[str]) -> list[str]:
     return [f"{row[key]:g} {_UNITS[key]}" for key in keys if key in row]
 
@@ -78,7 +91,7 @@ def _plain(text: str) -> str:
 
 
 def _curves(axes: Axes, rows: Rows, shown: Rows, column: str) -> None:
-    """One curve per estimator along the speed or the SNR."""
+    """One curve per estimator along the users, the speed or the SNR."""
     along, *others = _varying(rows)
     curves = defaultdict(list)
     for row in (row for row in shown if along in row):
@@ -99,6 +112,7 @@ def _curves(axes: Axes, rows: Rows, shown: Rows, column: str) -> None:
         top = 1.1 * max(*denoised, min((row[column] for row in rows if row[column]), default=1), 0)
         axes.set_ylim(-0.04 * top, top)
     axes.set_xlabel(_ALONG[along])
+    axes.locator_params("x", integer=along == "users")
 
 
 def _bars(axes: Axes, rows: Rows, shown: Rows, column: str) -> None:
@@ -113,7 +127,7 @@ def _bars(axes: Axes, rows: Rows, shown: Rows, column: str) -> None:
 
 
 def _figure() -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    figure = Figure(figsize=(7.2, 4.4), layout="constrained")
     axes = figure.subplots()
     axes.grid(alpha=0.3)
     return figure, axes
@@ -122,7 +136,7 @@ def _figure() -> tuple[Figure, Axes]:
 def _finish(axes: Axes, title: str) -> None:
     axes.set_title(title, parse_math=False, usetex=False)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize="small").set_in_layout(False)
+        axes.figure.legend(loc="outside right center", fontsize="small", frameon=False)
     elif not axes.has_data():
         axes.text(0.5, 0.5, "not defined for this run", ha="center", transform=axes.transAxes)
 
@@ -142,9 +156,9 @@ def plot(rows: Rows, column: str, axis_label: str, title: str) -> Figure:
 
 
 def accuracy_against_time(rows: Rows, title: str) -> Figure:
-    """Each estimator's NMSE against its time, with one point per SNR and speed."""
+    """Each estimator's NMSE against its time, with one point per row."""
     figure, axes = _figure()
-    curves, keys = defaultdict(list), _varying(rows)
+    curves = defaultdict(list)
     for row in rows:
         timed = row["estimator"] != "none" and row["seconds_per_realization"] > 0
         if timed and math.isfinite(row["nmse_db"]):
@@ -153,12 +167,30 @@ def accuracy_against_time(rows: Rows, title: str) -> Figure:
         points = [(1e3 * row["seconds_per_realization"], row["nmse_db"]) for row in own]
         style: dict[str, Any] = _style(name, rows) | {"linewidth": 0.8}
         axes.plot(*zip(*points, strict=True), label=_plain(name), ms=6, **style)
-        for end in (0, -1) if keys else ():
-            text = ", ".join(_conditions(own[end], keys))
-            axes.annotate(text, points[end], (5, 0), textcoords="offset points", fontsize="x-small")
-    axes.set(xlabel="Time per link (ms)", ylabel="NMSE (dB)", xscale="log" if curves else "linear")
-    axes.margins(x=0.15)
-    _finish(axes, title)
+    unit = "drop" if "users" in rows[0] else "link"
+    axes.set(
+        xlabel=f"Time per {unit} (ms)", ylabel="NMSE (dB)", xscale="log" if curves else "linear"
+    )
+    spans = (
+        f"{min(values):g} to {max(values):g} {_UNITS[key]}"
+        for key in _varying(rows)
+        if (values := [row[key] for row in rows if key in row])
+    )
+    _finish(axes, ", ".join(filter(None, [title, *spans])))
+    return figure
+
+
+def user_errors(rows: Rows) -> Figure:
+    """The CDF of the users' NMSE, with the most users at the lowest SNR."""
+    figure, axes = _figure()
+    hardest = max(rows, key=lambda row: (row.get("users", 0), -row["snr_db"]))
+    for row in rows:
+        if condition_of(row) == condition_of(hardest) and row["user_errors"].any():
+            style = _style(_name(row), rows) | {"marker": ""}
+            decibels = 20 * np.log10(row["user_errors"].ravel().clip(1e-10))
+            axes.ecdf(decibels, label=_plain(_name(row)), **style)
+    axes.set(xlabel="A user's NMSE (dB)", ylabel="Share of the users at or below")
+    _finish(axes, ", ".join(_conditions(hardest, list(_ALONG))))
     return figure
 
 
@@ -169,9 +201,11 @@ def png(figure: Figure) -> bytes:
 
 
 def draw(rows: Rows, label: str, folder: Path) -> dict[str, bytes]:
-    """Write each of `PLOTS` as PNG and PDF, and return the PNGs by name."""
+    """Write each of `PLOTS` that has a column as PNG and PDF, and return the PNGs by name."""
     title, images = label or f"{rows[0]['realizations']} realizations", {}
     for name, (column, axis_label) in PLOTS.items():
+        if column not in rows[0]:
+            continue
         figure = plot(rows, column, axis_label, title)
         images[name] = png(figure)
         with atomic(folder / f"{name}.png") as partial:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import torch
-from einops import rearrange
+from einops import einsum, rearrange
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import energy, power
@@ -59,6 +59,26 @@ def spectral_efficiency(channel: Tensor, estimate: Tensor, snr_db: float) -> Ten
         return torch.stack([one, torch.full_like(one, torch.nan)], 1)
     leak = power((effective[:, :, 0].conj() * effective[:, :, 1]).sum(-1))
     return torch.stack([one, torch.log2((1 + gains / 2).prod(-1) - leak / 4).mean(1)], 1)
+
+
+def sum_rate(channel: Tensor, estimate: Tensor, snr_db: float) -> Tensor:
+    """The rate `[B]` in bps/Hz of regularised zero forcing, with one stream for each user.
+
+    Both tensors are `[B, U, M, N, K]`. A user's column of G is its estimate along its strongest
+    direction over the ports, and the precoder is `G (G^H G + U noise I)^-1` with columns of equal
+    power. Each user has an MMSE receiver, and `snr_db` is that of a channel of power 1.
+    """
+    (users, _, ports), noise = channel.shape[1:4], 10 ** (-snr_db / 10)
+    h, known = (x.to(torch.complex128) for x in (channel, estimate))
+    strongest = _top_eigenpairs(einsum(known.conj(), known, "b u m i k, b u m j k -> b u i j"))[1]
+    g = einsum(known, strongest[..., 0], "b u m n k, b u n -> b k m u")
+    ridge = users * noise * torch.eye(users, device=h.device)
+    precoder = torch.linalg.solve(g.mH @ g + ridge, g, left=False)
+    precoder = torch.nn.functional.normalize(precoder, dim=2, eps=1e-300) / (users * noise) ** 0.5
+    heard = einsum(h.conj(), precoder, "b u m n k, b k m v -> b k u n v")
+    others = heard * (1 - torch.eye(users, device=h.device))[:, None]
+    total, rest = (torch.eye(ports, device=h.device) + x @ x.mH for x in (heard, others))
+    return (torch.linalg.det(total) / torch.linalg.det(rest)).real.log2().sum(2).mean(1)
 
 
 def measure(channel: Tensor, estimate: Tensor, downlink_snr_db: float) -> dict[str, Tensor]:

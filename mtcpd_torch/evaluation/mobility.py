@@ -3,31 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from functools import cached_property, lru_cache
+import warnings
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import LIGHT
 from mtcpd_torch.evaluation import impairments
-from mtcpd_torch.evaluation.bench import Bench
-from mtcpd_torch.evaluation.config import Config
 from mtcpd_torch.evaluation.custom import Custom
-from mtcpd_torch.evaluation.shard import METRICS, Shard
+from mtcpd_torch.evaluation.shard import Shard
 from mtcpd_torch.evaluation.sources import add_noise
 from mtcpd_torch.evaluation.store import Record
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.result import Estimate
-
-
-def stored_names(config: Config) -> dict[str, tuple[str, float | None]]:
-    """Each estimator and speed, by the name of its records. A file's links may have no speed."""
-    return {
-        name if speed is None else f"{name}@{speed:g}": (name, speed)
-        for speed in config.mobility.speeds_kmh or [None]
-        for name in config.estimators
-    }
+from mtcpd_torch.tracker import Tracker
 
 
 def jakes_prediction(each: Estimate, doppler: float) -> Tensor:
@@ -44,7 +34,7 @@ def jakes_prediction(each: Estimate, doppler: float) -> Tensor:
     return (channel * weights.to(channel.dtype)[..., None, None, None]).sum(1)
 
 
-class _Soundings:
+class Sequences:
     """A shard of links `[B, T + 1, M, N, K]` at one speed and SNR, and its T noisy soundings."""
 
     def __init__(self, shard: Shard, snr_db: float, speed_kmh: float | None) -> None:
@@ -76,6 +66,18 @@ class _Soundings:
 
         return self.shard.bench.timed(name, work, self.y[:, soundings])
 
+    def _tracked(self, y: Tensor) -> Estimate:
+        """The prediction of a tracker that has taken in the soundings one by one."""
+        bench = self.shard.bench
+        options = bench.options("auto")
+        settings = {"polarization": options.polarization, "combiner": bench.combiner}
+        tracker = Tracker(options.array, backend=options.backend, **settings)  # type: ignore[arg-type]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* are unreliable")
+            for step, sounding in enumerate(bench.on_chains(y).unbind(1)):
+                tracker.update(sounding, step, self.pilots[: len(y), step])
+        return tracker.predict(self.count)
+
     def _custom(self, custom: Custom) -> tuple[Tensor, Tensor]:
         """One that takes no `times` gets the last sounding. Its last snapshot is scored."""
         shard, last = self.shard, self.y[:, -1]
@@ -94,7 +96,9 @@ class _Soundings:
     def record(self, name: str) -> Record:
         h, config = self.shard.links.channel, self.shard.bench.config
         ranks, seconds = None, torch.zeros(len(h))
-        if name in ("perfect", "stale"):
+        if custom := self.shard.bench.customs.get(name):
+            estimate, seconds = self._custom(custom)
+        elif name in ("perfect", "stale"):
             estimate = h[:, -1 if name == "perfect" else -2]
         elif name in ("joint", "predict"):
             result, seconds = self._joint
@@ -103,30 +107,13 @@ class _Soundings:
         elif name == "single":
             result, seconds = self._each(name, slice(-1, None))
             estimate, ranks = result.channel[:, 0], result.rank[:, 0]
-        elif name == "wiener":
+        elif name == "track":
+            result, seconds = self.shard.bench.timed(name, self._tracked, self.y)
+            estimate, ranks, seconds = result.channel, result.rank, seconds / self.count
+        else:
             result, seconds = self._each(name, slice(None))
             wavelength = LIGHT / getattr(config.dataset, "carrier_frequency", math.nan)
             doppler = (self.speed_kmh or 0) / 3.6 / wavelength * config.mobility.interval
             estimate = jakes_prediction(result, doppler)
             ranks = result.rank[:, -1]
-        else:
-            estimate, seconds = self._custom(self.shard.bench.customs[name])
         return self.shard.score(self.shard.where_present(estimate.contiguous()), ranks, seconds)
-
-
-def complete(
-    bench: Bench, shards: list[range], estimators: dict[float, list[str]]
-) -> Iterator[tuple[range, bool]]:
-    """As `batches.complete`, one shard and SNR at a time. Links are drawn only if needed."""
-    meanings, store = stored_names(bench.config), bench.store
-    at_speed = lru_cache(maxsize=1)(lambda indices, speed: Shard(bench.at_speed(speed), indices))
-    for indices in shards:
-        for snr_db, names in estimators.items():
-            missing = [name for name in names if not store.load(snr_db, name, indices, METRICS)]
-            soundings = None
-            for stored in missing:
-                name, speed = meanings[stored]
-                if soundings is None or soundings.speed_kmh != speed:
-                    soundings = _Soundings(at_speed(indices, speed), snr_db, speed)
-                store.save(snr_db, stored, indices, soundings.record(name))
-            yield indices, bool(missing)

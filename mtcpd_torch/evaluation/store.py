@@ -19,8 +19,9 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-REVISIONS = {"auto": 7, "steering": 7, "single": 5, "joint": 5, "predict": 5, "wiener": 5}
-"""Raise an estimator's number whenever its results change. The last four build on `auto`, and the
+REVISIONS = {"auto": 8, "steering": 8, "single": 6, "joint": 6, "predict": 6, "wiener": 6}
+REVISIONS |= {"track": 1, "alone": 1}
+"""Raise an estimator's number whenever its results change. All of these build on `auto`, and the
 others are at 1."""
 
 Record = dict[str, Tensor]

@@ -6,7 +6,7 @@ import copy
 import math
 import platform
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
 from importlib import metadata
@@ -18,9 +18,10 @@ from omegaconf import OmegaConf
 
 from mtcpd_torch import __version__, kernels
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.evaluation import batches, custom, mobility
+from mtcpd_torch.evaluation import batches, conditions, custom
 from mtcpd_torch.evaluation.bench import Bench
 from mtcpd_torch.evaluation.config import AVERAGED, Config
+from mtcpd_torch.evaluation.drops import Cell
 from mtcpd_torch.evaluation.report import Row, Sweep, report
 from mtcpd_torch.evaluation.setup import open_source, options_for
 from mtcpd_torch.evaluation.sources import Source
@@ -39,11 +40,13 @@ _FIRST_PASS = 30
 
 def _plan(config: Config, source: Source) -> Sweep:
     """What to compute, once the configuration is known to suit the data."""
-    count = config.dataset.realizations or source.length or config.drawn_realizations
-    if count > (source.length or count):
-        raise ValueError(f"dataset.realizations is {count}, but there are only {source.length}")
+    length = None if config.multi_user else source.length  # drops are drawn from the links
+    count = config.dataset.realizations or length or config.drawn_realizations
+    if count > (length or count):
+        raise ValueError(f"dataset.realizations is {count}, but there are only {length}")
     options_for(config, "auto").check_antennas(source.shape[0])
-    options_for(config, "mtcpd").modes(source.shape[2])
+    subcarriers = Cell(config, source).subcarriers if config.multi_user else source.shape[2]
+    options_for(config, "mtcpd").modes(subcarriers)
     if "genie" in config.estimators and not source.has_paths:
         raise ValueError("estimator 'genie' needs path data; drop it, or use dataset=paths")
     if "lmmse" in config.estimators and source.length == 1:
@@ -57,12 +60,16 @@ def _plan(config: Config, source: Source) -> Sweep:
         raise ValueError(
             f"the impairment has too many faulty antennas for an array of {source.shape[0]}"
         )
-    names = list(mobility.stored_names(config)) if config.moving else config.estimators
+    names = list(config.stored_names())
     return Sweep(count, config.shard_size, config.snr_db, names, config.label or "")
 
 
 def true_links(config: Config) -> torch.Tensor:
     """All links of a run, on the host."""
+    if config.multi_user:
+        raise ValueError(
+            "soundings draw drops from the links; ask for those without the experiment"
+        )
     source = open_source(config)
     bench = Bench(config, source, Store(Path()), torch.device("cpu"))
     speeds = config.mobility.speeds_kmh
@@ -81,13 +88,19 @@ def _write_config(config: Config, folder: Path, device: torch.device) -> None:
         partial.write_text(OmegaConf.to_yaml(resolved), encoding="utf-8")
 
 
+def _complete(
+    bench: Bench, shards: list[range], estimators: dict[float, list[str]]
+) -> Iterator[tuple[range, bool]]:
+    experiment = conditions if bench.config.moving or bench.config.multi_user else batches
+    return experiment.complete(bench, shards, estimators)
+
+
 def _try_out(bench: Bench, sweep: Sweep, names: list[str]) -> None:
     """Run these estimators on two links, and keep nothing."""
     with tempfile.TemporaryDirectory() as scratch:
         trial = copy.copy(bench)
         trial.store = Store(Path(scratch))
-        complete = mobility.complete if bench.config.moving else batches.complete
-        list(complete(trial, [range(min(2, sweep.realizations))], {sweep.snr_db[0]: names}))
+        list(_complete(trial, [range(min(2, sweep.realizations))], {sweep.snr_db[0]: names}))
 
 
 def _claim(bench: Bench, sweep: Sweep) -> list[str]:
@@ -157,9 +170,8 @@ def evaluate(
         total = sweep.realizations * len(sweep.snr_db) * (_FIRST_PASS + 1)
 
         def work(estimators: dict[float, list[str]], weight: int) -> None:
-            complete = mobility.complete if config.moving else batches.complete
             own = sweep.shards[team.rank :: team.size]
-            for indices, computed in complete(bench, own, estimators):
+            for indices, computed in _complete(bench, own, estimators):
                 progress(team.count(weight * len(indices)) / total, computed)
 
         progress(0.0, False)

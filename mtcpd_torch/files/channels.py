@@ -121,17 +121,17 @@ class Channels:
     """The samples `[M, N, K]` of one or more files, read on demand.
 
     Files and cells are joined along their first batch axis other than time, or along a new first
-    axis if they have none.
+    axis if they have none. If `probed`, data that does not look like a channel gives a warning.
     """
 
-    def __init__(self, inputs: Sequence[Path], request: Request) -> None:
+    def __init__(self, inputs: Sequence[Path], request: Request, probed: bool = True) -> None:
         self.paths = expand(inputs)
         files = zip(self.paths, list_variables(self.paths), strict=True)
         self._parts = [part for path, found in files for part in _parts(path, found, request)]
         first = self._parts[0]
         probe, names = Probe(first.variable), first.layout.names
         self.from_paths = request.subcarriers is not None
-        objection = None if self.from_paths else probe.objection(names, request)
+        objection = probed and not self.from_paths and probe.objection(names, request)
         if objection:
             warnings.warn(f"{first.path}: {objection}", stacklevel=2)
         if first.layout.taps:

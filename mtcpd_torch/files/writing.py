@@ -1,4 +1,4 @@
-"""Writing one array, in parts, in the format that a file's suffix names."""
+"""Writing arrays, in parts, in the format that a file's suffix names."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ import math
 import re
 import shutil
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,21 +18,23 @@ import scipy.io
 import torch
 
 from mtcpd_torch.files.atomic import atomic
+from mtcpd_torch.files.axes import AxisLayout
 from mtcpd_torch.files.channels import Channels
 from mtcpd_torch.files.formats import format_of
 from mtcpd_torch.files.reading import MAX_ENTRIES_IN_MEMORY, is_matlab_hdf5
 from mtcpd_torch.files.variables import Array, Box, complex_dtype
 
 Put = Callable[[str, Box, Array], None]
-Shape = tuple[int, ...]
+Shapes = Mapping[str, tuple[int, ...]]
 
 _MAT5_BYTES = 2**31 - 2**12
 _MAT73_HEADER = b"MATLAB 7.3 MAT-file, Created by: mtcpd-torch, HDF5 schema 1.00 .".ljust(116)
 
 
 @contextmanager
-def _npy(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
+def _npy(path: Path, shapes: Shapes, dtype: np.dtype[Any]) -> Iterator[Put]:
     """A memory map would be shorter, but it kills the process when the disk fills."""
+    (shape,) = shapes.values()
 
     def put(_: str, box: Box, block: Array) -> None:
         # From the last axis that the block holds only in part, it is contiguous in the file.
@@ -53,21 +56,21 @@ def _npy(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
 
 
 @contextmanager
-def _hdf5(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
+def _hdf5(path: Path, shapes: Shapes, dtype: np.dtype[Any]) -> Iterator[Put]:
     def put(name: str, box: Box, block: Array) -> None:
-        file.require_dataset(name, shape, dtype)[box] = block
+        file.require_dataset(name, shapes[name], dtype)[box] = block
 
     with h5py.File(path, "w") as file:
         yield put
 
 
 @contextmanager
-def _mat73(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
+def _mat73(path: Path, shapes: Shapes, dtype: np.dtype[Any]) -> Iterator[Put]:
     real = np.finfo(dtype).dtype
     stored = np.dtype([("real", real), ("imag", real)]) if dtype.kind == "c" else dtype
 
     def put(name: str, box: Box, block: Array) -> None:
-        dataset = file.require_dataset(name, shape[::-1], stored)
+        dataset = file.require_dataset(name, shapes[name][::-1], stored)
         dataset.attrs["MATLAB_class"] = np.bytes_("single" if real.itemsize == 4 else "double")
         dataset[box[::-1]] = np.ascontiguousarray(block.T, dtype).view(stored)
 
@@ -78,12 +81,12 @@ def _mat73(path: Path, shape: Shape, dtype: np.dtype[Any]) -> Iterator[Put]:
 
 
 @contextmanager
-def _whole(path: Path, shape: Shape, dtype: np.dtype[Any], kind: str) -> Iterator[Put]:
+def _whole(path: Path, shapes: Shapes, dtype: np.dtype[Any], kind: str) -> Iterator[Put]:
     arrays: dict[str, Any] = {}
 
     def put(name: str, box: Box, block: Array) -> None:
         if name not in arrays:
-            arrays[name] = np.empty(shape, dtype)
+            arrays[name] = np.empty(shapes[name], dtype)
         arrays[name][box] = block
 
     yield put
@@ -113,21 +116,14 @@ def _names(like: Channels, kind: str) -> list[str]:
 
 
 @contextmanager
-def channel_writer(path: Path, like: Channels) -> Iterator[Callable[[int, Array], None]]:
-    """Yield `write(start, samples)`, which stores samples `[B, M, N, K]` in the layout of `like`.
-
-    The file appears when the block ends without an error.
-    """
-    kind, shape, layout = format_of(path), like.stored_shape, like.layout
-    names, dtype = _names(like, kind), complex_dtype(like.dtype)
-    size = len(like) * math.prod(layout.sample_shape) * dtype.itemsize
-    if len(names) == 2 or "ri" in layout.names:
-        dtype = np.finfo(dtype).dtype
-    if kind in ("npz", "pt") and math.prod(shape) > MAX_ENTRIES_IN_MEMORY:
+def _writer(path: Path, shapes: Shapes, dtype: np.dtype[Any], like: Channels) -> Iterator[Put]:
+    """The file appears when the block ends without an error."""
+    kind, entries = format_of(path), sum(map(math.prod, shapes.values()))
+    size = entries * dtype.itemsize
+    if kind in ("npz", "pt") and max(map(math.prod, shapes.values())) > MAX_ENTRIES_IN_MEMORY:
         raise ValueError(
             f"{path} would have to be built in memory; write .npy, .h5 or .mat instead"
         )
-
     with atomic(path) as partial:
         if shutil.disk_usage(partial).free < size:
             raise ValueError(
@@ -135,21 +131,74 @@ def channel_writer(path: Path, like: Channels) -> Iterator[Callable[[int, Array]
             )
         opened: AbstractContextManager[Put]
         if kind == "mat" and (size > _MAT5_BYTES or is_matlab_hdf5(like.paths[0])):
-            opened = _mat73(partial, shape, dtype)
+            opened = _mat73(partial, shapes, dtype)
         elif kind in ("npy", "hdf5"):
-            opened = (_npy if kind == "npy" else _hdf5)(partial, shape, dtype)
+            opened = (_npy if kind == "npy" else _hdf5)(partial, shapes, dtype)
         else:
-            opened = _whole(partial, shape, dtype, kind)
-
-        def write(start: int, samples: Array) -> None:
-            for box in layout.boxes(start, start + len(samples)):
-                count = math.prod(box[axis].stop - box[axis].start for axis in layout.batch_axes)
-                block = layout.from_samples(samples[:count], box)
-                samples = samples[count:]
-                block = block.reshape(block.shape[: len(shape)])
-                parts = (block,) if len(names) == 1 else like.variable.split(block)
-                for name, part in zip(names, parts, strict=True):
-                    put(name, box[: len(shape)], part)
-
+            opened = _whole(partial, shapes, dtype, kind)
         with opened as put:
-            yield write
+            yield put
+
+
+def _blocks(layout: AxisLayout, start: int, samples: Array) -> Iterator[tuple[Box, Array]]:
+    """The parts of the stored array that the `samples[B, M, N, K]` from `start` on fill."""
+    for box in layout.boxes(start, start + len(samples)):
+        count = math.prod(box[axis].stop - box[axis].start for axis in layout.batch_axes)
+        yield box, layout.from_samples(samples[:count], box)
+        samples = samples[count:]
+
+
+@contextmanager
+def channel_writer(path: Path, like: Channels) -> Iterator[Callable[[int, Array], None]]:
+    """Yield `write(start, samples)`, which stores `[B, M, N, K]` as `like` has them."""
+    shape, names, dtype = (
+        like.stored_shape,
+        _names(like, format_of(path)),
+        complex_dtype(like.dtype),
+    )
+    if len(names) == 2 or "ri" in like.layout.names:
+        dtype = np.finfo(dtype).dtype
+
+    def write(start: int, samples: Array) -> None:
+        for box, block in _blocks(like.layout, start, samples):
+            block = block.reshape(block.shape[: len(shape)])
+            parts = (block,) if len(names) == 1 else like.variable.split(block)
+            for name, part in zip(names, parts, strict=True):
+                put(name, box[: len(shape)], part)
+
+    with _writer(path, dict.fromkeys(names, shape), dtype, like) as put:
+        yield write
+
+
+def _with_ports(grid: AxisLayout, ports: int) -> AxisLayout:
+    """That of a complex channel, with its ports in place of the symbols, or else before sc."""
+    axes = [axis for axis in zip(grid.names, grid.shape, strict=True) if axis[0] != "ri"]
+    if "ue" not in grid.names:
+        axes.insert([name for name, _ in axes].index("sc"), ("ue", 1))
+    names, shape = zip(*((name, ports if name == "ue" else n) for name, n in axes), strict=True)
+    return replace(grid, names=names, shape=shape)
+
+
+@contextmanager
+def users_writer(
+    path: Path, grid: Channels, ports: Sequence[int]
+) -> Iterator[Callable[[int, Sequence[Array]], None]]:
+    """As `channel_writer`, for one variable per user. A .npy has the users on a first axis."""
+    layouts, stacked = [_with_ports(grid.layout, n) for n in ports], format_of(path) == "npy"
+    if stacked and len(set(ports)) > 1:
+        raise ValueError(
+            f"{path} holds one array, and the users differ in their ports; write .npz, .mat or .h5"
+        )
+    shapes = {f"user{user}": layout.shape for user, layout in enumerate(layouts)}
+    shapes = {"": (len(ports), *layouts[0].shape)} if stacked else shapes
+
+    def write(start: int, users: Sequence[Array]) -> None:
+        for user, (layout, samples) in enumerate(zip(layouts, users, strict=True)):
+            for box, block in _blocks(layout, start, samples):
+                if stacked:
+                    put("", (slice(user, user + 1), *box), block[None])
+                else:
+                    put(f"user{user}", box, block)
+
+    with _writer(path, shapes, complex_dtype(grid.dtype), grid) as put:
+        yield write

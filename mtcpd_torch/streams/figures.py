@@ -71,7 +71,8 @@ def figures_of(x: Fit, folded: Folded) -> dict[int, Figures]:
         doubt = (powers * (torch.where(chances > 0.99 * best, 1 - best, chances) + aliased)).sum(1)
         error, total = x.error[:, group], (powers * own).sum(1)
         limit = (_TOO_CLOSE[0] * error.amin(2).mean(1)).maximum(_TOO_CLOSE[1] * total)
-        cause = x.cause.masked_fill((doubt > limit) & (x.cause == 0), TOO_CLOSE)
+        too_close = (doubt > limit) | folded.bundle.clashes
+        cause = x.cause.masked_fill(too_close & (x.cause == 0), TOO_CLOSE)
         paths = _own_paths(x, folded, group)
         places = (
             prior.places

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.model.layout import GivenNoise
+from mtcpd_torch.auto.validate.check import TOO_CLOSE
 from mtcpd_torch.calling.batch import Batch, pursue_chunk
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_light_chunks, new_result
@@ -77,6 +78,7 @@ class Receiver:
         figures: dict[int, Figures] = {}
         if self.crossing:
             self._in_turns(y, channel.zero_(), figures, (noise_var, known), at)
+            figures = self._with_rivals_doubt(figures)
         else:
             for call in self._calls:
                 figures |= self._estimate(call, y, noise_var, known, at, channel)
@@ -115,6 +117,17 @@ class Receiver:
                     figures[stream] = rows.put(figures.get(stream, x_new), x_new)
                     # An estimate that is only the data would take the others' signal away.
                     usable[:, stream] = figures[stream].denoised
+
+    def _with_rivals_doubt(self, figures: dict[int, Figures]) -> dict[int, Figures]:
+        """What one stream has wrongly taken is missing from the rival that it resembles."""
+        result = dict(figures)
+        for bundle in (x.bundle for x in self.folded if x.bundle.rivals):
+            doubted = torch.stack([figures[s].cause == TOO_CLOSE for s in bundle.rivals]).any(0)
+            for stream in bundle.streams:
+                x = figures[stream]
+                cause = x.cause.masked_fill(doubted & (x.cause == 0), TOO_CLOSE)
+                result[stream] = x._replace(cause=cause)
+        return result
 
     def sent(self, channel: Tensor, at: Sequence[float]) -> Tensor:
         """What each stream puts on the `symbols`, as `[B, M, S, symbols, K]`."""

@@ -8,6 +8,7 @@ their own, which overlap.
 
 from __future__ import annotations
 
+import cmath
 import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -28,6 +29,12 @@ _SHIFTS = sorted(
 _SLACK = 1e-3
 """The rounding that is allowed in the correlation of two codes."""
 
+_COHERENT = 0.8
+"""From this correlation between neighbouring pilots on, another sequence passes for a delay."""
+
+_PLACES = 24
+"""Such a delay is rounded to this part of the period. That keeps every cyclic shift of 5G."""
+
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
@@ -39,6 +46,8 @@ class Bundle:
     symbols: Tensor  # [T, L]: the OFDM symbols that make each snapshot
     weights: Tensor  # [T, L, K]: what each is multiplied by; zero off the pilots
     foreign: tuple[Fraction, ...] = ()  # the shifts of other streams on a part of its pilots
+    rivals: tuple[int, ...] = ()  # those streams
+    clashes: bool = False  # whether one of those cannot be told from one of its own
 
     @cached_property
     def times(self) -> Tensor:
@@ -132,12 +141,38 @@ def _split(pilots: Tensor, codes: dict[int, tuple[Fraction, Tensor]]) -> list[Bu
     ]
 
 
+def _seeming_shift(own: Tensor, other: Tensor) -> Fraction | None:
+    """The least delay that `own[T, K]` seems to have when `other` is despread, if it has few.
+
+    So it is with one Zadoff-Chu group at two lengths, whose chirps have nearly the same rate.
+    """
+    ratio = torch.where(other != 0, own / other, 0).sgn()
+    gap = math.gcd(*ratio.any(0).nonzero()[:, 0].diff().tolist())
+    steps = ratio[:, gap:] * ratio[:, : ratio.shape[1] - gap].conj()
+    mean = complex(steps.sum() / steps.count_nonzero().clamp_min(1))
+    if abs(mean) < _COHERENT:
+        return None
+    # Delays that are spread evenly over a width w give |mean| = sinc(w), or 1 - (pi w)^2 / 6.
+    width = math.sqrt(6 * max(1 - abs(mean), 0)) / math.pi
+    first = -cmath.phase(mean) / (2 * math.pi) - width / 2
+    return Fraction(round(first * _PLACES) % _PLACES, _PLACES * max(gap, 1))
+
+
 def _with_foreign(bundle: Bundle, pilots: Tensor, others: list[int]) -> Bundle:
-    """One of the `others` that is only shifted would pass for a late part of the channel."""
-    codes = (_code(pilots[other], pilots[bundle.streams[0]]) for other in others)
-    taken = {shift * bundle.stride % 1 for shift in bundle.shifts}
-    new = {code[0] * bundle.stride % 1: code[0] for code in codes if code}
-    return replace(bundle, foreign=tuple(x for place, x in new.items() if place not in taken))
+    """One of the `others` that is little more than shifted would pass for a late path."""
+    places = {shift * bundle.stride % 1 for shift in bundle.shifts}
+    own, foreign, rivals, clashes = set(places), [], [], False
+    for other in others:
+        shift = _seeming_shift(pilots[other], pilots[bundle.streams[0]])
+        if shift is None:
+            continue
+        rivals.append(other)
+        place = shift * bundle.stride % 1
+        clashes |= any(min((place - x) % 1, (x - place) % 1) < Fraction(2, _PLACES) for x in own)
+        if place not in places:
+            foreign.append(shift)
+            places.add(place)
+    return replace(bundle, foreign=tuple(foreign), rivals=tuple(rivals), clashes=clashes)
 
 
 def bundles(pilots: Tensor) -> tuple[list[Bundle], bool]:

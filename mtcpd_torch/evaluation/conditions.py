@@ -1,0 +1,35 @@
+"""The experiments that run at several speeds or numbers of users, one shard and SNR at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+from mtcpd_torch.evaluation import mobility, shard, sounding
+from mtcpd_torch.evaluation.bench import Bench
+
+
+def complete(
+    bench: Bench, shards: list[range], estimators: dict[float, list[str]]
+) -> Iterator[tuple[range, bool]]:
+    """As `batches.complete`. Links are drawn only if they are needed."""
+    config, store = bench.config, bench.store
+    meanings = config.stored_names()
+    metrics = sounding.METRICS if config.multi_user else shard.METRICS
+    at_speed = lru_cache(1)(lambda indices, speed: shard.Shard(bench.at_speed(speed), indices))
+
+    @lru_cache(1)
+    def trial(
+        indices: range, snr_db: float, value: float | None
+    ) -> sounding.Drops | mobility.Sequences:
+        if config.multi_user:
+            return sounding.Drops(bench, indices, snr_db, value)
+        return mobility.Sequences(at_speed(indices, value), snr_db, value)
+
+    for indices in shards:
+        for snr_db, names in estimators.items():
+            missing = [name for name in names if not store.load(snr_db, name, indices, metrics)]
+            for stored in missing:
+                name, value = meanings[stored]
+                store.save(snr_db, stored, indices, trial(indices, snr_db, value).record(name))
+            yield indices, bool(missing)
