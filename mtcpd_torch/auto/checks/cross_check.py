@@ -61,9 +61,10 @@ class EachAntenna(Nuisance):
 
 
 def each_antenna(contender: Contender) -> Iterator[Proposal]:
-    """Where the fit is suspect."""
-    x = contender.fit
-    if x.excess.shape[1] and (rows := marked(x.suspect)[0]):
+    """Where the fit is suspect. One antenna could not tell whose a known path is."""
+    x, known = contender.fit, contender.measurement.given.paths
+    suspect = x.suspect if known is None else x.suspect & ~known.flatten(1).any(1)
+    if x.excess.shape[1] and (rows := marked(suspect)[0]):
         yield contender.propose(rows, EachAntenna(), trusted=True, warm=False)
 
 

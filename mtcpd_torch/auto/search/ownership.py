@@ -29,6 +29,10 @@ _WIDER, _LEAST_SPREAD = 1.1, 0.3
 _POWER = (-3.3, 2.7)
 """The mean and the deviation of the logarithm of a first arrival's share of the power."""
 
+_TOO_EARLY = 4.0
+"""Timing advance puts a first arrival near the delay zero. A path ahead of both gets unlikely this
+much faster."""
+
 _FIRST = 0.1
 """The first arrival has at least this share of the strongest."""
 
@@ -72,6 +76,7 @@ def _by_delay(delays: Tensor, homes: Tensor, others: Tensor, logs: Tensor, bin_:
     scale = _DELAY_SCALING * _WIDER * found
     # A path is as unlikely one delay spread ahead of the first as one mean delay behind it.
     late = torch.where(lags < 0, -lags / found, lags / scale)
+    late = late + _TOO_EARLY * (-lags.maximum(delays)).clamp_min(0) / found
     expected = _POWER[0] - (_DELAY_SCALING - 1) * late
     return (-late).exp() / scale * _gaussian(logs - expected, _POWER[1])
 
