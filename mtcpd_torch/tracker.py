@@ -140,7 +140,9 @@ class Tracker:
 
     def _blank(self, y: Tensor) -> steps.State:
         batch = Batch.of(y, self._options, combiner=self._given["combiner"])
-        return steps.blank(batch.y[:, 0], batch.antennas, *kinds_of(batch, self._options))
+        coordinates, kinds = kinds_of(batch, self._options)
+        ports = batch.y.shape[3] * self._options.polarizations
+        return steps.blank(batch.y[:, 0], batch.antennas, coordinates, (kinds, ports))
 
     def _check(self, time: Any, shape: Sequence[int]) -> None:
         """Refuse a sounding that does not continue the last."""

@@ -19,6 +19,7 @@ class Motion(NamedTuple):
     variance: Tensor  # [B, R, J]: of each of a path's atoms, in noise variances
     centre: Tensor  # [B, R]: its Doppler, in cycles per step
     shape: Tensor  # [B, R]: the index of its spectrum around that; see `refit`
+    recent: Tensor  # [B, R, J, `WINDOW`, N]: its gains up to one step ahead, in noise deviations
 
 
 class Prior(NamedTuple):

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from einops import rearrange
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -24,7 +25,7 @@ from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.fit import Fit, on_grids
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import Grid
-from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import atoms_at
 from mtcpd_torch.auto.observe.delay_window import EARLY
@@ -39,6 +40,9 @@ from mtcpd_torch.numerics.rows import grouped, in_order, send
 _WIDTHS, _ROUGH = np.append(0, np.geomspace(3e-4, 0.4, 23)), (0, 1e-3, 0.01, 0.1, 0.5)
 """A `Motion.shape` is a Gaussian Doppler spectrum of one of these widths, in cycles per step, with
 one of these shares of the power new in each snapshot."""
+
+_LOOSER = 100.0
+"""The solve may stop this much sooner than that of a search, as the next step goes on from it."""
 
 _FALSE_ALARMS = 1e-3
 """The chance that a test takes noise for something new."""
@@ -65,6 +69,42 @@ def _modes(
         return send(correlation @ vectors / values[:, None] ** 0.5, device), send(values, device)
 
 
+def spans_band(masks: Tensor) -> Tensor:
+    """Whether `[B]` the newest of the `masks[B, T, K]` is wider than a hop."""
+    newest, widest = (
+        x.shape[1] - x.byte().argmax(1) - x.flip(1).byte().argmax(1)
+        for x in (masks[:, -1], masks.any(1))
+    )
+    return 3 * newest > 2 * widest
+
+
+def _nearest_shapes(correlation: Tensor, present: Tensor, grid: Grid) -> Tensor:
+    """Those `[B, R]` that lose about as much of the `correlation` with the newest snapshot.
+
+    Each path's loss is averaged with the usual one, as it may not have shown its fading yet.
+    """
+    lost, present = 1.0001 - correlation[:, :, grid.snapshots - 1].abs(), present[..., None]
+    usual = (lost.log() * present).sum(1, keepdim=True) / present.sum(1, keepdim=True).clamp_min(1)
+    lags = np.subtract(grid.layout.times[-1], grid.layout.times)
+    table = send(np.log(1.0001 - _shapes(lags)), grid.device)
+    return (((lost + usual.exp()) / 2).log()[:, :, None] - table).square().sum(3).argmin(2)
+
+
+def _shape_of_revisits(observation: Observation) -> Tensor:
+    """The smooth one `[B]` that is nearest to the correlation of snapshots on the same pilots.
+
+    From one hop to another, a path at a slightly wrong delay would pass for a rough one.
+    """
+    y, grid = observation.y.flatten(2, 3), observation.grid
+    pilots = grid.pilots.to(observation.level)
+    signal = (power(y).sum(2) - observation.level[:, None, None] * y.shape[2] * pilots) @ pilots.mT
+    signal = ((signal + signal.mT) / 2).clamp_min(0).triu(1)
+    products = (y.flatten(2) @ y.flatten(2).mH).abs().triu(1)
+    lags = np.subtract.outer(grid.layout.times, grid.layout.times)
+    table = send(_shapes(lags)[1 : len(_WIDTHS)], grid.device)
+    return 1 + (products[:, None] - signal[:, None] * table).square().sum((2, 3)).argmin(1)
+
+
 def _learnt(observation: Observation, prior: Prior, recipe: Recipe) -> Prior:
     """The `prior`'s paths that the data bears out, with their motion."""
     grid, level = observation.grid, observation.level
@@ -73,12 +113,17 @@ def _learnt(observation: Observation, prior: Prior, recipe: Recipe) -> Prior:
     wiener = Wiener(atoms, observation, level, found.products)
     variance = prior_variances(found, wiener, atoms, level, recipe)[0]
     spectra = wiener.spectra(variance.double())[0]
-    # The nearest shape loses about as much of the correlation with the newest snapshot.
-    lags = np.subtract(grid.layout.times[-1], grid.layout.times)
-    lost = 1.0001 - spectra.correlation[:, :, grid.snapshots - 1].abs()
-    gaps = lost.log()[:, :, None] - send(np.log(1.0001 - _shapes(lags)), grid.device)
+    # One window shows little of how a cluster will fade, so its derivatives share their variance.
     variance = variance.unflatten(1, (atoms.kinds, -1)).mT.double()
-    motion = Motion(variance, spectra.centre, gaps.square().sum(3).argmin(2))
+    variance = variance + variance[..., 1:].sum(2, keepdim=True) / max(atoms.kinds - 1, 1)
+    # Hops show too little of one path's motion, so there all paths get the same.
+    wide, energies = spans_band(grid.mask)[:, None], found.terms.energy
+    own = _nearest_shapes(spectra.correlation, energies > 0, grid)
+    shape = torch.where(wide, own, _shape_of_revisits(observation)[:, None])
+    turn = (energies * phasors(2 * math.pi * spectra.centre, grid.dtype)).sum(1, keepdim=True)
+    centre = torch.where(wide, spectra.centre, turn.angle() / (2 * math.pi))
+    recent = observation.y.new_zeros(*variance.shape, WINDOW, observation.y.shape[2])
+    motion = Motion(variance, centre, shape, recent)
     strength = (found.terms.energy / level[:, None]).to(prior.strength)
     return Prior(found.terms.places, strength, torch.ones_like(strength)[..., None], motion)
 
@@ -121,7 +166,7 @@ def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe)
     observation = Observation(data, grid, recipe.backend, level, level, level, start, weights)
     prior = prior if prior.motion else _learnt(observation.detach(), prior, recipe)
     assert prior.motion is not None
-    variance, centre, shape = prior.motion
+    variance, centre, shape, recent = prior.motion
 
     atoms = atoms_at(prior.places, prior.strength > 0, observation, recipe.spread)
     wiener = Wiener(atoms, observation, level)
@@ -135,7 +180,13 @@ def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe)
     ]
     powers = powers.to(level).repeat(1, atoms.kinds, 1) * variance[..., None]
     freedom = (prior.strength > 0).sum(1).clamp_min(1) * data.shape[2]
-    gains, newest = wiener.solve(roots, powers, freedom), grid.snapshots - 1
+    deviation, newest = level.sqrt().view(-1, 1, 1, 1), grid.snapshots - 1
+    start = recent.transpose(1, 2).flatten(1, 2)[:, :, -grid.snapshots :] * deviation
+    gains = wiener.solve(roots, powers, _LOOSER * freedom, start.to(grid.dtype))
+    course = torch.cat([gains[:, : newest + 1], gains[:, -1:]], 1).detach() / deviation
+    course = torch.nn.functional.pad(course, (0, 0, 0, 0, WINDOW - course.shape[1], 0))
+    recent = rearrange(course, "b t (j r) n -> b r j t n", j=atoms.kinds).to(dtype)
+    prior = prior._replace(motion=prior.motion._replace(recent=recent))
 
     channel = atoms.synthesise(gains[:, newest:], everywhere=True)
     pilots = grid.pilots[:, -1, None, None]
@@ -183,7 +234,8 @@ def refit(
     """As `estimate`, for samples with one layout whose times are in the steps of the `Motion`.
 
     Its error is only what a wanted time adds to that at the newest snapshot. It is `suspect` if it
-    leaves more than noise of that snapshot.
+    leaves more than noise of that snapshot. The next refit starts from the gains at the last wanted
+    time, which should be one step after it.
     """
     assert given.level is not None
     parts = []

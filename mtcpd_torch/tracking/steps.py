@@ -12,31 +12,37 @@ from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.mixing import mixed
 from mtcpd_torch.auto.model.layout import WINDOW
 from mtcpd_torch.auto.prior import Motion, Prior
+from mtcpd_torch.auto.refit import spans_band
 from mtcpd_torch.numerics.algebra import power
-from mtcpd_torch.numerics.rows import Rows, in_order, marked
+from mtcpd_torch.numerics.rows import Rows, in_order, map_tensors, marked
 from mtcpd_torch.tracking.still import Mean, with_mean
 from mtcpd_torch.tracking.window import Fitter, Window, has_changed, jump_from
 
-_LONGEST = 16
-"""The most steps from one search to the next. They come sooner while the window fills."""
+_LONGEST, _RENEWAL = 64, 16
+"""The most steps from one search to the next, and from one renewal of the paths to the next.
+Searches come sooner while the channel is new."""
 
-_AGREES = 0.25
+_AGREES = 0.4
 """Refits are used if one differs from the search's estimate by under this share of its error."""
 
 _NEAR = 4.0
 """A refit predicts up to so many steps ahead."""
+
+_ON_TIME = 0.05
+"""The prediction for one step serves a sounding that is up to so many steps off."""
 
 _STRONG = 100.0
 """A channel with so many noise variances in one sounding cannot go undetected."""
 
 
 class Model(NamedTuple):
-    """What the last search left."""
+    """What the last search left, and the last refit."""
 
     prior: Prior  # with a `Motion`, which counts only while there are `steps` left
     noise_var: Tensor  # [B]
-    error: Tensor  # [B, K]: at the newest sounding
     energy: Tensor  # [B]: of the channel in one sounding, in noise variances
+    error: Tensor  # [B, K]: at the newest sounding
+    ahead: Tensor  # [B, M, N, K]: the channel one step after that, without its jump
     steps: Tensor  # [B]: the refits that may still follow
     age: Tensor  # [B]: the soundings since the channel last changed
 
@@ -47,56 +53,66 @@ class State(NamedTuple):
     mean: Mean
 
 
-def blank(y: Tensor, antennas: int, coordinates: int, kinds: int) -> State:
-    """The state before the first sounding `y[B, :, N, K]`, with a channel on so many `antennas`."""
+def blank(y: Tensor, antennas: int, coordinates: int, gains: tuple[int, int]) -> State:
+    """The state before the first sounding `y[B, :, N, K]`, with a channel on so many `antennas`.
+
+    A path has so many `coordinates`, and `gains` for its atoms and ports.
+    """
     count, _, ports, size = y.shape
     zero, nothing = y.real.new_zeros(count), y.real.new_zeros(count, 0)
     wide, number = nothing.double(), zero.long()
-    motion = Motion(wide.new_zeros(count, 0, kinds), wide, nothing.long())
+    recent = y.new_zeros(count, 0, gains[0], WINDOW, gains[1])
+    motion = Motion(wide.new_zeros(count, 0, gains[0]), wide, nothing.long(), recent)
     prior = Prior(wide.new_zeros(count, 0, coordinates), nothing, nothing[..., None], motion)
     jumps, error = y.new_zeros(count, 0, size), zero.new_zeros(count, size)
+    channel = y.new_zeros(count, antennas, ports, size)
     window = Window(y.detach()[:, None][:, :0], jumps != 0, jumps)
-    mean = Mean(torch.zeros_like(y), error.long(), y.new_zeros(count, antennas, ports, size), error)
-    return State(window, Model(prior, zero, error, zero, number, number), mean)
+    model = Model(prior, zero, zero, error, channel, number, number)
+    return State(window, model, Mean(torch.zeros_like(y), error.long(), channel, error))
 
 
-def _refitted(state: State, fitter: Fitter, at: float) -> Fit:
+def _refitted(state: State, fitter: Fitter, at: float) -> tuple[Fit, State]:
     window, model, _ = state
-    x = fitter.refitted(window, at, model.prior, model.noise_var)
-    return replace(
-        x, error=x.error + model.error[:, None, None], prior=x.prior._replace(motion=None)
-    )
-
-
-def _without_newest(window: Window) -> Window:
-    masks = window.masks.clone()
-    masks[:, -1] = False
-    return window._replace(masks=masks)
+    x, ahead = fitter.refitted(window, at, model.prior, model.noise_var)
+    model = model._replace(prior=x.prior, ahead=ahead)
+    x = replace(x, error=x.error + model.error[:, None, None], prior=x.prior._replace(motion=None))
+    return x, state._replace(model=model)
 
 
 def _realigned(state: State, fitter: Fitter) -> State:
     """With the jump that turns the prediction into the newest sounding."""
-    window = state.window
-    earlier = _without_newest(window)._replace(
-        y=window.aligned(), jumps=torch.ones_like(window.jumps)
-    )
-    prediction = _refitted(state._replace(window=earlier), fitter, fitter.times[-1])
-    jump = jump_from(prediction.channel[:, 0, 0], window.y[:, -1], window.masks[:, -1])
-    return state._replace(
-        window=window._replace(jumps=torch.cat([window.jumps[:, :-1], jump[:, None]], 1))
-    )
+    (window, model, _), (before, now) = state, fitter.times[-2:]
+    prediction = model.ahead
+    if abs(now - before - 1) > _ON_TIME:
+        earlier = replace(fitter, times=fitter.times[:-1])
+        past = Window(*(x[:, :-1] for x in window))
+        prediction = earlier.refitted(past, now - 1, model.prior, model.noise_var)[1]
+    jump = jump_from(prediction, window.y[:, -1], window.masks[:, -1])
+    jumps = torch.cat([window.jumps[:, :-1], jump[:, None]], 1)
+    return state._replace(window=window._replace(jumps=jumps))
 
 
 def _followed(state: State, fitter: Fitter) -> tuple[Fit, State]:
-    """The refit. If the newest sounding does not fit, it is tried again without its jump."""
+    """The refit. If the newest sounding does not fit, it is tried again without its jump.
+
+    That is not so for a hop, where a jump would also make up for a wrong model.
+    """
     now = fitter.times[-1]
-    if jumping := marked((state.window.jumps[:, :-1].diff(dim=1) != 0).any(2).sum(1) > 1)[0]:
-        state = jumping.put(state, _realigned(*jumping.take((state, fitter))))
-    x = _refitted(state, fitter, now)
-    if rows := marked(jumping.put(x.suspect, jumping.take(x.suspect) & False))[0]:
-        own = _realigned(*rows.take((state, fitter)))
-        x, state = rows.put((x, state), (_refitted(own, rows.take(fitter), now), own))
-    return x, state
+    used_to = (state.window.jumps[:, :-1].diff(dim=1) != 0).any(2).sum(1) > 1
+    if rows := marked(used_to)[0]:
+        state = rows.put(state, _realigned(*rows.take((state, fitter))))
+    result = _refitted(state, fitter, now)
+    if rows := marked(result[0].suspect & ~used_to & spans_band(state.window.masks))[0]:
+        own, some = rows.take((state, fitter))
+        result = rows.put(result, _refitted(_realigned(own, some), some, now))
+    return result
+
+
+def _renewed(state: State, fitter: Fitter) -> tuple[Fit, State]:
+    """The refit with the paths' places and motion learnt again, as clusters fade."""
+    model = state.model._replace(prior=state.model.prior._replace(motion=None))
+    x, state = _refitted(state._replace(model=model), fitter, fitter.times[-1])
+    return x, _with_new_mean(state, fitter, start=False)
 
 
 def _learnt(x: Fit, state: State, fitter: Fitter) -> State:
@@ -105,23 +121,23 @@ def _learnt(x: Fit, state: State, fitter: Fitter) -> State:
     count, noise_var = window.masks.any(2).sum(1), x.noise_var
     entries = window.masks[:, -1].sum(1) * window.y.shape[2:4].numel()
     energy = x.signal[:, 0] / x.signal[:, 1] * entries / noise_var.clamp_min(1e-37)
-    places, strength = x.prior.places, x.prior.strength
-    assert old.prior.motion is not None
-    variance = old.prior.motion.variance.new_zeros(
-        *strength.shape, old.prior.motion.variance.shape[2]
-    )
-    prior = x.prior._replace(motion=Motion(variance, places[..., 0] * 0, strength.long() * 0))
-    model = Model(prior, noise_var, x.error[:, 0, 0], energy, 0 * old.steps, old.age)
+    rank = x.prior.strength.shape[1]
+    still = map_tensors(lambda z: z.new_zeros(len(z), rank, *z.shape[2:]), old.prior.motion)
+    prior = x.prior._replace(motion=still)
+    model = Model(prior, noise_var, energy, x.error[:, 0, 0], old.ahead, 0 * old.steps, old.age)
     (rows,) = marked((count > 1) & (x.rank > 0) & (x.cause == 0) & ("combiner" not in fitter.given))
     if not rows:
         return State(window, model, mean)
-    own, some = rows.take((fitter, x))
-    aligned = own.with_jumps(rows.take(window))
-    again = own.refitted(aligned, fitter.times[-1], some.prior, some.noise_var)
+    own, some, aligned = rows.take((fitter, x, window))
+    if unknown := marked((aligned.jumps == 1).flatten(1).all(1))[0]:
+        aligned = unknown.put(aligned, own.with_jumps(unknown.take(aligned)))
+    again, ahead = own.refitted(aligned, fitter.times[-1], some.prior, some.noise_var)
     distance = power((again.channel - some.channel).detach()).flatten(1).mean(1)
     agrees = distance < _AGREES * some.error.mean((1, 2, 3))
-    steps = (rows.take(old.age) // 2).clamp_max(_LONGEST - 1) * agrees
-    learnt = rows.take(model)._replace(prior=again.prior, steps=steps)
+    # Between hops, the search is no better than the refit, and only the pilots can judge.
+    agrees = torch.where(spans_band(aligned.masks), agrees, ~again.suspect)
+    steps = rows.take(old.age).clamp_max(_LONGEST) * agrees
+    learnt = rows.take(model)._replace(prior=again.prior, ahead=ahead, steps=steps)
     return State(*rows.put((window, model), (aligned, learnt)), mean)
 
 
@@ -141,6 +157,7 @@ def _searched(state: State, fitter: Fitter, expected: Tensor) -> tuple[Fit, Stat
 
 def _surprised(state: State, fitter: Fitter) -> tuple[Fit, State]:
     now, (window, model, mean) = fitter.times[-1], state
+    window = window.without_jumps()
     x = fitter.searched(window.last(1), now)
     earlier = window.masks[:, :-1].flatten(1).any(1)
     absent = ~x.detected[:, 0] & earlier & (model.energy > _STRONG)
@@ -154,7 +171,12 @@ def _surprised(state: State, fitter: Fitter) -> tuple[Fit, State]:
     gone, known, present = marked(absent, ~absent & ~fresh, ~absent)
     if known:
         joint = known.take(fitter).searched(known.take(window), now)
-        x = known.put(x, mixed(joint, known.take(x), trusted=True))
+        # The newest alone is a check only if it sees all of the band and of the array.
+        if wide := marked(spans_band(known.take(window).masks) & ("combiner" not in fitter.given))[
+            0
+        ]:
+            joint = wide.put(joint, mixed(*wide.take((joint, known.take(x))), trusted=True))
+        x = known.put(x, joint)
     if present:
         state = present.put(state, _learnt(*present.take((x, state, fitter))))
     if gone:
@@ -173,11 +195,13 @@ def predicted(state: State, fitter: Fitter, at: float) -> Fit:
     for rows, refits in zip(marked(quick, ~quick), (True, False), strict=True):
         own, some = rows.take((state, fitter))
         if rows and refits:
-            parts.append((rows, _refitted(own, some, at)))
+            parts.append((rows, _refitted(own, some, at)[0]))
         elif rows:
             unseen = ~own.window.masks.flatten(1).any(1)[:, None, None]
             y = own.window.y * ~unseen[..., None, None]
-            x = some.searched(own.window._replace(y=y, masks=own.window.masks | unseen), at)
+            x = some.searched(
+                Window(y, own.window.masks | unseen, own.window.jumps).without_jumps(), at
+            )
             power_of = own.model.energy * own.model.noise_var / y[0, 0].numel()
             parts.append(
                 (rows, replace(x, error=x.error + (unseen[:, 0, 0] * power_of).view(-1, 1, 1, 1)))
@@ -202,12 +226,15 @@ def _sounded(state: State, fitter: Fitter) -> tuple[Fit, State]:
     if rows := marked(model.steps > 0)[0]:
         x, own = _followed(*rows.take((state, fitter)))
         expected = rows.put(expected, ~x.suspect)
+        state = rows.put(state, own._replace(model=rows.take(state.model)))
         done = expected & (model.steps > 1)
+        if due := marked(rows.take(done) & (own.model.steps % _RENEWAL == 0))[0]:
+            x, own = due.put((x, own), _renewed(*due.take((own, rows.take(fitter)))))
         if kept := marked(rows.take(done))[0]:
             parts.append((rows.among(kept), kept.take((x, own))))
     if rows := marked(~done)[0]:
         x, own = _searched(*rows.take((state, fitter, expected)))
-        parts.append((rows, (x, _with_new_mean(own, rows.take(fitter)))))
+        parts.append((rows, (x, _with_new_mean(own, rows.take(fitter), start=True))))
     x, state = in_order(parts)
     window = state.window
     if rows := marked(state.mean.counts.any(1) & window.masks[:, -1].any(1))[0]:
@@ -219,11 +246,12 @@ def _sounded(state: State, fitter: Fitter) -> tuple[Fit, State]:
     return x, state
 
 
-def _with_new_mean(state: State, fitter: Fitter) -> State:
-    """After a search, the mean is estimated again. A full window starts one if there is none."""
+def _with_new_mean(state: State, fitter: Fitter, start: bool) -> State:
+    """With the mean estimated again. If there is none, a full window may `start` one."""
     window, model, mean = state
     full = (model.age >= WINDOW) & window.masks.flatten(1).any(1) & ("combiner" not in fitter.given)
-    (rows,) = marked(full & ((model.age % _LONGEST == 0) | (model.steps > 0)))
+    due = (model.age % _RENEWAL == 0) | (model.steps > 0)
+    (rows,) = marked(full & due & (mean.counts.any(1) | (start & spans_band(window.masks))))
     if not rows:
         return state
     own, (new,) = rows.take(mean), marked(~rows.take(mean.counts).any(1))

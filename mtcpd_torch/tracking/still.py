@@ -39,7 +39,9 @@ class Mean(NamedTuple):
         return cls(y, counts, y, torch.zeros_like(y.real[:, 0, 0]))
 
     def estimated(self, fitter: Fitter) -> Mean:
-        window = Window(self.y[:, None], self.counts[:, None] > 0, self.y[:, :1, 0])
+        window = Window(
+            self.y[:, None], self.counts[:, None] > 0, torch.ones_like(self.y[:, :1, 0])
+        )
         given = {name: x for name, x in fitter.given.items() if not name.startswith("noise")}
         x = replace(fitter, given=given).searched(window, fitter.times[-1])
         return self._replace(channel=x.channel.detach()[:, 0, 0], error=x.error[:, 0, 0])
@@ -49,13 +51,18 @@ def with_mean(x: Fit, mean: Mean, y: Tensor | None, masks: Tensor) -> tuple[Fit,
     """`x` moved towards the mean's estimate, and the mean with the sounding `y[B, M, N, K]`."""
     own = x.channel[:, 0, 0]
     jump = jump_from(mean.channel, own, mean.counts > 0)[:, None, None]
+    claimed, least = x.error.mean((1, 2, 3)), mean.error.mean(1)
+    # A jump within the error of `x` is more likely that error.
+    effect = power(mean.channel * (jump - 1)).mean((1, 2, 3))
+    jump = torch.where((effect > claimed).view(-1, 1, 1, 1), jump, 1)
     change = mean.channel * jump - own
     distance = power(change.detach()).mean((1, 2, 3)).clamp_min(1e-37)
-    claimed, least = x.error.mean((1, 2, 3)), mean.error.mean(1)
     risk = least.maximum(distance - claimed)
     share = best_share(claimed.minimum(distance + least), risk, distance)
+    # The phase and the timing may come from `x`, with about the error of one of its paths.
+    added = risk - least + claimed / x.rank.clamp_min(1)
     error = torch.lerp(
-        x.error, (mean.error + (risk - least)[:, None])[:, None, None], share.view(-1, 1, 1, 1)
+        x.error, (mean.error + added[:, None])[:, None, None], share.view(-1, 1, 1, 1)
     )
     x = replace(
         x,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,8 +41,26 @@ class Window(NamedTuple):
     def last(self, count: int) -> Window:
         return Window(*(x[:, x.shape[1] - count :] for x in self))
 
+    def has_jumps(self) -> bool:
+        return bool((self.jumps != 1).any())
+
+    def without_jumps(self) -> Window:
+        """The same soundings, of which nothing is taken for a jump."""
+        return self._replace(jumps=torch.ones_like(self.jumps))
+
     def aligned(self) -> Tensor:
-        return self.y * self.jumps.conj()[:, :, None, None]
+        return self.y * self.jumps.conj()[:, :, None, None] if self.has_jumps() else self.y
+
+    def with_jump(self, x: Fit) -> Fit:
+        """A fit of the `aligned` soundings, with the phase and timing of the newest."""
+        if not self.has_jumps():
+            return x
+        jump = self.jumps[:, -1]
+        late = (jump[:, :-1] * jump[:, 1:].conj()).sum(1, keepdim=True).angle() / (2 * math.pi)
+        delay, gains = x.paths.delay + late * x.paths.valid, x.paths.gains * jump[:, :1, None]
+        channel = x.channel * jump[:, None, None, None, None]
+        paths = replace(x.paths, delay=delay, gains=gains)
+        return replace(x, channel=channel, paths=paths, timing=x.timing + late)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,39 +69,28 @@ class Fitter:
 
     options: Options
     times: tuple[float, ...]
-    given: dict[
-        str, Any
-    ]  # further arguments of `estimate`, with one batch axis if they are tensors
+    given: dict[str, Any]  # further arguments of `estimate`; tensors have one batch axis
 
     def select(self, rows: Rows) -> Fitter:
         return replace(self, given=rows.take(self.given))
 
-    def _batch(self, y: Tensor, masks: Tensor, at: float, **given: Any) -> Batch:
+    def _batch(self, y: Tensor, masks: Tensor, at: Sequence[float], **given: Any) -> Batch:
         times = self.times[len(self.times) - y.shape[1] :]
-        return Batch.of(y, self.options, pilots=masks, times=times, at=[at], **self.given | given)
+        return Batch.of(y, self.options, pilots=masks, times=times, at=at, **self.given | given)
 
     def searched(self, window: Window, at: float, prior: Prior | None = None) -> Fit:
-        """`auto` on all of the window."""
-        return fit_batch(self._batch(window.y, window.masks, at), self.options, estimate, prior)
+        """`auto` on the window without its jumps. The result has that of the newest sounding."""
+        batch = self._batch(window.aligned(), window.masks, [at])
+        return window.with_jump(fit_batch(batch, self.options, estimate, prior))
 
-    def refitted(self, window: Window, at: float, prior: Prior, noise_var: Tensor) -> Fit:
-        """`refit` on the window without its jumps. The result has that of the newest sounding."""
-        jumping = bool((window.jumps != 1).any())
-        batch = self._batch(
-            window.aligned() if jumping else window.y, window.masks, at, noise_var=noise_var
-        )
+    def refitted(
+        self, window: Window, at: float, prior: Prior, noise_var: Tensor
+    ) -> tuple[Fit, Tensor]:
+        """The same with `refit`, and the channel `[B, M, N, K]` one step later, with no jump."""
+        batch = self._batch(window.aligned(), window.masks, [at, at + 1], noise_var=noise_var)
         x = fit_batch(batch, self.options, refit, prior)
-        if not jumping:
-            return x
-        jump = window.jumps[:, -1]
-        late = (jump[:, :-1] * jump[:, 1:].conj()).sum(1, keepdim=True).angle() / (2 * math.pi)
-        paths = replace(
-            x.paths,
-            delay=x.paths.delay + late * x.paths.valid,
-            gains=x.paths.gains * jump[:, :1, None],
-        )
-        channel = x.channel * jump[:, None, None, None, None]
-        return replace(x, channel=channel, paths=paths, timing=x.timing + late)
+        now = replace(x, channel=x.channel[:, :, :1], error=x.error[:, :, :1])
+        return window.with_jump(now), x.channel[:, 0, 1]
 
     def with_jumps(self, window: Window) -> Window:
         """The window with the jumps that `auto` finds in it."""

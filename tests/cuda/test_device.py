@@ -8,7 +8,8 @@ import scenes
 import sequences
 import shapes
 import torch
-from helpers import db, nmse_db, randn
+import users
+from helpers import db, nmse_db, randn, waves
 
 import mtcpd_torch as mt
 
@@ -110,6 +111,37 @@ def test_interference_on_a_large_array_needs_no_large_eigh(cuda, monkeypatch):
     monkeypatch.setattr(torch.linalg, "eigh", lambda x: sizes.append(x.shape[-1]) or eigh(x))
     compare(cuda, s.y, s.h, s.array)
     assert 0 < max(sizes) <= 32
+
+
+def test_users_and_their_trackers(cuda):
+    """Two drops, with a shared comb and another root, through refits and searches."""
+    sent = [users.pilots(), users.pilots(shift=3), users.pilots(1), users.pilots(1, sequence_id=9)]
+    h = torch.stack([users.channels([0, -10, 5, -5], seed)[0] for seed in (0, 1)])
+    errors = []
+    for device in ("cpu", cuda):
+        trackers = [mt.Tracker(users.PANEL) for _ in sent]
+        for time in range(3):
+            y = torch.stack([users.grid(own, sent, time) for own in h]).to(device)
+            found = mt.receive(y, sent, users.PANEL, trackers=trackers, time=time)
+        results = [*found, trackers[0].predict(3), *mt.receive(y, sent, users.PANEL)[:1]]
+        assert {x.device.type for e in results for x in tensors_of(e).values()} == {y.device.type}
+        truths = h[:, [0, 1, 2, 3, 0, 0]].unbind(1)
+        errors.append([nmse_db(e.channel, own) for e, own in zip(results, truths, strict=True)])
+    assert errors[1] == pytest.approx(errors[0], abs=1)
+
+
+@pytest.mark.parametrize("hops", [1, 2])
+def test_a_tracker_through_a_full_window_with_jumps_and_a_gap(cuda, hops):
+    h = torch.stack([waves((4, 2, 48), seed=seed) for seed in (0, 1)])
+    errors = []
+    for device in ("cpu", cuda):
+        tracker = mt.Tracker((4, 2))
+        for time in range(20):
+            now = h * torch.tensor([1, 1j ** (time * time // 3)]).view(2, 1, 1, 1)
+            y = (now + 0.3 * randn(*h.shape, seed=time)) * (time != 18)
+            e = tracker.update(y.to(device), time, torch.arange(48) * hops // 48 == time % hops)
+        errors.append(nmse_db(e.channel, now))
+    assert errors[1] == pytest.approx(errors[0], abs=1)
 
 
 def test_gradients_in_deterministic_mode(cuda):

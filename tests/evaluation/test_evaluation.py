@@ -15,7 +15,7 @@ import pytest
 import torch
 import yaml
 from helpers import ROOT, db, waves
-from runs import LOOPBACK, SMALL, assert_same_results, records, table
+from runs import LOOPBACK, SMALL, assert_same_results, nmse, records, table
 
 import mtcpd_torch as mt
 from mtcpd_torch.evaluation import batches, figures, report, shard, sources, store
@@ -357,6 +357,12 @@ def test_an_interrupted_run_says_so_and_resumes(run, refusal, monkeypatch, troub
     assert table() == table("whole")
 
 
+TORCHRUN = [
+    *("-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"),
+    *("--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"),
+]
+
+
 def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
     # Kernels just compiled and kernels loaded from the cache may round differently, so this process
     # only fills the cache.
@@ -374,12 +380,52 @@ def test_a_killed_run_resumes_under_torchrun_with_the_same_results(run):
     subprocess.check_call([*script, "output_dir=alone"])
     assert table("alone") == table("whole")
 
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
-    meeting = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
-    command = [sys.executable, *torchrun, *meeting, *SCRIPT, *LONG, "output_dir=out"]
+    command = [sys.executable, *TORCHRUN, *SCRIPT, *LONG, "output_dir=out"]
     printed = subprocess.check_output(command, text=True, timeout=200, env=os.environ | LOOPBACK)
     assert printed.count("Results and plots") == 1
     assert_same_results("out", "whole")
+
+
+SOUNDING = [
+    *("experiment=sounding", "dataset.subcarriers=96", "dataset.bandwidth=2.88e6"),
+    *("dataset.realizations=3", "shard_size=1", "sounding.users=[2,6]", "max_rank=6"),
+]
+
+
+def test_soundings_rank_the_receivers_and_resume_under_torchrun(run):
+    run("output_dir=whole", base=SOUNDING)
+    rates = {(r["estimator"], r["users"]): float(r["sum_rate"]) for r in table("whole")}
+    assert rates["perfect", "6"] > rates["alone", "6"] > rates["lmmse", "6"] > rates["dft", "6"]
+    assert rates["auto", "6"] > max(rates["mtcpd-pcm", "6"], rates["auto", "2"])
+    assert rates["auto", "2"] == pytest.approx(rates["alone", "2"], rel=1e-3)
+    assert len(table("whole", "users")) == 6 * 3 * (2 + 6)
+
+    run("sounding.users=[6]", "estimators=[dft]", base=SOUNDING)
+    kept = records()
+    command = [sys.executable, *TORCHRUN, *SCRIPT, *SOUNDING, "output_dir=out"]
+    subprocess.check_call(command, timeout=200, env=os.environ | LOOPBACK)
+    assert kept.items() < records().items()
+    assert_same_results("out", "whole")
+    assert "regularised zero forcing" in Path("out/report.html").read_text()
+
+
+def test_trackers_gain_from_earlier_periods(run):
+    run("sounding.periods=5", "sounding.users=2", "estimators=[auto,track]", base=SOUNDING)
+    assert nmse()["track"] < nmse()["auto"] - 1
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "sounding.users=9",
+        "sounding.shifts=7",
+        "sounding.comb=3",
+        "impairment=pilots",
+        "estimators=genie",
+    ],
+)
+def test_a_sounding_that_cannot_be_is_named(refusal, override):
+    assert override.partition("=")[0] in refusal(override, base=SOUNDING)
 
 
 def test_batches_of_shards_and_snrs_store_the_same_records(run, monkeypatch):

@@ -1,5 +1,7 @@
 """The evaluation's parts against their definitions."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -8,7 +10,8 @@ from helpers import nmse_db, noisy, randn, uma, wave
 
 import mtcpd_torch as mt
 from mtcpd_torch.evaluation import baselines, sources, statistics, terms
-from mtcpd_torch.evaluation.metrics import measure
+from mtcpd_torch.evaluation.baselines import joint_lmmse
+from mtcpd_torch.evaluation.metrics import measure, sum_rate
 from mtcpd_torch.files.multipath import Multipath
 from mtcpd_torch.options import Options
 
@@ -100,3 +103,21 @@ def test_noise_depends_only_on_seed_index_and_snr():
             torch.vdot(other[0].ravel(), noise[0].ravel()).abs()
             < 0.1 * other[0].norm() * noise[0].norm()
         )
+
+
+def test_users_on_orthogonal_beams_share_the_power_and_hear_nothing_else():
+    channel = torch.eye(4, dtype=torch.complex64)[None, :2, :, None, None].expand(-1, -1, -1, 2, 3)
+    assert float(sum_rate(channel, channel, 10)) == pytest.approx(2 * math.log2(1 + 2 * 10 / 2))
+    assert float(sum_rate(channel, channel.flip(1), 10)) == pytest.approx(0)
+
+
+def test_the_joint_filter_is_the_posterior_mean():
+    """Two users with one port, and a channel of two known taps."""
+    k, gains = torch.arange(12), torch.tensor([1.0, 4.0])
+    taps = torch.exp(-1j * torch.outer(k, torch.tensor([0.1, 0.5]))) / 2**0.5
+    pilots, y = randn(2, 1, 12).sgn(), randn(3, 12, seed=1)
+    model = torch.cat([g.sqrt() * x.T * taps for g, x in zip(gains, pilots, strict=True)], 1)
+    mean = torch.linalg.solve(model.mH @ model + 0.5 * torch.eye(4), model.mH @ y.T)
+    expected = gains.sqrt()[:, None, None] * (taps @ mean.view(2, 2, 3)).mT
+    found = joint_lmmse(y, gains, taps @ taps[0].conj(), pilots, 0.5)
+    torch.testing.assert_close(found[:, :, 0], expected, atol=1e-4, rtol=0)

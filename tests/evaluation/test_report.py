@@ -54,6 +54,28 @@ def test_a_job_and_its_multirun_show_their_results_and_keep_text_as_text(command
         assert f"{mine - auto:+.2f}" in each("#paired tbody tr")[-1]
 
 
+def test_the_report_explains_itself_and_shows_nothing_empty(command):
+    command("dataset.ue_antennas=1", "estimators=[auto,genie,cpd-2]")
+    page = Path("out/report.html").read_text()
+    assert "10 links from random plane waves, with 2 x 4 antennas and 32 subcarriers" in page
+    assert page.count("<dt>") == 3
+    assert "no bound" in page
+    assert "one stream" in page
+    assert "two streams" not in page
+
+
+def test_no_text_covers_the_points_of_the_time_plot():
+    rows = [
+        {"estimator": name, "snr_db": snr, "nmse_db": -snr, "seconds_per_realization": 1 + place}
+        for place, name in enumerate("abcdefgh")
+        for snr in range(9)
+    ]
+    figure = figures.accuracy_against_time(rows, "")
+    figure.draw_without_rendering()
+    assert not figure.axes[0].texts
+    assert not figure.legends[0].get_window_extent().overlaps(figure.axes[0].get_window_extent())
+
+
 def test_pairing_removes_the_spread_of_the_links():
     errors = np.random.default_rng(0).lognormal(0, 2, 50)
     paired = statistics.paired(errors / 2, errors)

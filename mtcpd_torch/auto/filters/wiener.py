@@ -30,6 +30,9 @@ from mtcpd_torch.numerics.small import Numbers, bookkeeping
 _TOLERANCE, _MOST_STEPS = 1e-3, 200
 """The joint solve stops at a residual of this share of the expected error."""
 
+_DAMPING = 1e-3
+"""A start is not taken over in the modes under this SNR."""
+
 _ADAPTED = 0.7
 """Over time, the error is this share of the posterior variance, which averages over spectra that
 the data has all but ruled out."""
@@ -145,11 +148,14 @@ class Wiener:
         snr = powers * self.norms[..., None]
         return (power(roots) * (snr / (1 + snr))[:, :, None]).sum(3)
 
-    def solve(self, roots: Tensor, powers: Tensor, freedom: Tensor) -> Tensor:
+    def solve(
+        self, roots: Tensor, powers: Tensor, freedom: Tensor, start: Tensor | None = None
+    ) -> Tensor:
         """The posterior mean `[B, T + A, n, N]` under the covariances `S S^H` over time.
 
         S is `roots[B, n, T + A, T]`, whose columns have the `powers[B, n, T]` on the snapshots.
-        The gains are `S u`, where `(I + S^H G S) u = S^H b`.
+        The gains are `S u`, where `(I + S^H G S) u = S^H b`. Gains `start[B, n, T, N]` that
+        are nearly right save most of the steps.
         """
         snapshots, groups, dtype = self._grid.snapshots, self._gram.shape[1], self._rhs.dtype
         roots = roots.to(dtype)
@@ -165,13 +171,17 @@ class Wiener:
             return u + project(matmul(self._gram, gains))
 
         tolerance = _TOLERANCE * self._level[:, 0] * freedom
-        right = project(self._rhs)
+        right, first = project(self._rhs), None
+        if start is not None and not self._tracked:
+            damped = (powers + _DAMPING / self.norms[..., None]).to(self.norms)
+            first = matmul(adjoint, start) / damped[..., None]
+            right = right - apply(first)
         core = kernels.compiled_core(self._backend)
         if core is None or self._tracked:
             u = conjugate_gradients(apply, scaling[..., None].mul, right, tolerance, _MOST_STEPS)
         else:
             u = core.solve_over_time(self._gram, observed, scaling, right, tolerance, _MOST_STEPS)
-        return matmul(roots, u).transpose(1, 2)
+        return matmul(roots, u if first is None else u + first).transpose(1, 2)
 
     def _over_time(self, variance: Tensor, rooted: bool) -> Posterior:
         snapshots = self._grid.snapshots
