@@ -15,9 +15,10 @@ from mtcpd_torch.options import Options
 
 def options_of(args: argparse.Namespace) -> tuple[Options, list[Path]]:
     """The estimator's options, and the files that were read for them."""
-    array, inputs = args.array, []
-    if isinstance(array, Path):
-        array, inputs = read_array(array, args.carrier_frequency, "--carrier-frequency"), [array]
+    array = args.array
+    inputs = [array] if isinstance(array, Path) else []
+    if inputs:
+        array = read_array(array, args.carrier_frequency, "--carrier-frequency")
         print(f"{args.array}: {size_of(array)}")
     elif args.carrier_frequency:
         raise ValueError("--carrier-frequency has no effect, as --array is no file; drop it")

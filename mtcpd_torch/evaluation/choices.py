@@ -225,7 +225,11 @@ class Sounding:
 
     def check(self) -> None:
         require("sounding.comb", self.comb, self.comb in (2, 4), "2 or 4")
-        ranges = {"shifts": (1, 12), "near_far_db": (0, 100), "timing_error": (0, 1e-3)}
+        ranges: dict[str, tuple[float, float]] = {
+            "shifts": (1, 12),
+            "near_far_db": (0, 100),
+            "timing_error": (0, 1e-3),
+        }
         ranges |= {"periods": (1, 1000), "period": (1e-6, 10), "speed_kmh": (0, 1000)}
         for name, (low, high) in ranges.items():
             value = getattr(self, name)

@@ -186,7 +186,7 @@ def user_errors(rows: Rows) -> Figure:
     hardest = max(rows, key=lambda row: (row.get("users", 0), -row["snr_db"]))
     for row in rows:
         if condition_of(row) == condition_of(hardest) and row["user_errors"].any():
-            style = _style(_name(row), rows) | {"marker": ""}
+            style: dict[str, Any] = _style(_name(row), rows) | {"marker": ""}
             decibels = 20 * np.log10(row["user_errors"].ravel().clip(1e-10))
             axes.ecdf(decibels, label=_plain(_name(row)), **style)
     axes.set(xlabel="A user's NMSE (dB)", ylabel="Share of the users at or below")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,7 +48,7 @@ class Drops:
             torch.stack(x).to(bench.device) for x in zip(*each, strict=True)
         )
 
-    def _received(self, y: Tensor, pilots: Tensor, **tracking: object) -> Tensor:
+    def _received(self, y: Tensor, pilots: Tensor, **tracking: Any) -> Tensor:
         options = options_for(self._config, "auto")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* are unreliable")
@@ -56,7 +57,7 @@ class Drops:
                 list(pilots[:, :, None]),
                 options.array,
                 backend=options.backend,
-                **tracking,  # type: ignore[arg-type]
+                **tracking,
             )
         return torch.stack([user.channel for user in users], 1)
 

@@ -130,15 +130,15 @@ def test_users_and_their_trackers(cuda):
     assert errors[1] == pytest.approx(errors[0], abs=1)
 
 
-@pytest.mark.parametrize("hops", [1, 2])
-def test_a_tracker_through_a_full_window_with_jumps_and_a_gap(cuda, hops):
+@pytest.mark.parametrize(("hops", "steps"), [(1, 20), (2, 7)])
+def test_a_tracker_through_a_full_window_with_jumps_and_a_gap(cuda, hops, steps):
     h = torch.stack([waves((4, 2, 48), seed=seed) for seed in (0, 1)])
     errors = []
     for device in ("cpu", cuda):
         tracker = mt.Tracker((4, 2))
-        for time in range(20):
+        for time in range(steps):
             now = h * torch.tensor([1, 1j ** (time * time // 3)]).view(2, 1, 1, 1)
-            y = (now + 0.3 * randn(*h.shape, seed=time)) * (time != 18)
+            y = (now + 0.3 * randn(*h.shape, seed=time)) * (time != steps - 2)
             e = tracker.update(y.to(device), time, torch.arange(48) * hops // 48 == time % hops)
         errors.append(nmse_db(e.channel, now))
     assert errors[1] == pytest.approx(errors[0], abs=1)

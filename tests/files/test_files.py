@@ -418,7 +418,7 @@ def test_the_data_orders_the_readings_and_objects_to_wrong_ones(capsys):
         (Y, ["--domain", "delay", "--fft-order"], "--fft-order has no effect"),
         (Y, ["--pilots", "30:41"], "no range of the 40"),
         (Y, ["--time-axis", "t"], "must name one batch axis"),
-        (Y, ["--rank", "100000"], "at most 960"),
+        (Y, ["--rank", "2000"], "at most 960"),
         (Y.reshape(5, 8, 3, 80), ["--axes", "n bs bs sc"], "8 x 3 along bs"),
         (np.ones((2, 1, 24, 24, 4), complex), ["--axes", "deepmimo"], "'user ue bs sc time'"),
     ],

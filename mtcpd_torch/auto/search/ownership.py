@@ -33,6 +33,13 @@ _TOO_EARLY = 4.0
 """Timing advance puts a first arrival near the delay zero. A path ahead of both gets unlikely this
 much faster."""
 
+_PREFIX, _BEYOND = 9 / 128, 3.0
+"""A link is designed for paths within the normal cyclic prefix. Unless paths are known, the
+logarithm of their density falls by so much with each further prefix."""
+
+_IN_WINDOW = 5e-3
+"""The density, per period, of a path in its window that is unlike the model for every stream."""
+
 _FIRST = 0.1
 """The first arrival has at least this share of the strongest."""
 
@@ -63,7 +70,9 @@ def _by_direction(directions: Tensor, others: Tensor, beams: Tensor) -> Tensor:
     return _gaussian(own, deviation).prod(3) + _ANYWHERE
 
 
-def _by_delay(delays: Tensor, homes: Tensor, others: Tensor, logs: Tensor, bin_: Tensor) -> Tensor:
+def _by_delay(
+    delays: Tensor, homes: Tensor, others: Tensor, logs: Tensor, bin_: Tensor, blind: bool
+) -> Tensor:
     """The density `[B, R, S, J]` at the `delays[B, R, S, J]` and log shares `logs[B, R, S, 1]`.
 
     The `others[B, R, R, S]` lie at the delays `homes[B, 1, R, S]`.
@@ -76,9 +85,11 @@ def _by_delay(delays: Tensor, homes: Tensor, others: Tensor, logs: Tensor, bin_:
     scale = _DELAY_SCALING * _WIDER * found
     # A path is as unlikely one delay spread ahead of the first as one mean delay behind it.
     late = torch.where(lags < 0, -lags / found, lags / scale)
-    late = late + _TOO_EARLY * (-lags.maximum(delays)).clamp_min(0) / found
+    if not blind:  # known paths may then be moved to any alias
+        late = late + _TOO_EARLY * (-lags.maximum(delays)).clamp_min(0) / found
     expected = _POWER[0] - (_DELAY_SCALING - 1) * late
-    return (-late).exp() / scale * _gaussian(logs - expected, _POWER[1])
+    beyond = (delays.abs() - _PREFIX).clamp_min(0) / _PREFIX * blind
+    return (-late - _BEYOND * beyond).exp() / scale * _gaussian(logs - expected, _POWER[1])
 
 
 def _by_memory(
@@ -122,13 +133,13 @@ def owners(places: Tensor, energy: Tensor, observation: Observation) -> tuple[Te
     resolution = grid.each(lambda pattern: [[[1 / pattern.span]]], places.dtype)
     # A path is judged by the others. Terms within half a bin of it are parts of itself.
     apart = _around(places[..., 2, None] - places[:, None, :, 2]).abs() > resolution[..., 0] / 2
-    chances = in_window.double()
-    for _ in range(1 if observation.known is None else 3):
+    chances, blind = in_window.double(), observation.known is None
+    for _ in range(1 if blind else 3):
         homes = delays.gather(3, chances.argmax(3, keepdim=True))[:, None, ..., 0]
         others = (apart + _ITSELF)[..., None] * (energy[..., None] * chances.sum(3))[:, None]
         logs = (energy[..., None] / others.sum(2).clamp_min(1e-30)).clamp_min(1e-30).log()
         logs = logs[..., None]
-        density = _by_delay(delays, homes, others, logs, resolution)
+        density = _by_delay(delays, homes, others, logs, resolution, blind)
         density = density * _by_direction(directions, others, beams)[..., None]
         if observation.known is not None:
             remembered = (observation.known[..., 3] > 0).any(2)[:, None, :, None]
@@ -140,11 +151,11 @@ def owners(places: Tensor, energy: Tensor, observation: Observation) -> tuple[Te
             density = torch.where(
                 remembered, memory[..., None] * alias + _ANYWHERE * density, density
             )
-        density = density + 1e-200 * in_window
+        density = density + (_IN_WINDOW / period if blind else 1e-200) * in_window
         chances = density / density.sum((2, 3), keepdim=True)
 
     # From one sounding alone, moving a term out of its window gains next to nothing.
-    best = (in_window.double() if observation.known is None else chances).flatten(2).argmax(2, True)
+    best = (in_window.double() if blind else chances).flatten(2).argmax(2, True)
     places = places.clone()
     places[..., 2] = (delays + grid.window_starts[:, None]).flatten(2).gather(2, best)[..., 0]
     chosen = chances.flatten(2).gather(2, best)
