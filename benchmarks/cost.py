@@ -113,6 +113,37 @@ def growth():
         row(f"{few} to {10 * few} snapshots", f"{large / small:.1f}", "", "")
 
 
+def sounding():
+    """Eight users with two ports at 0 to 20 dB, whose paths span up to 1.4 microseconds."""
+    header("8 users of 64 x 2 x 576", "ms a user: `estimate`, no sharing", "`receive`", "ratio")
+    random, k = np.random.default_rng(0), np.arange(576)
+    h = scenes.uma(random, 8, (8, 8), 2, k, longest=1.4e-6 * 30e3)
+    h = h * 10 ** np.linspace(0, 1, 8)[:, None, None, None]
+    for comb, step in ((4, 3), (2, 1)):
+        places = [{"comb_offset": u % comb, "cyclic_shift": u // comb * step} for u in range(8)]
+        sent = [
+            mt.srs.Resource(ports=2, comb=comb, **x).pilots(576)[:, 13:].numpy() for x in places
+        ]
+        y = np.einsum("umnk,untk->mtk", h, sent) + scenes.gaussian(random, 64, 1, 576)
+        apart, masks = h + scenes.gaussian(random, *h.shape), np.stack(sent)[:, 0, 0] != 0
+        alone, shared = seconds(
+            partial(mt.estimate, apart.astype(np.complex64), (8, 8), pilots=masks),
+            partial(mt.receive, y.astype(np.complex64), sent, (8, 8)),
+        )
+        cells = (1e3 * alone / 8, 1e3 * shared / 8, shared / alone)
+        row(f"a comb of {comb}", *(f"{cell:.1f}" for cell in cells))
+
+
+def panel_memory_of(side):
+    random = np.random.default_rng(0)
+    h = scenes.waves(random, 1, (side, side), 1, np.arange(128))
+    y = scenes.Scene(random, h, (side, side), 0).y
+    mt.estimate(y[:, :4], (4, 1))
+    with peak_memory("cpu") as peak:
+        mt.estimate(y, (side, side))
+    row(f"{side} x {side}", f"{y.nbytes / 1e6:.0f}", f"{peak[0]:.0f}")
+
+
 def memory_of(count):
     random = np.random.default_rng(0)
     h = scenes.uma(random, 64, (4, 1), 1, np.arange(48)).astype(np.complex64)
@@ -130,6 +161,10 @@ def memory():
     sys.stdout.flush()
     for count in (100, 2000, 20000):
         subprocess.check_call([sys.executable, __file__, "--memory-of", str(count)])
+    header("a panel on 128 subcarriers", "MB of input", "MB beyond it")
+    sys.stdout.flush()
+    for side in (32, 64, 90):
+        subprocess.check_call([sys.executable, __file__, "--panel-memory-of", str(side)])
 
 
 def packet(path):
@@ -140,12 +175,15 @@ def packet(path):
 
 
 def main():
-    tables = {table.__name__: table for table in (ffts, sionna, growth, memory)}
+    tables = {table.__name__: table for table in (ffts, sionna, sounding, growth, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="*", choices=tables, default=list(tables))
     parser.add_argument("--packet", help="an .npz file of H[packet, rx, tx, subcarrier] and pilots")
     parser.add_argument("--memory-of", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--panel-memory-of", type=int, help=argparse.SUPPRESS)
     args = parser.parse_args()
+    if args.panel_memory_of:
+        return panel_memory_of(args.panel_memory_of)
     if args.memory_of:
         return memory_of(args.memory_of)
     print(*machine().values(), sep="\n")

@@ -1,4 +1,4 @@
-"""Stopwatches, a memory gauge and a description of the machine."""
+"""Stopwatches, a memory gauge, intervals and a description of the machine."""
 
 import math
 import os
@@ -89,6 +89,17 @@ def floor(rows, columns):
     _two_passes(x, 1)
     return timed(lambda: in_threads(lambda _: _two_passes(x, repeats), count))[1] / (
         count * repeats
+    )
+
+
+def with_interval(random, errors, energies, digits=1):
+    """The NMSE in dB of all samples together, with its 95% bootstrap interval."""
+    draws = random.integers(len(errors), size=(1000, len(errors)))
+    low, high = 10 * np.log10(
+        np.quantile(errors[draws].sum(1) / energies[draws].sum(1), (0.025, 0.975))
+    )
+    return (
+        f"{10 * np.log10(errors.sum() / energies.sum()):.{digits}f} ± {(high - low) / 2:.{digits}f}"
     )
 
 

@@ -9,7 +9,8 @@ import argparse
 
 import numpy as np
 import torch
-from scenes import db, gaussian
+from measuring import with_interval
+from scenes import gaussian
 from shapes import LIGHT
 from sionna.phy import config
 from sionna.phy.channel import tr38901
@@ -29,13 +30,6 @@ def slot(random):
     gains, delays = (x.cpu().numpy().squeeze() for x in tdl(1, SYMBOLS, SYMBOL_RATE))
     delays = delays - delays[np.sum(abs(gains) ** 2, 1).argmax()]
     return (gains.T @ np.exp(-2j * np.pi * SPACING * delays[:, None] * SUBCARRIERS))[:, None, None]
-
-
-def with_interval(random, errors, energies):
-    """The NMSE in dB of all slots together, with its 95% bootstrap interval."""
-    draws = random.integers(len(errors), size=(1000, len(errors)))
-    low, high = np.quantile(db(errors[draws].sum(1) / energies[draws].sum(1)), (0.025, 0.975))
-    return f"{db(errors.sum() / energies.sum()):.1f} ± {(high - low) / 2:.1f}"
 
 
 @torch.no_grad()

@@ -58,6 +58,15 @@ def one_antenna_slots(count=32):
     return _estimate(y, h, (1,), pilots=k % 6 < 2, times=[2, 11], at=range(14))
 
 
+def jammed_sequence():
+    """Sixteen still snapshots at 30 dB, with an interferer 20 dB above the noise on a third."""
+    random, k = np.random.default_rng(0), np.arange(36)
+    h = scenes.uma(random, 1, (8, 4), 2, k)[:, None].repeat(16, 1)
+    jammer = scenes.waves(random, 1, (8, 4), 1, k, paths=1) * scenes.gaussian(random, 16, 1, 2, 36)
+    y = h + 10**-1.5 * (scenes.gaussian(random, *h.shape) + 10 * jammer * (k < 12))
+    return _estimate(y.astype(np.complex64), h, (8, 4), times=range(16))
+
+
 def bench_slots():
     """Eight slots of the Sionna Bench link at 5 dB, through the block."""
     import sionna_bench
@@ -93,6 +102,7 @@ AUTO = {
     "one sample of 4 x 1 x 48, 10 dB": partial(small, 1),
     "32 one-antenna slots, 10 dB": one_antenna_slots,
     "64 samples of 16 x 2 x 128 with random masks, 10 dB": random_masks,
+    "16 snapshots of 32 x 2 x 36, a third jammed, 30 dB": jammed_sequence,
 }
 PAPER = {
     f"rank-40 MTCPD on `{backend}`, 64 links": partial(decomposition, backend)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import scenes
 import shapes
-from helpers import CPU_BACKENDS, nmse_db
+import torch
+from helpers import CPU_BACKENDS, nmse_db, noisy, waves
+from torch.overrides import TorchFunctionMode
 
 import mtcpd_torch as mt
 
@@ -86,3 +88,34 @@ def test_flipped_views():
     np.testing.assert_array_equal(
         mt.estimate(y[::-1, :, ::-1], (8,)).channel, mt.estimate(y, (8,)).channel
     )
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "options"),
+    [
+        ("terms", (4, 1, 16), {"array": (4,), "rank": 10**9}),
+        ("terms", (4, 1, 16), {"array": (4,), "method": "mtcpd", "max_rank": 10**9}),
+        ("antennas", (65536, 1, 16), {"array": (256, 256)}),
+        ("ports", (4, 2000, 16), {"array": (4,)}),
+        ("wanted times", (1, 4, 1, 16), {"array": (4,), "times": [0], "at": range(10**5)}),
+    ],
+)
+def test_the_limits_are_refused_at_once(kind, shape, options):
+    with pytest.raises(ValueError, match=f"{kind}, and the limit is"):
+        mt.estimate(torch.ones((), dtype=torch.complex64).expand(shape), **options)
+
+
+def test_a_large_panel_forms_nothing_of_its_size_squared():
+    class Largest(TorchFunctionMode):
+        entries = 0
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor):
+                self.entries = max(self.entries, result.numel())
+            return result
+
+    y = noisy(waves((48, 48, 32)), 0)
+    with Largest() as largest:
+        mt.estimate(y, (48, 48), backend="torch")
+    assert y.numel() <= largest.entries < 48**4 / 4

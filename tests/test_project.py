@@ -81,7 +81,9 @@ def test_the_wheel_runs_from_an_empty_folder(tmp_path):
     command = [sys.executable, "-c", script, "dataset.realizations=2", "estimators=[none]"]
     printed = subprocess.check_output(command, cwd=tmp_path / "empty", text=True)
     assert printed.startswith(str(tmp_path / "site"))
-    assert len(list(tmp_path.glob("empty/outputs/quick-sample-*/summary.csv"))) == 1
+    command[-1:] = ["experiment=sounding", "sounding.users=2", "estimators=[dft]"]
+    subprocess.check_call(command, cwd=tmp_path / "empty")
+    assert len(list(tmp_path.glob("empty/outputs/*-sample-*/summary.csv"))) == 2
 
 
 def test_importing_loads_nothing_heavy():

@@ -1,4 +1,4 @@
-"""What a program written against release 0.1 calls and stored. It made the pickles."""
+"""What a program written against a release calls and stored. Each release made its own pickles."""
 
 import subprocess
 import sys
@@ -41,8 +41,19 @@ def test_pickles_open_whole_in_a_new_process():
     assert nmse_db(terms.reconstruct(), again.reconstruct()) < -60
 
 
-def test_a_pickled_sionna_block_opens():
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_later_layers_and_results_open(release):
+    layer, e = torch.load(ROOT / f"tests/stored/objects-{release}.pt", weights_only=False)
+    assert nmse_db(layer(Y), H) < -20
+    assert nmse_db(e.channel[0], H) < -22
+    assert (bool(e.reliable), e.noise_cov.shape, e.snr) == (True, (8, 8), None)
+    assert abs(e.paths.doppler[0]) < 0.02
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+def test_a_pickled_sionna_block_opens(release):
     pytest.importorskip("sionna")
-    block, grid = torch.load(ROOT / "tests/stored/sionna-0.1.pt", weights_only=False)
-    y = randn(1, 1, 2, 3, 24)
-    torch.testing.assert_close(block(y, 0.1), type(block)(grid, (2,), device="cpu")(y, 0.1))
+    block, grid = torch.load(ROOT / f"tests/stored/sionna-{release}.pt", weights_only=False)
+    backend = "auto" if release == "0.1" else "torch"
+    y, new = randn(1, 1, 2, 3, 24), type(block)(grid, (2,), backend=backend, device="cpu")
+    torch.testing.assert_close(block(y, 0.1), new(y, 0.1))

@@ -42,6 +42,15 @@ def short(y):
 def real(y):
     return y.real
 
+def huge(y):
+    return y * 1e30
+
+def wanders(y):
+    import os
+    os.makedirs("elsewhere", exist_ok=True)
+    os.chdir("elsewhere")
+    return y
+
 def nothing(y):
     pass
 
@@ -110,6 +119,7 @@ def test_a_change_outdates_that_estimator_alone(run, change):
         ("own_models.raises", "RuntimeError: two lines (own_models.py, line"),
         ("own_models.short", "the shape [2, 8, 2, 31]"),
         ("own_models.real", "float32"),
+        ("own_models.huge", "overflow"),
         ("own_models.nothing", "NoneType"),
         ("own_models.Missing", "has no attribute 'Missing'"),
         ("own_missing.Scale", "No module named 'own_missing'"),
@@ -123,6 +133,12 @@ def test_a_broken_estimator_is_named_and_leaves_the_folder_as_it_was(run, refusa
     assert "estimator 'mine'" in line
     assert words in line
     assert records() == before
+
+
+def test_a_change_of_folder_does_not_move_the_results(run, tmp_path):
+    run("+custom.mine._target_=own_models.wanders", "estimators=[none,mine]")
+    assert nmse(tmp_path / "out")["mine"] == nmse(tmp_path / "out")["none"]
+    assert not list((tmp_path / "elsewhere").iterdir())
 
 
 def test_a_late_failure_keeps_what_was_stored(run, refusal):

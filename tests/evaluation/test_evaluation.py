@@ -107,8 +107,21 @@ def test_a_stored_run_of_format_version_1_still_opens(run):
     assert_same_results("out", "new")
 
 
+@pytest.mark.parametrize("release", ["0.2", "0.3"])
+def test_the_runs_of_later_releases_open_and_resume(command, release):
+    shutil.unpack_archive(ROOT / f"tests/stored/evaluation-{release}.zip", "out")
+    stored = table()
+    command("report_only=true", base=[])
+    assert table() == stored
+    assert "impairment.period=" in Path("out/report.html").read_text()
+    command("--config-dir", "out", "dataset.realizations=8", base=[])
+    assert [row["realizations"] for row in table()] == ["8", "8"]
+    assert len(list(Path("out").glob("outdated/auto-*/*/*.npz"))) == 1
+
+
 def test_conflicts_are_refused_by_name(run, refusal):
     run("estimators=[none]")
+    assert "the limit is" in refusal("dataset.realizations=1000000000000")
     assert "seed was 0 and is now 1" in refusal("seed=1")
     assert "dataset.paths was 3 and is now 4" in refusal("dataset.paths=4")
     with Store(Path("out")).lock():

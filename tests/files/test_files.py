@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+import sys
 import zipfile
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import hdf5storage
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse
 import torch
 from einops import rearrange
 from helpers import nmse_db, noisy, wave, waves
@@ -18,6 +20,7 @@ import mtcpd_torch as mt
 from mtcpd_torch.cli.denoise import main
 from mtcpd_torch.evaluation import sources
 from mtcpd_torch.files import channels
+from mtcpd_torch.files.atomic import atomic
 from mtcpd_torch.files.channels import Channels
 from mtcpd_torch.files.diagnostics import angle_delay_map
 from mtcpd_torch.files.request import Request
@@ -47,7 +50,7 @@ def denoise(*arguments):
 def refusal(capsys, *arguments):
     with pytest.raises(SystemExit) as stop:
         denoise(*arguments)
-    lines = capsys.readouterr().err.splitlines()
+    lines = [line for line in capsys.readouterr().err.splitlines() if line and "%|" not in line]
     assert stop.value.code != 0
     assert len(lines) == 1
     return lines[0]
@@ -478,3 +481,53 @@ def test_the_plot_of_one_antenna_is_a_delay_profile_in_nanoseconds():
     axes = angle_delay_map(h, h, Options((1,)), 20e6).axes[0]
     delays, decibels = axes.lines[0].get_data()
     assert (delays[np.argmax(decibels)], axes.get_xlabel()) == (250, "Delay (ns)")
+
+
+def test_an_unknown_filter_and_an_external_link_are_named(capsys):
+    with h5py.File("a.h5", "w") as file:
+        data = file.create_dataset(
+            "H", Y.shape, Y.dtype, chunks=Y.shape, compression=32015, allow_unknown_filter=True
+        )
+        data.id.write_direct_chunk((0,) * 4, bytes(64))
+    assert "plugin" in refusal(capsys, "a.h5", "out.npy", "--axes", AXES)
+    with h5py.File("b.h5", "w") as file:
+        file["H"] = h5py.ExternalLink(save("c.h5", H=Y), "H")
+    assert "external link to c.h5" in refusal(capsys, "b.h5", "out.npy", "--axes", AXES)
+
+
+@pytest.mark.parametrize("path", ["a.pt", "a.mat"])
+def test_a_sparse_variable_is_skipped(path, expected):
+    if path == "a.pt":
+        torch.save({"S": torch.eye(3).to_sparse(), "H": torch.tensor(Y)}, path)
+    else:
+        scipy.io.savemat(path, {"S": scipy.sparse.eye(3, format="csc"), "H": Y})
+    denoise(path, "out.npy", "--axes", AXES)
+    assert nmse_db(np.load("out.npy"), expected) < -80
+
+
+@pytest.mark.parametrize("name", ["allow_pickle", "file"])
+def test_any_name_comes_back_in_an_archive(name, expected):
+    denoise(save("a.h5", **{name: Y}), "out.npz", "--axes", AXES)
+    with np.load("out.npz") as archive:
+        assert nmse_db(archive[name], expected) < -80
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux", reason="the limit on file sizes stands for a full disk"
+)
+def test_a_disk_that_fills_gets_one_line_and_a_rerun_tidies_up(capsys):
+    import resource
+
+    save("a.npy", H=Y)
+    denoise("a.npy", "warm.npy", "--axes", AXES)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (Y.nbytes // 2, limits[1]))
+    try:
+        line = refusal(capsys, "a.npy", "out.npy", "--axes", AXES)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "too large" in line
+    killed = atomic(Path("out.npy"))
+    assert killed.__enter__().exists()
+    denoise("a.npy", "out.npy", "--axes", AXES)
+    assert sorted(path.name for path in Path().iterdir()) == ["a.npy", "out.npy", "warm.npy"]

@@ -34,6 +34,8 @@ def read(tmp_path, text, encoding="utf-8"):
         "1 0 0.5 0\n2 0.25 -1.5 0\n3 0.125 2 0",
         "Our testbed\nx,y\n0,0.5\n0.25,-1.5\n0.125,2",
         "x/lambda;y/lambda\n0;0.25\n0.125;-0.75\n0.0625;1",
+        "x,y,z [mm]\n0,500,0\n250,-1500,0\n125,2000,0",
+        "x_half_lambda,y_half_lambda\n0,0.5\n0.25,-1.5\n0.125,2",
     ],
 )
 def test_positions_are_read(tmp_path, text, encoding):
@@ -55,6 +57,14 @@ def test_positions_are_read(tmp_path, text, encoding):
         ("x (ft),y (ft)\n0.1,0.2\n0.1,0.3", "unit"),
         ("0.1 0.2 0.3 0.4 0.5\n" * 3, "one antenna per line"),
         ("name,x,y\nA,0.0,0.1\nB,0.0,0.2\nTotal,0.0,0.3\n", "line 4 is a summary"),
+        ("x,y,z_mm\n1,2,3\n4,5,6", "only some"),
+        ("x,y,height\n0.1,0.2,1.5\n0.1,0.3,1.6", "third axis"),
+        ("x [furlong],y [furlong]\n0.1,0.2\n0.1,0.3", "unknown"),
+        ("Positions in mm\n10.5,20.5\n10.5,30.5", "line 1 has 'mm'"),
+        ("0.5,0.2\n0.5,0.3\n# unit: cm", "line 3"),
+        ("x,y,unit\n0.5,0.2,cm\n0.5,0.3,cm", "line 2 has 'cm'"),
+        ("0,1,2\n0.1,0.2,0.3\n0.1,0.3,0.3", "line 1 may number"),
+        ("x;y\n0,5;1.043\n0,5;2,5", "thousands"),
     ],
 )
 def test_what_could_be_misread_is_refused(tmp_path, text, words):
@@ -74,6 +84,8 @@ def test_the_command_calibrates_saves_and_reuses_an_array(tmp_path, monkeypatch,
     assert "--carrier-frequency" in capsys.readouterr().err
     flags = ["--axes", "n bs sc", "--array", "p.txt", "--carrier-frequency", "3.5e9"]
     main(["y.npy", "plain.npy", *flags])
+    size = f"{np.ptp(circle[:, 1]) * 3.5e9 / shapes.LIGHT:.3g}"
+    assert f"{size} x 0 wavelengths" in capsys.readouterr().out
     main(["y.npy", "o.npy", *flags, "--bandwidth", "48e6", "--calibrate", "--paths", "--plot"])
     main(["y.npy", "again.npy", *flags[:3], "o-array.npz"])
     plain, learnt = (db(np.mean(abs(np.load(x) - h) ** 2)) for x in ("plain.npy", "o.npy"))
