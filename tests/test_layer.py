@@ -9,6 +9,7 @@ import pytest
 import torch
 from helpers import nmse_db, noisy, randn, waves
 from torch.utils.data import DataLoader
+from torch.utils.flop_counter import FlopCounterMode
 
 import mtcpd_torch as mt
 from mtcpd_torch.paper import rank
@@ -164,3 +165,11 @@ NOT_EMULATED = pytest.mark.skipif(
 def test_transforms_that_cannot_follow_the_data_are_refused_by_name(name, transform):
     with pytest.raises(Exception, match=f"does not support .*{name}"):
         transform(mt.ChannelEstimator((2, 2)), torch.ones(3, 4, 1, 16, dtype=torch.complex64))
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_counting_operations_changes_nothing(backend):
+    y = torch.stack([noisy(waves((4, 2, 32)), 0, seed) for seed in range(3)])
+    with FlopCounterMode(display=False):
+        counted = mt.estimate(y, (4, 2), backend=backend, times=range(3)).channel
+    assert nmse_db(counted, mt.estimate(y, (4, 2), backend=backend, times=range(3)).channel) < -80

@@ -22,6 +22,11 @@ def energy(x: Tensor, axes: int = 1) -> Tensor:
     return torch.linalg.vector_norm(planes(x).flatten(-axes), dim=-1).square()
 
 
+def inner(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
+    """`a^H b` along `dim`. `linalg.vecdot` loses its conjugate under a profiler's dispatch mode."""
+    return (a.conj() * b).sum(dim)
+
+
 def planes(x: Tensor) -> Tensor:
     """Complex `[..., n]` as real `[..., 2 n]`, with each real part before its imaginary one."""
     return torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x

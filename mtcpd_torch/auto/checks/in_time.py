@@ -26,7 +26,7 @@ from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout
 from mtcpd_torch.auto.nuisance.contender import Estimator
 from mtcpd_torch.auto.validate.held_out import held_out
-from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.numerics.algebra import energy, inner
 from mtcpd_torch.numerics.rows import marked, send
 
 _HORIZON = 16
@@ -55,7 +55,7 @@ def _line_error(x: Fit, layout: Layout, first: int, second: int) -> Tensor:
     """What the line misses `[B, S, A]`, from the estimates at two wanted times."""
     a, b = (x.channel.detach()[:, :, i].flatten(2) for i in (first, second))
     powers = ((energy(a) + energy(b)) / 2).clamp_min(1e-30)
-    change = 2 * (1 - torch.linalg.vecdot(a, b).abs() / powers)
+    change = 2 * (1 - inner(a, b).abs() / powers)
     times = np.array(layout.wanted)
     lags = np.sort(abs(times[:, None] - layout.times))[:, :2].prod(1)
     growth = _on_device((lags / (times[second] - times[first]) ** 2) ** 2 / 2, x)

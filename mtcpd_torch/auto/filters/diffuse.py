@@ -84,20 +84,21 @@ def add_diffuse(x: Filtered, observation: Observation, noise_var: Tensor) -> Fil
     grid = observation.grid
     rest = observation.y - x.fitted
     snapshots = observation.grid.snapshots
-    arrays = grid.panel.beams().responses
+    beams = grid.panel.beams()
     snr = _snr(rest.detach(), observation, noise_var)
-    norms = observation.norms(arrays).mean(1)[..., None]
+    norms = observation.norms(beams).mean(1)[..., None]
     precision = norms * grid.count[:, None, None] / grid.bins
     variance = snr / precision
     root = variance.sqrt()[:, None, None]
 
     def analyse(data: Tensor) -> Tensor:
-        weighed = grid.spread_out(matmul(arrays.conj(), observation.weigh(data)))
+        weighed = grid.spread_out(beams.form(observation.weigh(data)))
         return torch.fft.ifft(weighed, grid.bins, norm="ortho")
 
     def synthesise(u: Tensor, modes: Tensor) -> Tensor:
         bins = matmul(modes, (u * root).flatten(2)).unflatten(2, u.shape[2:])
-        return matmul(arrays.mT, torch.fft.fft(bins, norm="ortho")[..., : grid.subcarriers])
+        tones = torch.fft.fft(bins, norm="ortho")[..., : grid.subcarriers]
+        return beams.form(tones.conj_physical()).conj_physical()  # the DFT matrix is symmetric
 
     bins = analyse(rest)
     unit = (precision * noise_var[:, None, None]).rsqrt()[:, None, None]

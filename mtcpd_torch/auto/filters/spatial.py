@@ -22,7 +22,7 @@ _NOISY = 2.0
 
 
 def mapped(x: Filtered, matrix: Tensor) -> Filtered:
-    """The estimate with `matrix[B, M, M]` applied over its antennas."""
+    """The estimate with `matrix[B, :, M]` applied over its antennas."""
     channel = matmul(matrix[:, None, None, None], x.channel)
     return x._replace(channel=channel, fitted=matmul(matrix[:, None, None], x.fitted))
 
@@ -37,10 +37,15 @@ def with_antennas(x: Filtered, antennas: int) -> Filtered:
 
 @bookkeeping
 def _shrinkage(
-    xp: Any, level: Numbers, squares: Numbers, freedom: Numbers, error: Numbers, entries: Numbers
+    xp: Any,
+    level: Numbers,
+    squares: Numbers,
+    freedom: Numbers,
+    error: Numbers,
+    entries: Numbers,
+    antennas: int,
 ) -> tuple[Numbers, ...]:
     """The gains `[B, M]` for the squared singular values, and the freedom and error that remain."""
-    antennas = squares.shape[1]
     squares = (squares / level[:, None]).clip(1)
     columns = (freedom / antennas).clip(1)[:, None]
     gains = (1 - (antennas + columns) / squares) ** 2 - 4 * antennas * columns / squares**2
@@ -60,10 +65,17 @@ def shrunk(x: Filtered, observation: Observation, level: Tensor) -> Filtered:
     grid, fitted = observation.grid, x.fitted.detach()
     if not grid.unweighted:
         fitted = fitted * grid.pilots[:, :, None, None]
-    squares, vectors = eigh(scatter(fitted, observation.backend).to(torch.complex128))
-    gains, freedom, error = _shrinkage(level, squares, x.freedom, x.error, observation.entries)
+    antennas, columns = fitted.shape[3], fitted[0, :, :, 0].numel()
+    if antennas <= columns:
+        squares, vectors = eigh(scatter(fitted, observation.backend).to(torch.complex128))
+    else:  # the singular values of the smaller side are all there are
+        tall = fitted.movedim(3, 1).flatten(2).to(torch.complex128)
+        squares, right = eigh(tall.mH @ tall)
+        vectors = tall @ right * squares.clamp_min(1e-100).rsqrt()[:, None]
+    figures = (level, squares, x.freedom, x.error, observation.entries)
+    gains, freedom, error = _shrinkage(*figures, antennas)
     vectors = vectors.to(grid.dtype)
-    result = mapped(x, matmul(vectors * gains[:, None], vectors.mH)).against(observation)
+    result = mapped(mapped(x, vectors.mH), vectors * gains[:, None]).against(observation)
     return result._replace(freedom=freedom, error=error)
 
 

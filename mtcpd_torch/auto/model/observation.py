@@ -7,8 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid
-from mtcpd_torch.numerics.algebra import energy, planes, power, summed_power
+from mtcpd_torch.auto.model.panel import Beams
+from mtcpd_torch.numerics.algebra import energy, inner, planes, power, summed_power
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.linear import eigh, inverse
 from mtcpd_torch.numerics.precision import matmul
@@ -149,7 +151,7 @@ class Observation:
         """The weighted energy `[B]` of the data. Summing it in two stages keeps its digits."""
         if self.weights is None:
             return energy(self.y).sum((1, 2, 3))
-        return torch.linalg.vecdot(planes(self.y), planes(self.weighed)).sum((1, 2, 3))
+        return inner(planes(self.y), planes(self.weighed)).sum((1, 2, 3))
 
     def misfit(self, fitted: Tensor) -> Tensor:
         """The `powers` of `y - fitted`."""
@@ -176,15 +178,17 @@ class Observation:
         shares = self.shares.mean(2)
         return (self.precision * (shares / shares.sum(1, keepdim=True))[..., None, None]).sum(1)
 
-    def norms(self, arrays: Tensor) -> Tensor:
+    def norms(self, arrays: Tensor | Beams | Codebook) -> Tensor:
         """The weighted energy `[B, G, n]` of unit tones on the unit vectors `arrays[n, M]`.
 
-        An axis along which it is constant may have the size 1.
+        An axis along which it is constant may have the size 1. Beams stand for their responses,
+        which white noise does not need.
         """
         if self.shares is None:
             return self.level.new_ones(1, 1, 1)
         if self.precision is None:
             return self.shares.sum(1)[..., None]
+        arrays = arrays if isinstance(arrays, Tensor) else arrays.responses
         if self.diagonal is not None and self.chains is None:
             return matmul(self.shares.mT, matmul(self.diagonal, power(arrays).T))
         spatial = (matmul(self.precision, arrays.T) * arrays.mH).real.sum(2)
@@ -197,7 +201,7 @@ class Observation:
             return torch.full_like(self.level, 1e-12)
         return _LEAST_SEEN * self.pooled.diagonal(dim1=1, dim2=2).real.mean(1)
 
-    def heights(self, bins: Tensor, arrays: Tensor) -> Tensor:
+    def heights(self, bins: Tensor, arrays: Tensor | Beams | Codebook) -> Tensor:
         """The energy `[B, n, D]` that each wave on `arrays[n, M]` would take from some data.
 
         `bins[B, T, N, n, D]` are the sums of that data, after `weigh`, against the waves' phasors.
@@ -214,7 +218,7 @@ class Observation:
         grid, beams = self.grid, self.grid.panel.beams()
         size = grid.bins // grid.kind.stride
         bins = torch.fft.ifft(grid.on_slots(beams.form(weighed), size), size, norm="forward")
-        return self.heights(bins, beams.responses).repeat(1, 1, grid.kind.stride)
+        return self.heights(bins, beams).repeat(1, 1, grid.kind.stride)
 
     def over_gains(self, gains: Tensor) -> Observation:
         """The same data with the antennas' `gains[B, polarisations, M]` divided out."""

@@ -60,7 +60,7 @@ class Beams:
     Attributes:
         places: float64 `[X * Y, 3]`, their frequencies along X and Y, and no delay.
         angles: `[2, X * Y]`, those frequencies in radians and in the working precision.
-        responses: `[X * Y, M]`, their unit array responses.
+        axes: the unit responses `[X, X]` and `[Y, Y]` along each axis.
     """
 
     def __init__(
@@ -77,10 +77,14 @@ class Beams:
         )
         self.places = torch.cartesian_prod(x, y, x.new_zeros(1))
         self.angles = (2 * math.pi * self.places[:, :2].T).to(dtype.to_real())
-        axes = [steering(x, indices[0], dtype), steering(y, indices[1], dtype)]
-        self.responses = reduce(torch.kron, axes)
+        self.axes = [steering(x, indices[0], dtype), steering(y, indices[1], dtype)]
         whole = math.prod(sizes) <= _DENSE.get(device.type, 0) or 1 in sizes
-        self._probes = [beams.conj_physical() for beams in ([self.responses] if whole else axes)]
+        self._probes = [z.conj_physical() for z in ([self.responses] if whole else self.axes)]
+
+    @cached
+    def responses(self) -> Tensor:
+        """`[X * Y, M]`, the beams' unit array responses."""
+        return reduce(torch.kron, self.axes)
 
     def form(self, x: Tensor) -> Tensor:
         """The beams' inner products with `x[..., M, n]`, in the same shape."""

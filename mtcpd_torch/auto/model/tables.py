@@ -58,9 +58,16 @@ def beam_factors(panel: Panel) -> pursuit.DftGrids:
     if 1 in panel.sizes:
         slow = max(n for n in range(1, math.isqrt(antennas) + 1) if antennas % n == 0)
         fast, order = antennas // slow, order.reshape(-1, slow).T.ravel()
-    beams = [panel.beams(grid).responses.numpy() for grid in GRIDS]
-    outer = np.stack([x[order[::fast], ::fast].conj() for x in beams]) * math.sqrt(antennas)
-    inner = np.stack([x[order, :fast].conj() for x in beams])
+
+    def probes(rows: Array, columns: Array) -> Array:
+        """Those entries of each grid's conjugate `Beams.responses`."""
+        pairs = zip(*(np.unravel_index(x, panel.sizes) for x in (rows, columns)), strict=True)
+        x, y = (np.ix_(*pair) for pair in pairs)
+        grids = (panel.beams(grid).axes for grid in GRIDS)
+        return np.stack([(a.numpy()[x] * b.numpy()[y]).conj() for a, b in grids])
+
+    outer = probes(order[::fast], np.arange(0, antennas, fast)) * math.sqrt(antennas)
+    inner = probes(order, np.arange(fast))
     return pursuit.DftGrids(in_planes(outer, 1), in_planes(inner, 1), order)
 
 

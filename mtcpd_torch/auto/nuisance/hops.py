@@ -23,7 +23,7 @@ from mtcpd_torch.auto.nuisance.contender import Contender, Nuisance, Proposal
 from mtcpd_torch.auto.nuisance.subbands import Subbands
 from mtcpd_torch.auto.validate.gaps import weakened
 from mtcpd_torch.auto.validate.held_out import held_out
-from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.algebra import energy, inner, power
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, send
 
 _FEWEST_PILOTS = 3
@@ -78,7 +78,7 @@ def _jumps(channel: Tensor, breaks: Breaks) -> tuple[Tensor, Tensor, Tensor]:
     turn = (around[..., 1::2, :] * around[..., ::2, :].conj()).sum((1, 2, 3, 4), True).sgn()
     a, b, c, d = (around[..., i, :] * turn[..., 0].conj() ** i for i in range(4))
     left, right = (3 * b - a) / 2, (3 * c - d) / 2
-    products = torch.linalg.vecdot(left, right)
+    products = inner(left, right)
     total = (energy(left, 3) + energy(right, 3)).clamp_min(1e-30) / 2
     whole, rest = (2 - 2 * x.sum((1, 2)) / total for x in (products.real, products.abs()))
     return whole, rest, products.sgn()

@@ -15,7 +15,7 @@ from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import WINDOW
 from mtcpd_torch.auto.nuisance.contender import Contender, Nuisance, Proposal, Windows
-from mtcpd_torch.numerics.algebra import energy, phasors, power
+from mtcpd_torch.numerics.algebra import energy, inner, phasors, power
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
 
@@ -115,7 +115,7 @@ class EachSnapshot(Nuisance):
 def _likeness(x: Tensor) -> Tensor:
     """The least correlation `[B]` of the successive snapshots of `x[B, T, ...]`."""
     flat = x.flatten(2)
-    norms, products = energy(flat).sqrt(), torch.linalg.vecdot(flat[:, 1:], flat[:, :-1]).abs()
+    norms, products = energy(flat).sqrt(), inner(flat[:, 1:], flat[:, :-1]).abs()
     return (products / (norms[:, 1:] * norms[:, :-1]).clamp_min(1e-30)).amin(1)
 
 
@@ -151,7 +151,7 @@ class Pooled(Nuisance):
         rate = times.new_zeros(len(y), 1)
         for lag in dict.fromkeys((1, min(4, self.size), self.size)):
             products, spans = (
-                torch.linalg.vecdot(y[:, :-lag], y[:, lag:]),
+                inner(y[:, :-lag], y[:, lag:]),
                 times[lag:] - times[:-lag],
             )
             rest = (products * phasors(-rate * spans, y.dtype)).sum(1, keepdim=True)

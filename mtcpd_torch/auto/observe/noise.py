@@ -12,7 +12,7 @@ from mtcpd_torch.auto.model.pattern import FEWEST_PILOTS
 from mtcpd_torch.auto.observe import colour
 from mtcpd_torch.auto.observe.residual import Noise, residual_noise
 from mtcpd_torch.auto.observe.whiteness import white_floor
-from mtcpd_torch.numerics.algebra import energy, full
+from mtcpd_torch.numerics.algebra import energy, full, inner
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.noise_floor import blind_noise
@@ -82,7 +82,7 @@ def _from_few(y: Tensor, grid: Grid) -> Tensor:
     if grid.snapshots == 1 or grid.kind.groups > 1:
         return level
     flat, entries = y.flatten(2), y.shape[2] * y.shape[3] * grid.count
-    turns = torch.linalg.vecdot(flat[:, :-1], flat[:, 1:]).sgn()[..., None]
+    turns = inner(flat[:, :-1], flat[:, 1:]).sgn()[..., None]
     return level.minimum(energy(flat[:, 1:] - turns * flat[:, :-1]).mean(1) / (2 * entries - 1))
 
 

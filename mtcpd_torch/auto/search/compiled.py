@@ -37,7 +37,7 @@ def _spectra(observation: Observation) -> pursuit.DelaySpectra:
     grid, result = observation.grid, _blank_spectra(observation.grid)
     if observation.weights is None or grid.aperture is not None:
         return result
-    each = [observation.norms(grid.panel.beams(shift).responses) for shift in tables.GRIDS]
+    each = [observation.norms(grid.panel.beams(shift)) for shift in tables.GRIDS]
     return result._replace(
         norms=plain(torch.stack(each, 1).clamp_min(1e-12).expand(-1, -1, -1, grid.antennas))
     )

@@ -201,7 +201,7 @@ def _look(residual: Tensor, observation: Observation, live: Tensor | None, turn:
         count = max(int(live.sum(1).max()), 1)
         seen = live.argsort(dim=1, descending=True, stable=True)[:, :count]
     bins = _bins(residual, grid, half, seen)
-    heights = observation.heights(beams.form(bins), beams.responses)
+    heights = observation.heights(beams.form(bins), beams)
     means = _mean_heights(bins, heights, observation)
     delays = _cell_delays(grid, half)
     return _Look(live, seen, delays, beams, bins, heights, means, heights.amax(1))

@@ -17,7 +17,7 @@ from mtcpd_torch.auto.search.fit import PilotModel, fit
 from mtcpd_torch.auto.search.peaks import Cells, candidates, window_cells
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import Rules
-from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.algebra import inner, power
 from mtcpd_torch.numerics.precision import matmul, minus_product
 from mtcpd_torch.numerics.rows import until_done
 
@@ -115,11 +115,11 @@ def _row_statistics(observation: Observation, model: PilotModel) -> tuple[Tensor
     y, weights = observation.y, observation.weights
     if weights is None:  # both follow from the tones' inner products, without the fit itself
         spatial, probes = model.spatial.mT, model.tones.mH
-        own = torch.linalg.vecdot(spatial, matmul(spatial, matmul(model.tones, probes))).real
-        products = torch.linalg.vecdot(spatial, matmul(y.flatten(1, 3), probes))
+        own = inner(spatial, matmul(spatial, matmul(model.tones, probes))).real
+        products = inner(spatial, matmul(y.flatten(1, 3), probes))
         return (products - own).view(y.shape[:4]), own.view(y.shape[:4])
     fitted = matmul(model.spatial.mT, model.tones).view_as(y)
-    match = torch.linalg.vecdot(fitted, observation.weigh(y - fitted))
+    match = inner(fitted, observation.weigh(y - fitted))
     return match, (power(fitted) * weights.sum(1)[:, :, None, None]).sum(4)
 
 

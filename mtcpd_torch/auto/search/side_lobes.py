@@ -76,7 +76,7 @@ def focused(bins: Tensor, tops: Tensor, delays: Tensor, detector: Detector) -> C
     observation, level = detector.observation, detector.level[:, None]
     beams = observation.grid.codebook.focused
     assert beams is not None
-    heights, beam = observation.heights(beams.form(bins), beams.responses).max(1)
+    heights, beam = observation.heights(beams.form(bins), beams).max(1)
     heights, places = heights / level, beams.places[beam]
     places[..., 2] = delays
     thresholds = detector.margins.base.expand_as(heights) + LOBES.focus_cost

@@ -157,7 +157,7 @@ def _hidden(observation: Observation, level: Tensor) -> Tensor:
     Interference raises that threshold in its own beams.
     """
     grid = observation.grid
-    norms = observation.norms(grid.panel.beams().responses).mean(1)
+    norms = observation.norms(grid.panel.beams()).mean(1)
     base = grid.each(lambda pattern: base_threshold(grid, observation.ports, pattern))
     return (norms.reciprocal().mean(1) - 1).clamp_min(0) * base * level / observation.entries
 
@@ -166,7 +166,7 @@ def _in_blind_spots(x: Filtered, observation: Observation) -> Tensor:
     """The power `[B]` from directions that a combiner hardly sees, if they are like the others."""
     grid = observation.grid
     beams = grid.panel.beams() if grid.aperture is None else grid.codebook
-    blind = observation.norms(beams.responses).amax(1) <= observation.least_norm[:, None]
+    blind = observation.norms(beams).amax(1) <= observation.least_norm[:, None]
     share = blind.to(observation.level).mean(1)
     return share / (1 - share).clamp_min(0.1) * power(x.channel.detach()).flatten(1).mean(1)
 

@@ -23,7 +23,7 @@ from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.numerics.algebra import energy, phasors, power
+from mtcpd_torch.numerics.algebra import energy, inner, phasors, power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
 from mtcpd_torch.numerics.interpolation import linear_fill
 
@@ -149,7 +149,7 @@ def with_roughness(x: Filtered, observation: Observation, outlying: Tensor) -> F
     # a mere factor on the channel.
     cubic, _, weights, _ = _polynomial(h, delay, grid, _ORDERS[1])
     missed = h - cubic
-    along = power(torch.linalg.vecdot(h, missed, dim=2)) / power(h).sum(2).clamp_min(1e-30)
+    along = power(inner(h, missed, dim=2)) / power(h).sum(2).clamp_min(1e-30)
     across = (power(missed).sum(2) - along) / max(h.shape[2] - 1, 1)
     misses = excess(across.clamp_min(0) / (1 + energy(weights))) * grid.mask
     error = misses.minimum(_MOST_ROUGHNESS * outlying.view(-1, 1, 1))
