@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-_OPTIONAL = "hydra|omegaconf|yaml|h5py|tqdm|sionna|tensorly|hdf5storage|hatchling|selenium"
+_OPTIONAL = "hydra|omegaconf|yaml|h5py|tqdm|sionna|tensorly|hdf5storage|hatchling|selenium|triton"
 
 
 @pytest.hookimpl(wrapper=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -134,7 +135,9 @@ def run(
 
     refuse_transforms()
     # What `operator` cannot take leaves a compiled graph.
-    return torch.compiler.disable(work)() if torch.compiler.is_compiling() else work()
+    # Dynamo takes a second to import. Once it is in use, it may compile any frame under this one.
+    compiling = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+    return torch.compiler.disable(work)() if compiling else work()
 
 
 class ChannelEstimator(nn.Module):
