@@ -71,7 +71,8 @@ def test_every_field_of_an_estimate_in_a_graph(options, given, y):
         return mt.estimate(y, **options, **given)
 
     whole = not isinstance(options["array"], mt.AntennaArray)
-    ours, expected = compiled(work, fullgraph=whole)(y), work(y)
+    with torch._dynamo.config.patch(capture_dynamic_output_shape_ops=torch.__version__ < "2.10"):
+        ours, expected = compiled(work, fullgraph=whole)(y), work(y)
     torch.testing.assert_close(ours.noise_cov, expected.noise_cov)
     for name in (field.name for field in dataclasses.fields(ours) if field.name != "_excess"):
         a, b = (getattr(e, name) for e in (ours, expected))

@@ -51,6 +51,8 @@ def blocks(page):
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     """Python blocks and mtcpd-denoise lines, in order. A comment after `print` is its output."""
+    if page.stem == "sionna":
+        pytest.importorskip("sionna")
     monkeypatch.chdir(tmp_path)
     printed, promised = [], []
     scope = {"print": lambda *values: printed.append(" ".join(map(str, values)))}
