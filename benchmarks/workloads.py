@@ -59,11 +59,11 @@ def one_antenna_slots(count=32):
 
 
 def jammed_sequence():
-    """Sixteen still snapshots at 30 dB, with an interferer 20 dB above the noise on a third."""
-    random, k = np.random.default_rng(0), np.arange(36)
+    """Sixteen still snapshots at 30 dB, with an interferer 10 dB above the channel on a third."""
+    random, k = np.random.default_rng(2), np.arange(36)
     h = scenes.uma(random, 1, (8, 4), 2, k)[:, None].repeat(16, 1)
-    jammer = scenes.waves(random, 1, (8, 4), 1, k, paths=1) * scenes.gaussian(random, 16, 1, 2, 36)
-    y = h + 10**-1.5 * (scenes.gaussian(random, *h.shape) + 10 * jammer * (k < 12))
+    jammer = scenes.uma(random, 1, (8, 4), 1, k) * scenes.gaussian(random, 16, 1, 2, 36) * (k < 12)
+    y = h + 10**-1.5 * scenes.gaussian(random, *h.shape) + 10**0.5 * jammer
     return _estimate(y.astype(np.complex64), h, (8, 4), times=range(16))
 
 

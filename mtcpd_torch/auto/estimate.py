@@ -106,7 +106,9 @@ def _contested(contender: Contender, proposals: list[Proposal]) -> Iterator[Cont
             contender, won = contender.with_fit(rows.put(contender.fit, x)), None
         else:
             rival = rival.scored(proposal.cost)
-            (won,) = marked(rival.score <= rows.take(contender.score))
+            # A failed fit has taken in the noise, which flatters its score.
+            failed, unless = rival.fit.cause > 0, rows.take(contender.fit.cause) > 0
+            (won,) = marked((rival.score <= rows.take(contender.score)) & (~failed | unless))
         if won:
             kept[rows.among(won).host] = False
             yield rival.select(won)

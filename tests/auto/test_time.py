@@ -7,6 +7,7 @@ import pytest
 import scenes
 import sequences
 import torch
+from helpers import nmse_db
 from scenes import db, gaussian
 from small_allocations import gaps
 
@@ -246,3 +247,12 @@ def test_two_snapshots_of_a_still_channel_predict_better_than_the_last_one():
     e = mt.estimate(y, (4, 1), times=[1, 2], at=[5, 6])
     ratios = np.mean(abs(e.channel - h) ** 2, (1, 2, 3, 4)) / 0.2**2
     assert scenes.db(ratios).mean() < -1
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_a_jammed_part_of_the_band_is_not_taken_for_jitter(seed):
+    random, k = np.random.default_rng(seed), np.arange(36)
+    h = scenes.uma(random, 1, (4, 4), 1, k).repeat(8, 0)
+    jammer = scenes.uma(random, 1, (4, 4), 1, k) * scenes.gaussian(random, 8, 1, 1, 36) * (k < 12)
+    y = h + 0.1 * scenes.gaussian(random, *h.shape) + 5 * jammer
+    assert nmse_db(mt.estimate(y, (4, 4), times=range(8)).channel, h) < -27

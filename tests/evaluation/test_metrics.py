@@ -84,7 +84,7 @@ def test_dft_keeps_a_wave_on_the_grid():
 def test_intervals_match_scipys_bootstrap(name):
     values = np.random.default_rng(0).exponential(size=401)
     result = scipy.stats.bootstrap(
-        (values,), getattr(np, name), method="percentile", random_state=0
+        (values,), getattr(np, name), method="percentile", random_state=np.random.default_rng(0)
     )
     expected = (getattr(np, name)(values), *result.confidence_interval)
     assert getattr(statistics, name)(values) == pytest.approx(expected, abs=0.012)

@@ -132,6 +132,9 @@ def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array,
     if snapshots < _FEWEST_SNAPSHOTS or common.sum() < _FEWEST_PILOTS:
         return delays, phasors, np.zeros(batch, bool)
     x = (x * common).reshape(batch, snapshots, -1, size)
+    # A jammed part of the band must not outvote the rest.
+    powers = (abs(x) ** 2).sum((1, 2), keepdims=True).clip(1e-30)
+    x = x * (2 * np.median(powers[..., common], 3, keepdims=True) / powers).clip(None, 1)
     cross = (x[:, 1:] * x[:, :-1].conj()).sum(2)
     energies = (abs(x) ** 2).sum((2, 3))
     steps, peaks = best_delay(cross, period)
