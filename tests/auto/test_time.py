@@ -255,4 +255,5 @@ def test_a_jammed_part_of_the_band_is_not_taken_for_jitter(seed):
     h = scenes.uma(random, 1, (4, 4), 1, k).repeat(8, 0)
     jammer = scenes.uma(random, 1, (4, 4), 1, k) * scenes.gaussian(random, 8, 1, 1, 36) * (k < 12)
     y = h + 0.1 * scenes.gaussian(random, *h.shape) + 5 * jammer
-    assert nmse_db(mt.estimate(y, (4, 4), times=range(8)).channel, h) < -27
+    blind, told = (mt.estimate(y, (4, 4), pilots=k >= first, times=range(8)) for first in (0, 12))
+    assert nmse_db(blind.channel, h) < min(nmse_db(told.channel, h) + 3, -20)

@@ -71,7 +71,7 @@ def shrunk(x: Filtered, observation: Observation, level: Tensor) -> Filtered:
     else:  # the singular values of the smaller side are all there are
         tall = fitted.movedim(3, 1).flatten(2).to(torch.complex128)
         squares, right = eigh(tall.mH @ tall)
-        vectors = tall @ right * squares.clamp_min(1e-100).rsqrt()[:, None]
+        vectors = torch.nn.functional.normalize(tall @ right, dim=1, eps=1e-100)
     figures = (level, squares, x.freedom, x.error, observation.entries)
     gains, freedom, error = _shrinkage(*figures, antennas)
     vectors = vectors.to(grid.dtype)
