@@ -21,7 +21,7 @@ import sequences
 import shapes
 import torch
 from matplotlib.figure import Figure
-from measuring import machine, peak_memory, timed
+from measuring import machine, peak_memory, threads, timed
 from torch.profiler import ProfilerActivity, profile
 from workloads import WIDE
 
@@ -153,7 +153,7 @@ def top_operators(size, device, path):
     y = y if device == "cuda" else y[:2]
     work(y)
     activities = [ProfilerActivity.CPU] + [ProfilerActivity.CUDA] * (device == "cuda")
-    with profile(activities=activities) as profiler:
+    with threads(1), profile(activities=activities) as profiler:  # it sees only this thread
         timed(partial(work, y), device)
     key = "self_device_time_total" if device == "cuda" else "self_cpu_time_total"
     table = profiler.key_averages().table(sort_by=key, row_limit=15, max_name_column_width=40)

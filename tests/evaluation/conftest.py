@@ -3,13 +3,12 @@ import sys
 import pytest
 from runs import SMALL
 
-from mtcpd_torch.cli.evaluate import main
-from mtcpd_torch.evaluation import page, report
-
 
 @pytest.fixture
 def command(tmp_path, monkeypatch):
     """Runs the command in this process, in an empty folder."""
+    from mtcpd_torch.cli.evaluate import main  # so that this file loads without Hydra
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
 
@@ -23,8 +22,8 @@ def command(tmp_path, monkeypatch):
 @pytest.fixture
 def run(command, monkeypatch):
     """The same without the slow plots."""
-    monkeypatch.setattr(report, "draw", lambda *_: None)
-    monkeypatch.setattr(page, "write", lambda *_: None)
+    monkeypatch.setattr("mtcpd_torch.evaluation.report.draw", lambda *_: None)
+    monkeypatch.setattr("mtcpd_torch.evaluation.page.write", lambda *_: None)
     return command
 
 
