@@ -18,7 +18,7 @@ from mtcpd_torch.numerics.rows import Rows, in_order, map_tensors, marked
 from mtcpd_torch.tracking.still import Mean, with_mean
 from mtcpd_torch.tracking.window import Fitter, Window, has_changed, jump_from
 
-_LONGEST, _RENEWAL = 64, 16
+_LONGEST, _RENEWAL = 32, 16
 """The most steps from one search to the next, and from one renewal of the paths to the next.
 Searches come sooner while the channel is new."""
 

@@ -7,6 +7,7 @@ import sys
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from importlib.util import find_spec
 from itertools import product
 from types import SimpleNamespace
@@ -28,11 +29,20 @@ from mtcpd_torch.paper.tensorization import resolve_modes
 CPU = torch.device("cpu")
 TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+can_run_triton = pytest.mark.skipif(
+    TRITON_DEVICE == "cpu"
+    and bool(find_spec("triton"))
+    and version("triton") < "3.7"
+    and np.__version__ >= "2.4",
+    reason="the interpreter of Triton 3.6 fails with NumPy 2.4",
+)
 each_target = pytest.mark.parametrize(
     ("backend", "device"),
     [
         ("numba", "cpu"),
-        pytest.param("triton", TRITON_DEVICE, marks=[needs_triton, pytest.mark.cuda]),
+        pytest.param(
+            "triton", TRITON_DEVICE, marks=[needs_triton, can_run_triton, pytest.mark.cuda]
+        ),
         pytest.param("torch", "cuda", marks=[needs_cuda, pytest.mark.cuda]),
     ],
 )
