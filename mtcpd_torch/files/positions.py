@@ -20,6 +20,7 @@ _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average):?", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+[,;\t])|%|//|```|sep=)")
 """A spreadsheet's error, such as #VALUE!, is none."""
 
+_UNIT = re.compile(r"\s*[(\[].*?[)\]]")
 _FILLER = re.compile(r"pos(ition)?|coord(inate)?|ant(enna)?|element")
 _LABEL = re.compile(
     r"((ant(enna)?|element|port)?[ _]?(id|name|label|index|idx|number|n[or]?\.?|#)?)"
@@ -103,7 +104,7 @@ def _counts(fields: list[str]) -> bool:
 def _table(lines: dict[int, str], separator: str | None) -> tuple[list[str] | None, Rows]:
     """The header and the rows. Titles may stand above them, and a header may be a comment."""
     comments = {n: x.strip(" #%/") for n, x in lines.items() if _COMMENT.match(x)}
-    rows = {n: _fields(x, _separator(x)) for n, x in comments.items()}
+    rows = {n: _fields(x, _separator(_UNIT.sub("", x))) for n, x in comments.items()}
     rows |= {n: _fields(_bare(x), separator) for n, x in lines.items() if n not in comments}
     numbers = {n: [*map(_NUMBER.fullmatch, rows[n])] for n in lines if n not in comments}
     end = max(lines, default=0) + 1

@@ -34,6 +34,8 @@ def read(tmp_path, text, encoding="utf-8"):
         "1 0 0.5 0\n2 0.25 -1.5 0\n3 0.125 2 0",
         "Our testbed\nx,y\n0,0.5\n0.25,-1.5\n0.125,2",
         "x/lambda;y/lambda\n0;0.25\n0.125;-0.75\n0.0625;1",
+        "# x [mm],y [mm],z [mm]\n0,500,0\n250,-1500,0\n125,2000,0",
+        "# x [mm],y [mm]\n0 500\n250 -1500\n125 2000",
         "x,y,z [mm]\n0,500,0\n250,-1500,0\n125,2000,0",
         "x_half_lambda,y_half_lambda\n0,0.5\n0.25,-1.5\n0.125,2",
     ],
