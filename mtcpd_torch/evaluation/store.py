@@ -20,9 +20,8 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 FORMAT_VERSION = 1
 
 REVISIONS = {"auto": 8, "steering": 8, "single": 6, "joint": 6, "predict": 6, "wiener": 6}
-REVISIONS |= {"track": 1, "alone": 1}
-"""Raise an estimator's number whenever its results change. All of these build on `auto`, and the
-others are at 1."""
+"""Raise an estimator's number whenever its results change. Those that are not listed are at 1.
+All of these build on `auto`, and so do "track" and "alone"."""
 
 Record = dict[str, Tensor]
 

@@ -74,15 +74,10 @@ def figures_of(x: Fit, folded: Folded) -> dict[int, Figures]:
         too_close = (doubt > limit) | folded.bundle.clashes
         cause = x.cause.masked_fill(too_close & (x.cause == 0), TOO_CLOSE)
         paths = _own_paths(x, folded, group)
-        places = (
-            prior.places
-            - prior.places.new_tensor([0, 0, float(folded.shifts[group]), 0, 0, 0])[
-                : prior.places.shape[2]
-            ]
-        )
-        certain = prior._replace(
-            places=places, strength=prior.strength * (chances > _CERTAIN)
-        ).shares()
+        places = prior.places.clone()
+        places[..., 2] -= float(folded.shifts[group])
+        sure = prior.strength * (chances > _CERTAIN)
+        certain = prior._replace(places=places, strength=sure).shares()
         for port, member in enumerate(members):
             gains = paths.gains.unflatten(2, (folded.ports, -1))
             scale = float(folded.unmixing[group, port].abs().square().sum())
