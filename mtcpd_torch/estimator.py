@@ -134,8 +134,8 @@ def run(
         return handed_out(result, batch.shape, y), count_causes(cause)
 
     refuse_transforms()
-    # What `operator` cannot take leaves a compiled graph.
-    # Dynamo takes a second to import. Once it is in use, it may compile any frame under this one.
+    # What `operator` cannot take leaves a compiled graph. Dynamo takes a second to import, and
+    # once it is in use, it may compile any frame under this one.
     compiling = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
     return torch.compiler.disable(work)() if compiling else work()
 

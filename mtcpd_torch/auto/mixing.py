@@ -15,7 +15,6 @@ from mtcpd_torch.numerics.algebra import power
 _DISAGREE = 2.0
 """The trusted fit may have this multiple of the error that it claims."""
 
-
 _OUTCLASSED = 20.0
 """A fit with this multiple of another's error has too little to add for its claims to count."""
 

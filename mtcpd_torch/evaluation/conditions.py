@@ -7,6 +7,7 @@ from functools import lru_cache
 
 from mtcpd_torch.evaluation import mobility, shard, sounding
 from mtcpd_torch.evaluation.bench import Bench
+from mtcpd_torch.evaluation.drops import Cell
 
 
 def complete(
@@ -15,15 +16,17 @@ def complete(
     """As `batches.complete`. Links are drawn only if they are needed."""
     config, store = bench.config, bench.store
     meanings = config.stored_names()
-    metrics = sounding.METRICS if config.multi_user else shard.METRICS
+    cell = Cell(config, bench.source) if config.multi_user else None
+    metrics = sounding.METRICS if cell else shard.METRICS
     at_speed = lru_cache(1)(lambda indices, speed: shard.Shard(bench.at_speed(speed), indices))
 
     @lru_cache(1)
     def trial(
         indices: range, snr_db: float, value: float | None
     ) -> sounding.Drops | mobility.Sequences:
-        if config.multi_user:
-            return sounding.Drops(bench, indices, snr_db, value)
+        if cell:
+            assert value is not None
+            return sounding.Drops(bench, cell, indices, snr_db, int(value))
         return mobility.Sequences(at_speed(indices, value), snr_db, value)
 
     for indices in shards:

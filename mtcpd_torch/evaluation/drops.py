@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -69,9 +70,10 @@ class Cell:
             for offset in range(sounding.comb)
         ]
 
-    def pilots(self, users: int) -> Tensor:
-        """`[U, N, K]`."""
-        return torch.stack([x.pilots(self.subcarriers)[:, -1] for x in self.resources[:users]])
+    @cached_property
+    def pilots(self) -> Tensor:
+        """`[U, N, K]`, for as many users as there is room for."""
+        return torch.stack([x.pilots(self.subcarriers)[:, -1] for x in self.resources])
 
     def _paths(self, links: list[int]) -> Iterator[Multipath]:
         """Each link's, with its first path at the delay zero."""
@@ -109,13 +111,14 @@ class Cell:
 
     def received(self, drop: Drop, index: int, snr_db: float) -> tuple[Tensor, Tensor]:
         """Each user's part `[U, T, M, K]` of the grid, and the noise `[T, M, K]` on it."""
-        pilots = self.pilots(len(drop.links)) * drop.gains.sqrt()[:, None, None]
+        pilots = self.pilots[: len(drop.links)] * drop.gains.sqrt()[:, None, None]
         parts = einsum(drop.channel[:, :-1], pilots, "u t m n k, u n k -> u t m k")
         seed = seed_of(self._config.seed, _NOISE, index, bits(snr_db))
         generator = torch.Generator("cpu").manual_seed(seed)
         noise = torch.randn(parts.shape[1:], dtype=parts.dtype, generator=generator)
         return parts, noise * 10 ** (-snr_db / 20)
 
+    @cached_property
     def correlations(self) -> Tensor:
         """`[links, K]`: the first links' correlation over frequency, with any timing error."""
         rows = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -91,18 +91,20 @@ def _summarise(values: dict[str, Any]) -> Row:
     return row
 
 
-def _values(store: Store, sweep: Sweep, snr_db: float, estimator: str) -> dict[str, Any]:
+def _values(
+    store: Store, sweep: Sweep, snr_db: float, estimator: str, metrics: Sequence[str]
+) -> dict[str, Any]:
     """Each metric for all realizations."""
-    name, metrics = sweep.stored_as(store, snr_db, estimator), _metrics(store)
+    name = sweep.stored_as(store, snr_db, estimator)
     records = [store.require(snr_db, name, indices, metrics) for indices in sweep.shards]
     return {m: np.concatenate([record[m] for record in records], dtype=float) for m in metrics}
 
 
 def _results(store: Store, sweep: Sweep) -> Iterator[tuple[str, dict[str, Any], page.Result]]:
     """For each SNR and estimator: its name in the store, its `_values`, and their summary."""
-    revisions = store.manifest().get("revisions", {})
+    revisions, metrics = store.manifest().get("revisions", {}), _metrics(store)
     for snr_db in sweep.snr_db:
-        each = {name: _values(store, sweep, snr_db, name) for name in sweep.estimators}
+        each = {name: _values(store, sweep, snr_db, name, metrics) for name in sweep.estimators}
         references = {
             name.partition("@")[2]: values["error"] ** 2
             for name, values in each.items()

@@ -32,15 +32,14 @@ _GUARD = 4
 class Drops:
     """A shard of drops with so many users at one SNR. Each estimator gives `[B, U, M, N, K]`."""
 
-    def __init__(self, bench: Bench, indices: range, snr_db: float, users: float | None) -> None:
-        assert users is not None
+    def __init__(self, bench: Bench, cell: Cell, indices: range, snr_db: float, users: int) -> None:
         self._bench, self._config = bench, bench.config
-        self._cell, self._noise_var = Cell(bench.config, bench.source), 10 ** (-snr_db / 10)
-        self._pilots = self._cell.pilots(int(users)).to(bench.device)
+        self._cell, self._noise_var = cell, 10 ** (-snr_db / 10)
+        self._pilots = cell.pilots[:users].to(bench.device)
         self._links, each = [], []
         for index in indices:
-            drop = self._cell.drop(index, int(users))
-            parts, noise = self._cell.received(drop, index, snr_db)
+            drop = cell.drop(index, users)
+            parts, noise = cell.received(drop, index, snr_db)
             channel = drop.channel[:, -2:] * drop.gains.sqrt().view(-1, 1, 1, 1, 1)
             each.append((channel, drop.gains, parts.sum(0) + noise, parts[:, -1] + noise[-1]))
             self._links.append(drop.links)
@@ -104,7 +103,7 @@ class Drops:
     @cached_property
     def _correlations(self) -> list[Tensor]:
         """For each drop, the mean over links that are not its own."""
-        pool = self._cell.correlations().to(self._bench.device)
+        pool = self._cell.correlations.to(self._bench.device)
         others = ([i for i in range(len(pool)) if i not in links] for links in self._links)
         return [pool[index].mean(0) for index in others]
 

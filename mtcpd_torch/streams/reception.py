@@ -95,7 +95,10 @@ class Receiver:
         """Fill in `channel` and `figures`, each call's from what all the others leave of `y`."""
         usable = y.new_zeros(len(y), len(self.pilots), dtype=torch.bool)
         last: dict[int, Tensor] = {}
+        idle = 0  # the turns since one changed anything
         for number, call in list(enumerate(self._calls)) * _MOST_PASSES:
+            if idle == len(self._calls):
+                break
             own = [stream for x in call for stream in x.bundle.streams]
             others = usable.clone()
             others[:, own] = False
@@ -108,7 +111,9 @@ class Receiver:
                 change = power(x.bundle.despread(rest.detach() - last[number])).mean(1).sum((1, 2))
                 errors = torch.stack([figures[s].error.amin(2).mean(1) for s in x.bundle.streams])
                 changed |= change > _LEAK * int(x.bundle.pilots.sum()) * errors.mean(0)
-            if rows := marked(changed)[0]:
+            (rows,) = marked(changed)
+            idle = 0 if rows else idle + 1
+            if rows:
                 last[number] = rows.put(last.get(number, y), rows.take(rest.detach()))
                 part = rows.take(channel).clone()
                 new = self._estimate(call, *rows.take((rest, *given)), at, part)

@@ -172,9 +172,8 @@ def _surprised(state: State, fitter: Fitter) -> tuple[Fit, State]:
     if known:
         joint = known.take(fitter).searched(known.take(window), now)
         # The newest alone is a check only if it sees all of the band and of the array.
-        if wide := marked(spans_band(known.take(window).masks) & ("combiner" not in fitter.given))[
-            0
-        ]:
+        sees_all = spans_band(known.take(window).masks) & ("combiner" not in fitter.given)
+        if wide := marked(sees_all)[0]:
             joint = wide.put(joint, mixed(*wide.take((joint, known.take(x))), trusted=True))
         x = known.put(x, joint)
     if present:
@@ -184,6 +183,16 @@ def _surprised(state: State, fitter: Fitter) -> tuple[Fit, State]:
     return x, state
 
 
+def _extrapolated(state: State, fitter: Fitter, at: float) -> Fit:
+    """`auto` on the window as it came. A user with no sounding has its last power as the error."""
+    window, model = state.window.without_jumps(), state.model
+    unseen = ~window.masks.flatten(1).any(1)[:, None, None]
+    y = window.y * ~unseen[..., None, None]
+    x = fitter.searched(window._replace(y=y, masks=window.masks | unseen), at)
+    power_of = model.energy * model.noise_var / y[0, 0].numel()
+    return replace(x, error=x.error + (unseen[:, 0, 0] * power_of).view(-1, 1, 1, 1))
+
+
 def predicted(state: State, fitter: Fitter, at: float) -> Fit:
     """The channel at a time from the newest sounding on. It is zero for a user with none."""
     window, model, mean = state
@@ -191,21 +200,10 @@ def predicted(state: State, fitter: Fitter, at: float) -> Fit:
     steady = (window.jumps[:, 1:] == window.jumps[:, :-1]).flatten(1).all(1)
     near = seen[:, [t for t, time in enumerate(fitter.times) if at - time <= _NEAR]].any(1)
     quick = (model.steps > 0) & steady & near
-    parts = []
-    for rows, refits in zip(marked(quick, ~quick), (True, False), strict=True):
-        own, some = rows.take((state, fitter))
-        if rows and refits:
-            parts.append((rows, _refitted(own, some, at)[0]))
-        elif rows:
-            unseen = ~own.window.masks.flatten(1).any(1)[:, None, None]
-            y = own.window.y * ~unseen[..., None, None]
-            x = some.searched(
-                Window(y, own.window.masks | unseen, own.window.jumps).without_jumps(), at
-            )
-            power_of = own.model.energy * own.model.noise_var / y[0, 0].numel()
-            parts.append(
-                (rows, replace(x, error=x.error + (unseen[:, 0, 0] * power_of).view(-1, 1, 1, 1)))
-            )
+    some, others = marked(quick, ~quick)
+    parts = [(some, _refitted(*some.take((state, fitter)), at)[0])] if some else []
+    if others:
+        parts.append((others, _extrapolated(*others.take((state, fitter)), at)))
     x = in_order(parts)
     if rows := marked(mean.counts.any(1) & quick)[0]:
         x = rows.put(x, with_mean(*rows.take((x, mean)), None, rows.take(mean.counts))[0])

@@ -51,7 +51,7 @@ class Window(NamedTuple):
     def aligned(self) -> Tensor:
         return self.y * self.jumps.conj()[:, :, None, None] if self.has_jumps() else self.y
 
-    def with_jump(self, x: Fit) -> Fit:
+    def unaligned(self, x: Fit) -> Fit:
         """A fit of the `aligned` soundings, with the phase and timing of the newest."""
         if not self.has_jumps():
             return x
@@ -81,7 +81,7 @@ class Fitter:
     def searched(self, window: Window, at: float, prior: Prior | None = None) -> Fit:
         """`auto` on the window without its jumps. The result has that of the newest sounding."""
         batch = self._batch(window.aligned(), window.masks, [at])
-        return window.with_jump(fit_batch(batch, self.options, estimate, prior))
+        return window.unaligned(fit_batch(batch, self.options, estimate, prior))
 
     def refitted(
         self, window: Window, at: float, prior: Prior, noise_var: Tensor
@@ -90,7 +90,7 @@ class Fitter:
         batch = self._batch(window.aligned(), window.masks, [at, at + 1], noise_var=noise_var)
         x = fit_batch(batch, self.options, refit, prior)
         now = replace(x, channel=x.channel[:, :, :1], error=x.error[:, :, :1])
-        return window.with_jump(now), x.channel[:, 0, 1]
+        return window.unaligned(now), x.channel[:, 0, 1]
 
     def with_jumps(self, window: Window) -> Window:
         """The window with the jumps that `auto` finds in it."""

@@ -85,10 +85,12 @@ def _by_delay(
     scale = _DELAY_SCALING * _WIDER * found
     # A path is as unlikely one delay spread ahead of the first as one mean delay behind it.
     late = torch.where(lags < 0, -lags / found, lags / scale)
-    if not blind:  # known paths may then be moved to any alias
+    beyond: Tensor | float = 0.0
+    if blind:
+        beyond = (delays.abs() - _PREFIX).clamp_min(0) / _PREFIX
+    else:  # known paths may be moved to any alias
         late = late + _TOO_EARLY * (-lags.maximum(delays)).clamp_min(0) / found
     expected = _POWER[0] - (_DELAY_SCALING - 1) * late
-    beyond = (delays.abs() - _PREFIX).clamp_min(0) / _PREFIX * blind
     return (-late - _BEYOND * beyond).exp() / scale * _gaussian(logs - expected, _POWER[1])
 
 
