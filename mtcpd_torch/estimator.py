@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from mtcpd_torch.arrays import AntennaArray
+from mtcpd_torch.auto.causes import count_causes, warn_unreliable
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
 from mtcpd_torch.calling import operator
 from mtcpd_torch.calling.batch import Batch, estimate_batch
 from mtcpd_torch.calling.inputs import refuse_transforms

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
+from mtcpd_torch.auto.causes import count_causes, warn_unreliable
 from mtcpd_torch.calling import inputs
 from mtcpd_torch.calling.misfit import warn_if_implausible
 from mtcpd_torch.calling.names import check_limit

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.causes import count_causes, warn_unreliable
 from mtcpd_torch.auto.model.layout import WINDOW
-from mtcpd_torch.auto.validate.check import count_causes, warn_unreliable
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.calling import inputs
 from mtcpd_torch.calling.batch import Batch, as_estimate, kinds_of
 from mtcpd_torch.estimator import Array, handed_out
@@ -172,7 +172,7 @@ class Tracker:
             given["delay_range"] = inputs.delay_window(given["delay_range"])
         return Fitter(self._options, tuple(_in_steps(t, memory) for t in memory.times), given)
 
-    def _updated(self, y: Array, time: Any, pilots: Any, noise_var: Any) -> tuple[Fit, Memory]:
+    def _updated(self, y: Array, time: Any, pilots: Any, noise_var: Any) -> tuple[Rendered, Memory]:
         tensor = inputs.complex_tensor(y, "y", "M, N, K")
         self._check(time, tensor.shape)
         masks = inputs.pilot_masks(pilots, tensor.unsqueeze(-4), timed=False, needed=False)
@@ -193,7 +193,7 @@ class Tracker:
         state = map_tensors(lambda z: z.detach(), state)
         return x, memory._replace(state=state, numpy=isinstance(y, np.ndarray))
 
-    def _estimate(self, x: Fit, memory: Memory) -> Estimate:
+    def _estimate(self, x: Rendered, memory: Memory) -> Estimate:
         doppler = None if x.paths.doppler is None else x.paths.doppler / memory.step
         e = as_estimate(x, self._options, timed=False)
         return replace(e, paths=e.paths and replace(e.paths, doppler=doppler))

@@ -1,1 +1,1 @@
-"""The default estimator and `steering`. `stages.py` shows the way through the folders."""
+"""The default estimator and `steering`. `estimate.py` shows the way through the folders."""

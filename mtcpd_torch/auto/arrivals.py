@@ -7,10 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.prior import Prior
-from mtcpd_torch.auto.search.thresholds import base_threshold
+from mtcpd_torch.auto.search.thresholds import base_thresholds
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 FALSE_ALARMS = 1e-3
@@ -18,12 +17,6 @@ FALSE_ALARMS = 1e-3
 
 FIRST = 0.02
 """The first arrival has at least this share of the energy of the strongest."""
-
-
-@per_grid
-def _thresholds(grid: Grid, ports: int) -> Tensor:
-    """The base threshold is for all streams together, and this one for each."""
-    return grid.each(lambda p: [[base_threshold(grid, ports, p, FALSE_ALARMS * grid.streams)]])
 
 
 @bookkeeping
@@ -44,5 +37,6 @@ def _arrivals(
 def arrivals(prior: Prior, observation: Observation) -> tuple[Tensor, ...]:
     """Whether `[B, S]` a path is too strong for noise, and the delay `[B, S]` of the first."""
     grid = observation.grid
-    limit = _thresholds(grid, observation.ports)
+    # The base threshold is for all streams together, and this one for each.
+    limit = base_thresholds(grid, observation.ports, FALSE_ALARMS * grid.streams)[:, None, None]
     return _arrivals(prior.strength, prior.chances, prior.places[..., 2], limit, grid.window_starts)

@@ -10,39 +10,42 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.checks import cross_check
+from mtcpd_torch.auto.checks import cross_check, local
 from mtcpd_torch.auto.checks.chains import with_held_out_chains
 from mtcpd_torch.auto.checks.fallback import as_it_came
-from mtcpd_torch.auto.checks.in_time import anchored, with_unseen_times
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.checks.in_time import with_held_out_snapshot
+from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
+from mtcpd_torch.auto.error import at_least
+from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.mixing import mixed
-from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.mixing import mixed, wins
+from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout, Times
 from mtcpd_torch.auto.nuisance import hops, in_time, offsets, subbands, unmeasured
-from mtcpd_torch.auto.nuisance.contender import Contender, Proposal, through
 from mtcpd_torch.auto.observe.usable import informative
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.rendered import Rendered
+from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 
 PROPOSERS = (
     hops.pasted,
-    hops.parted,
     offsets.aligned,
     subbands.parted,
     subbands.parted_again,  # a large jump can hide a small one
     subbands.turned,
-    subbands.parted_after_turning,
     subbands.whole,
-    hops.direct,
     in_time.apart,
+    cross_check.thorough,
+    hops.direct,
     in_time.richest,
     partial(in_time.pooled, 4),
     partial(in_time.pooled, 16),
     cross_check.all_channel,
     cross_check.each_antenna,
+    local.interpolated,
 )
-"""Each may propose one further fit of a sample."""
+"""Each may propose one further candidate for a sample. A recipe with no `factors` has only two."""
 
 
 def estimate(
@@ -52,65 +55,67 @@ def estimate(
     given: GivenNoise,
     recipe: Recipe,
     prior: Prior | None = None,
-) -> Fit:
+) -> Rendered:
     """Estimate from the normalised `y[B, T, N, M, K]`, which is zero off its `pilots[B, T, K]`.
 
     Each sample has its own layout. The search starts from the `prior`.
     """
-    given_as, parts = Measurement(y, pilots, layouts[0], given, recipe), []
-    masks = informative(y.detach(), given_as.preview, pilots)
-    blocks = unmeasured.blocks_of(y.detach(), given_as.preview, masks, given)
+    whole, parts = Measurement(y, pilots, layouts[0], given, recipe), []
+    masks = informative(y.detach(), whole.preview, pilots)
+    blocks = unmeasured.blocks_of(y.detach(), whole.preview, masks, given)
     labels = [(m.any(1).tobytes(), *x) for m, *x in zip(masks, layouts, blocks, strict=True)]
-    for (_, layout, cut), rows in grouped(labels, y.device):
-        whole = given_as.changed(masks=masks, layout=layout).select(rows)
-        cuts = (*cut, in_time.SEGMENTS)
-        x = through(
-            cuts, whole.measured(), partial(_tested, prior=None if cut else rows.take(prior))
-        )
-        parts.append((rows, as_it_came(x, replace(whole, masks=pilots[rows.host]))))
+    for (_, layout, cuts), rows in grouped(labels, y.device):
+        own = whole.select(rows, masks=masks[rows.host], layout=replace(layout, at=None))
+        x = _tested(cuts, own.measured(), None if cuts else rows.take(prior), layout.wanted)
+        parts.append((rows, as_it_came(x, replace(own, masks=pilots[rows.host]), layout.wanted)))
     return in_order(parts)
 
 
-def _tested(measurement: Measurement, prior: Prior | None) -> Fit:
-    """The best fit, corrected by a second one that lacks a snapshot or some chains."""
-    own = anchored(measurement)
-    x = with_held_out_chains(_best(own, prior), own, _best)
-    return with_unseen_times(x, own, measurement.layout, _best)
+def _tested(
+    cuts: tuple[Nuisance, ...], measurement: Measurement, prior: Prior | None, at: Times
+) -> Rendered:
+    """The `_best` of each part of the data, corrected by one that lacks a snapshot or some chains.
 
-
-def _best(measurement: Measurement, prior: Prior | None = None) -> Fit:
-    """The plain fit, and then each proposed one where the data favours it."""
-    contenders = [Contender.plain(measurement, prior)]
-    for propose in PROPOSERS if measurement.recipe.seeks_factors else ():
-        contenders = [
-            new
-            for contender in contenders
-            for new in _contested(contender, list(propose(contender)))
-        ]
-    return in_order(
-        [(contender.rows, replace(contender.fit, score=None)) for contender in contenders]
+    No snapshot tells of those far beyond what the windows of pooled snapshots reach.
+    """
+    if not cuts and measurement.y.shape[1] > WINDOW**2:
+        cuts = (Windows(WINDOW**2),)
+    if cuts:
+        parts = [partial(_tested, (), part, prior) for part in cuts[0].undo(measurement)]
+        return cuts[0].apply(parts, measurement, at)
+    render = partial(
+        with_held_out_chains, partial(_best, measurement, prior=prior), measurement, _best
     )
+    return with_held_out_snapshot(render, measurement, _best, at)
+
+
+def _best(measurement: Measurement, at: Times, prior: Prior | None = None) -> Rendered:
+    """The plain fit, and then each proposed one where the data favours it."""
+    recipe, everyone = measurement.recipe, all_rows(len(measurement.y), measurement.device)
+    proposers = PROPOSERS if recipe.factors else (cross_check.thorough, local.interpolated)
+    contenders = [Contender(everyone, measurement, at, prior)]
+    for propose in () if recipe.fixed else proposers:
+        contenders = [new for x in contenders for new in _contested(x, list(propose(x)))]
+    return in_order([(x.rows, x.rendered) for x in contenders])
 
 
 def _contested(contender: Contender, proposals: list[Proposal]) -> Iterator[Contender]:
     """The `contender` after the `proposals`, in parts whose samples have the same nuisances."""
     kept = np.ones(len(contender.rows), bool)
-    if any(proposal.cost is not None for proposal in proposals):
-        contender = contender.scored()
-    for proposal in proposals:
-        rows, rival = proposal.rows, contender.rival(proposal)
-        if proposal.certain:
-            won: Rows | None = all_rows(len(rows), rows.device)
-        elif proposal.cost is None:
-            x = mixed(rows.take(contender.fit), rival.fit, proposal.trusted)
-            contender, won = contender.with_fit(rows.put(contender.fit, x)), None
-        else:
-            rival = rival.scored(proposal.cost)
-            # A failed fit has taken in the noise, which flatters its score.
-            failed, unless = rival.fit.cause > 0, rows.take(contender.fit.cause) > 0
-            (won,) = marked((rival.score <= rows.take(contender.score)) & (~failed | unless))
+    for rows, rival, cost, shown in proposals:
+        if cost is None:
+            x = rows.take(contender.rendered)
+            x = mixed(x if shown is None else at_least(x, shown), rival.rendered)
+            contender.known = rows.put(contender.rendered, x)
+            continue
+        won = rival.everyone
+        if cost != CERTAIN:
+            rival.known = replace(rival.rendered, score=rival.rendered.score + cost)
+            (won,) = marked(wins(rival.rendered, rows.take(contender.rendered)))
         if won:
             kept[rows.among(won).host] = False
             yield rival.select(won)
-    if kept.any():
+    if not proposals:
+        yield contender
+    elif kept.any():
         yield contender.select(Rows(kept, contender.rows.device))

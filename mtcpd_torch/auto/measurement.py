@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +11,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.numerics.rows import Rows, send
+from mtcpd_torch.numerics.rows import Rows, grouped, send
 from mtcpd_torch.numerics.small import cached
 
 _PREVIEW_ENTRIES, _FEWEST_ANTENNAS = 4096, 2
@@ -33,6 +35,7 @@ class Measurement:
     Attributes:
         y: `[B, T, N, M, K]`.
         masks: bool `[B, T, K]`, the pilots.
+        layout: with no wanted times.
     """
 
     y: Tensor
@@ -60,6 +63,20 @@ class Measurement:
             return [pattern_of(self.masks[0])] * len(self.masks)
         return list(map(pattern_of, self.masks))
 
+    def on_grids(self, layout: Layout) -> Iterator[tuple[Rows, Tensor, Grid]]:
+        """The samples with one kind of pilots, their data `[B, T, N, M, P]`, and their grid."""
+        for _, rows in grouped([pattern.kind for pattern in self.patterns], self.device):
+            own, y = [self.patterns[row] for row in rows.host], rows.take(self.y)
+            period = own[0].kind.period
+            if (layout.width or 0) > 1 / period + 1e-9 and any(x.alias > 0.999 for x in own):
+                raise ValueError(
+                    f"delay_range is {layout.width:g} wide, but pilots with a period of {period} "
+                    f"tell at most {1 / period:g} apart; narrow it"
+                )
+            grid = Grid.of(layout, own, max(len(x.columns) for x in own), y.dtype, y.device)
+            y = grid.pick(y)
+            yield rows, y if grid.unweighted else y.where(grid.pilots[:, :, None, None], 0), grid
+
     @property
     def preview_is_partial(self) -> bool:
         return bool(self.preview.shape[3] < self.y.shape[3])
@@ -68,48 +85,29 @@ class Measurement:
         """Some samples of `y` with all their antennas, to confirm what the preview suggests."""
         return self.y.detach().index_select(0, send(rows, self.y.device)).cpu().numpy()
 
-    def changed(self, **changes: Any) -> Measurement:
-        """The same data, whose preview is not made again."""
+    def select(self, rows: Rows, **changes: Any) -> Measurement:
+        """Some of the samples, with other `changes` that leave their preview as it is."""
+        y, given = rows.take((self.y, self.given))
+        some = slice(None) if rows.whole else rows.host
+        changes = {"y": y, "masks": self.masks[some], "given": given} | changes
         other = replace(self, **changes)
         if "preview" in vars(self):
-            vars(other)["preview"] = self.preview
+            vars(other)["preview"] = self.preview[some]
         return other
 
-    def select(self, rows: Rows) -> Measurement:
-        """Some of the samples."""
-        if rows.whole:
-            return self
-        y, given = rows.take((self.y, self.given))
-        other = replace(self, y=y, masks=self.masks[rows.host], given=given)
-        if "preview" in vars(self):
-            vars(other)["preview"] = self.preview[rows.host]
-        return other
-
-    def snapshots(self, index: slice | list[int], layout: Layout) -> Measurement:
-        """Some of the snapshots, which have this `layout`."""
-        y, masks = self.y[:, index], self.masks[:, index]
-        given, combiner = self.given, self.given.combiner
+    def snapshots(self, index: slice | list[int]) -> Measurement:
+        """Some of the snapshots."""
+        given, combiner, y, masks = self.given, self.given.combiner, self.y, self.masks
         if combiner is not None and combiner.shape[1] > 1:
             given = replace(given, combiner=combiner[:, index])
-        return replace(self, y=y, masks=masks, layout=layout, given=given)
+        layout = replace(self.layout, times=tuple(np.array(self.layout.times)[index].tolist()))
+        return replace(self, y=y[:, index], masks=masks[:, index], layout=layout, given=given)
 
     def without(self, held: int) -> Measurement:
-        """Without the snapshot `held`, whose time is then the only one wanted."""
-        times = self.layout.times
-        others = [t for t in range(len(times)) if t != held]
-        fewer = replace(self.layout, times=tuple(times[t] for t in others), at=(times[held],))
-        return self.snapshots(others, fewer)
+        """Without one snapshot."""
+        return self.snapshots([t for t in range(self.y.shape[1]) if t != held])
 
     def measured(self) -> Measurement:
         """Without the snapshots that have no pilots. Those must be the same in every sample."""
-        if len(self.layout.times) == 1:
-            return self
-        layout = self.layout
-        seen = np.flatnonzero(self.masks[0].any(1)).tolist()
-        if len(seen) == len(layout.times):
-            return self
-        times = tuple(layout.times[t] for t in seen)
-        return self.snapshots(seen, replace(layout, times=times, at=layout.wanted))
-
-    def with_data(self, y: Tensor, **changes: Any) -> Measurement:
-        return replace(self, y=y, **changes)
+        seen = self.masks[0].any(1)
+        return self if seen.all() else self.snapshots(np.flatnonzero(seen).tolist())

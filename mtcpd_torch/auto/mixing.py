@@ -1,57 +1,129 @@
-"""The mixture of two fits whose scores do not compare, as they were made from different data."""
+"""The one rule by which any two candidates are combined, and the score that it goes by.
+
+With the risks r and s of two estimates and their squared distance d, the mixture with the share a
+of the second has the risk `(1 - a) r + a s - a (1 - a) d`. `best_share` makes that least.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.filters.filtered import best_share
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.causes import TOO_FEW
+from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.model.grid import per_sample
-from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.rendered import Rendered
+from mtcpd_torch.numerics.rows import map_tensors, marked
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-_DISAGREE = 2.0
-"""The trusted fit may have this multiple of the error that it claims."""
+_OUTLIER_COST = 4.0
+"""What the place and the power of an outlier add to the score."""
 
-_OUTCLASSED = 20.0
-"""A fit with this multiple of another's error has too little to add for its claims to count."""
-
-
-def _at_least(claim: Tensor, shown: Tensor) -> Tensor:
-    """A `claim[B, S, A, K]` that is too low on the whole is so even where the fits agree."""
-    means = [x.mean((1, 2, 3), keepdim=True) for x in (shown, claim)]
-    return (claim * (means[0] / means[1].clamp_min(1e-30)).clamp_min(1)).maximum(shown)
+_PATHLESS = 0.8
+"""An estimate reports its paths until one without any takes this share of it."""
 
 
-def mixed(x: Fit, other: Fit, trusted: bool) -> Fit:
-    """`x`, moved towards the `other` fit by `best_share` at each time and subcarrier.
+def best_share(first: Numbers, second: Numbers, distance: Numbers) -> Numbers:
+    """That of the second estimate. With no distance, it is a choice of the lower risk."""
+    return ((first - second + distance) / (2 * distance + 1e-30)).clip(0, 1)
 
-    One of them is taken at its word: the `other` if it is `trusted`. The second has at least the
-    error that its distance from that one implies.
+
+def score(x: Filtered, observation: Observation, level: Tensor) -> Tensor:
+    """Akaike's criterion `[B]`, the risk of an estimate as a negative log likelihood of new data.
+
+    With the residual r and the noise covariance C it is `r^H C^-1 r + log det C + 2 freedom`.
     """
-    change = other.channel - x.channel
-    distance = power(change.detach()).mean((3, 4)).clamp_min(1e-30)
+    grid, weights, level = observation.grid, observation.weights, level.double()
+    total = torch.addcdiv(observation.entries * level.log(), x.misfit.sum((1, 2)), level)
+    total = total.add_(x.freedom, alpha=2)
+    if weights is None:
+        return total
+    present = weights > 0
+    logs = torch.where(present, weights.double().log(), 0) * grid.antennas
+    if observation.precision is not None:
+        logs = logs + present * torch.linalg.slogdet(observation.precision)[1][..., None, None]
+        total = total + 2 * grid.antennas  # an interferer's direction is fitted too
+    total = total - logs.sum((1, 2, 3)) * (observation.ports / observation.groups)
+    return total + _OUTLIER_COST * present[:, 1:].sum((1, 2, 3))
+
+
+def wins(rival: Rendered, x: Rendered) -> Tensor:
+    """Whether `[B]` a fit of the same data with other nuisances has the lower `score`.
+
+    A failed fit has taken in the noise, which flatters its score by about 1 per entry.
+    """
+    own, other = (
+        (z.score + z.signal[:, 1] * (z.cause > 0)).masked_fill(z.cause > TOO_FEW, math.inf)
+        for z in (rival, x)
+    )
+    return (own <= other) & ((rival.cause == 0) | (x.cause > 0))
+
+
+@bookkeeping
+def _blended(_: Any, distances: Numbers, level: Numbers, *figures: Numbers) -> tuple[Numbers, ...]:
+    (entries, closest, band), first, second = figures[:3], figures[3:8], figures[8:]
+
+    def risk(misfit: Numbers, variance: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
+        variance = (variance.sum(1) * band[:, None]).sum(2)
+        claimed = entries / (closest / variance.clip(1e-30)).sum(1)  # a harmonic mean
+        return (misfit.sum((1, 2)) + claimed) / level + freedom
+
+    share = best_share(risk(*first), risk(*second), distances.sum((1, 2)) / level + 5e-7)
+    each = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
+    misfit, *rest = ((1 - a) * x + a * z for a, x, z in zip(each, first, second, strict=True))
+    return share, (misfit - each[0] * (1 - each[0]) * distances).clip(0), *rest
+
+
+def blend(first: Filtered, second: Filtered, observation: Observation, level: Tensor) -> Filtered:
+    """The best mixture of two estimates in the same noise, where `score` is Stein's risk.
+
+    One of its two `freedom` is replaced by the variance, which also counts what a search overfits
+    and what is filled in.
+    """
+    grid, names = observation.grid, ("misfit", "variance", "freedom", "profile", "shares")
+    distances = observation.powers(second.fitted - first.fitted)
+    figures = [getattr(x, name) for x in (first, second) for name in names]
+    weights = (observation.entries, grid.closest_shares, grid.band_shares)
+    share, *rest = _blended(distances, level, *weights, *figures)
+    weight = share.to(first.fitted.dtype)
+    x = first._replace(
+        channel=torch.lerp(first.channel, second.channel, per_sample(weight, 6)),
+        fitted=torch.lerp(first.fitted, second.fitted, per_sample(weight, 5)),
+        **dict(zip(names, rest, strict=True)),
+    )
+    if second.rank is first.rank:
+        return x
+    (rows,) = marked((share > (0.5 if second.paths else _PATHLESS)) & (second.rank > 0))
+    if not rows:
+        return x
+    paths = second.paths or map_tensors(lambda z: z[:, :0], first.paths)
+    rank, paths = rows.put((first.rank, first.paths), rows.take((second.rank, paths)))
+    return x._replace(rank=rank, paths=paths)
+
+
+def mixed(x: Rendered, other: Rendered) -> Rendered:
+    """The best mixture at each time and subcarrier, of fits whose scores do not compare.
+
+    Their risks are their errors, which do not cancel.
+    """
     first, second = x.error, other.error
-    if trusted:
-        first = _at_least(first, distance - _DISAGREE * second)
-    else:
-        second = _at_least(second, distance - _DISAGREE * first)
-    ratio = first.mean((1, 2, 3), keepdim=True) / second.mean((1, 2, 3), keepdim=True)
-    share = best_share(first, second, distance)
-    share = share.masked_fill(ratio > _OUTCLASSED, 1).masked_fill(ratio < 1 / _OUTCLASSED, 0)
+    distance = error.distance(x, other).minimum(first + second)
     # A fit that finds nothing at all is no remedy for one that failed.
     failed = x.cause > 0
     usable = (other.cause == 0) & (~failed | other.detected.any(1))
+    share = best_share(first, second, distance)
     share = torch.where(per_sample(failed, 4), 1, share) * per_sample(usable, 4)
-    # Both errors are only claims, so half of what the mixture should save is credited.
-    error = torch.lerp(first, second, share) - share * (1 - share) * distance / 2
     usual = share.mean((1, 2, 3))[:, None]
     return replace(
         x,
-        channel=x.channel + share[:, :, :, None, None] * change,
-        error=error.maximum(first.minimum(second) / 2),
+        channel=x.channel + share[:, :, :, None, None] * (other.channel - x.channel),
+        error=error.of_mixture(first, second, distance, share),
         profile=torch.lerp(x.profile, other.profile, usual[..., None]),
         shares=torch.lerp(x.shares, other.shares, usual),
         signal=torch.lerp(x.signal / x.signal[:, 1:], other.signal / other.signal[:, 1:], usual),

@@ -25,7 +25,7 @@ class Motion(NamedTuple):
 class Prior(NamedTuple):
     """Paths, strongest first. None of it depends on the data's scale."""
 
-    places: Tensor  # [B, R, `Grid.coordinates`], float64
+    places: Tensor  # [B, R, coordinates], float64
     strength: Tensor  # [B, R]: their energy in noise variances, and zero for padding
     chances: Tensor  # [B, R, S]: that each is a stream's; see `owners`
     motion: Motion | None = None

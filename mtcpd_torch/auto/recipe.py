@@ -46,14 +46,13 @@ class Recipe:
     combined: bool = False
     """Whether the data is behind a combiner, where a cluster is better kept as one term."""
 
+    thorough: bool = False
+    """Whether the noise is never taken as white by the quick test."""
+
     backend: str = "torch"
     max_rank: int = MAX_RANK
     fixed: bool = False
     """Whether exactly `max_rank` terms are wanted."""
-
-    @property
-    def seeks_factors(self) -> bool:
-        return self.factors and not self.fixed
 
     @cached
     def rules(self) -> Rules:

@@ -19,19 +19,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.arrivals import arrivals
-from mtcpd_torch.auto.filters.clusters import paths_of, prior_variances
+from mtcpd_torch.auto.filters.clusters import prior_variances
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.auto.filters.wiener import Wiener
-from mtcpd_torch.auto.fit import Fit, on_grids
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.responses import atoms_at
+from mtcpd_torch.auto.model.responses import atoms_at, response_of
 from mtcpd_torch.auto.observe.delay_window import EARLY
 from mtcpd_torch.auto.observe.observe import SINGLE_PRECISION
 from mtcpd_torch.auto.prior import Motion, Prior
 from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.numerics.algebra import energy, full, phasors, power
 from mtcpd_torch.numerics.chance import noise_quantile
@@ -152,7 +152,7 @@ def _shows_more(residual: Tensor, fitted: Tensor, grid: Grid) -> Tensor:
     return torch.stack(list(limits)).any(0)
 
 
-def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe) -> Fit:
+def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe) -> Rendered:
     """`refit` for `y[B, T, N, M, P]`."""
     real, dtype, count = level.dtype, y.dtype, len(y)
     total = energy(y.detach(), 4)
@@ -198,12 +198,12 @@ def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe)
     )
     growth = (known[..., :1] - known[..., 1:]).sum(1).clamp_min(0)
     error = growth * (level / (grid.antennas * grid.count))[:, None]
-    paths = paths_of(
-        prior.terms(level), gains.detach()[:, newest + 1, : atoms.rank], centre, observation
-    )
+    now = gains.detach()[:, newest + 1, : atoms.rank]
+    paths = response_of(grid).paths(*prior.terms(level), now, centre, observation.start)
+    never = torch.zeros_like(freedom, dtype=torch.bool)
     entries = (pilots.sum((1, 2, 3)) * y.shape[2:4].numel()).expand(count)
     kept, (detected, timing) = energy(fitted, 3).to(real), arrivals(prior, observation)
-    return Fit(
+    return Rendered(
         channel=channel[:, None, 1:]
         .reshape(count, 1, -1, *y.shape[2:4], grid.subcarriers)
         .to(dtype),
@@ -219,7 +219,11 @@ def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe)
         detected=detected,
         timing=timing,
         signal=torch.stack([kept, entries.to(real)], 1),
+        density=(freedom / entries).to(real),
+        score=torch.zeros_like(observation.start),
         suspect=_shows_more(residual, fitted, grid),
+        overlooked=never,
+        strained=never,
     )
 
 
@@ -230,7 +234,7 @@ def refit(
     given: GivenNoise,
     recipe: Recipe,
     prior: Prior,
-) -> Fit:
+) -> Rendered:
     """As `estimate`, for samples with one layout whose times are in the steps of the `Motion`.
 
     Its error is only what a wanted time adds to that at the newest snapshot. It is `suspect` if it
@@ -241,7 +245,7 @@ def refit(
     parts = []
     for _, rows in grouped([mask.any(1).tobytes() for mask in pilots], y.device):
         own = Measurement(y, pilots, layouts[0], given, recipe).select(rows).measured()
-        for some, data, grid in on_grids(own, own.layout):
+        for some, data, grid in own.on_grids(own.layout):
             level, paths = rows.among(some).take((given.level.clamp_min(1e-20), prior))
             parts.append((rows.among(some), _on_grid(data, grid, level, paths, recipe)))
     return in_order(parts)

@@ -17,12 +17,12 @@ from mtcpd_torch import kernels
 from mtcpd_torch.arrays import AntennaArray
 from mtcpd_torch.auto.estimate import estimate
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
-from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import pattern_of
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import MAX_RANK, RECIPES, Recipe
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.calling import clock, inputs
 from mtcpd_torch.calling.frontend import FrontEnd
 from mtcpd_torch.calling.geometry import layout_of
@@ -200,8 +200,8 @@ def pursue_chunk(
     rows: slice,
     options: Options,
     recipe: Recipe | None = None,
-    method: Callable[..., Fit] = estimate,
-) -> tuple[Fit, Tensor]:
+    method: Callable[..., Rendered] = estimate,
+) -> tuple[Rendered, Tensor]:
     """`auto` or `steering` on some samples, with the channel as `[B, S, A, M, N, K]`.
 
     The channel is yet to be multiplied by the factor `[B]` that is returned with it.
@@ -224,7 +224,7 @@ def pursue_chunk(
     terms = options.terms(MAX_RANK * len(batch.layout.shifts))
     combiners = 0 if noise.combiner is None else noise.combiner.shape[1]
 
-    def on(backend: str) -> Fit:
+    def on(backend: str) -> Rendered:
         own = _recipe(base, terms, options.rule != "noise", backend, combiners)
         return method(y, pilots, layouts, noise, own)
 
@@ -255,11 +255,11 @@ def pursue_chunk(
 
 
 def fit_batch(
-    batch: Batch, options: Options, method: Callable[..., Fit], prior: Prior | None
-) -> Fit:
+    batch: Batch, options: Options, method: Callable[..., Rendered], prior: Prior | None
+) -> Rendered:
     """All samples' fit in the caller's layout and scale, by a `method` that takes the `prior`."""
 
-    def work(rows: slice) -> Fit:
+    def work(rows: slice) -> Rendered:
         own = map_tensors(lambda x: x[rows], prior)
         x, scale = pursue_chunk(batch, rows, options, method=partial(method, prior=own))
         return replace(x, channel=scaled(x.channel, scale))
@@ -273,7 +273,7 @@ def kinds_of(batch: Batch, options: Options) -> tuple[int, int]:
     """The coordinates of a path, and the atoms that it has, on all subcarriers."""
     pattern = pattern_of(np.ones((1, batch.y.shape[-1]), bool))
     grid = Grid.of(batch.layout, [pattern], batch.y.shape[-1], batch.y.dtype, batch.y.device)
-    return grid.coordinates, 1 + len(grid.modes) * RECIPES[options.method].spread
+    return grid.array.coordinates, 1 + len(grid.modes) * RECIPES[options.method].spread
 
 
 def _by_pursuit(
@@ -284,7 +284,7 @@ def _by_pursuit(
     return as_estimate(replace(x, channel=channel), options, batch.timed), x.cause
 
 
-def as_estimate(x: Fit, options: Options, timed: bool) -> Estimate:
+def as_estimate(x: Rendered, options: Options, timed: bool) -> Estimate:
     """A fit of one stream in the caller's layout and scale, as the caller gets it."""
     error_var, reliable, snr, *shares = _summary(x.error, x.shares, x.cause, x.signal, x.noise_var)
     paths, time = x.paths if timed else replace(x.paths, doppler=None), slice(None) if timed else 0

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.model.layout import GivenNoise
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.auto.search.antenna_gains import WEAKEST_GAIN
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.precision import matmul
@@ -66,7 +66,7 @@ class FrontEnd:
             return self._backward(y), given
         return self._backward(y), replace(given, shape=shape.expand(len(y), -1, -1))
 
-    def from_model(self, x: Fit, combined: bool) -> Fit:
+    def from_model(self, x: Rendered, combined: bool) -> Rendered:
         if self._order is None and not self._calibrated:
             return x
         excess, size = x.excess, x.profile.shape[2]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit
-from mtcpd_torch.auto.validate.check import TOO_CLOSE
+from mtcpd_torch.auto.causes import TOO_CLOSE
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.rows import map_tensors
 from mtcpd_torch.result import Paths
 from mtcpd_torch.streams.folding import Folded
@@ -23,7 +23,7 @@ share of its power."""
 
 
 class Figures(NamedTuple):
-    """Those of one stream. The others are as in `Fit`."""
+    """Those of one stream. The others are as in `Rendered`."""
 
     error: Tensor  # [B, A, K], with the `doubt`
     doubt: Tensor  # [B]: the error from paths that may be another stream's
@@ -42,7 +42,7 @@ class Figures(NamedTuple):
         return (self.cause == 0) | (self.cause == TOO_CLOSE)
 
 
-def _own_paths(x: Fit, folded: Folded, group: int) -> Paths:
+def _own_paths(x: Rendered, folded: Folded, group: int) -> Paths:
     """The paths of one group at their own delays. Each is owned as the nearest term is."""
     paths, prior = x.paths, x.prior
     valid = paths.valid
@@ -58,7 +58,7 @@ def _own_paths(x: Fit, folded: Folded, group: int) -> Paths:
     )
 
 
-def figures_of(x: Fit, folded: Folded) -> dict[int, Figures]:
+def figures_of(x: Rendered, folded: Folded) -> dict[int, Figures]:
     """Those of a bundle's streams, by their numbers."""
     prior, gain, result = x.prior, folded.bundle.noise_gain, {}
     powers = prior.strength / prior.strength.sum(1, keepdim=True).clamp_min(1e-30)

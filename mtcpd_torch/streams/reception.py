@@ -12,9 +12,9 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.causes import TOO_CLOSE
 from mtcpd_torch.auto.model.layout import GivenNoise
-from mtcpd_torch.auto.validate.check import TOO_CLOSE
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.calling.batch import Batch, pursue_chunk
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_light_chunks, new_result
@@ -167,7 +167,7 @@ class Receiver:
             noise = replace(noise, paths=torch.nn.functional.pad(paths, widths))
         return replace(batch, layout=layout, noise=noise)
 
-    def _fill(self, out: Tensor, call: list[Folded], batch: Batch, rows: slice) -> Fit:
+    def _fill(self, out: Tensor, call: list[Folded], batch: Batch, rows: slice) -> Rendered:
         """Estimate some `rows` of a call's batch into the channel `out`, and return all else."""
         x, scale = pursue_chunk(batch, rows, self.options)
         size = len(out)

@@ -21,7 +21,7 @@ from mtcpd_torch.streams.figures import Figures
 from mtcpd_torch.streams.reception import Receiver
 
 
-class Sounding(NamedTuple):
+class OwnPart(NamedTuple):
     """One user's part of the grid, as if nobody shared it."""
 
     y: Tensor  # [B, M, N, K]: the least-squares estimate, zero off each port's pilots
@@ -33,7 +33,7 @@ class Sounding(NamedTuple):
 class User(NamedTuple):
     estimate: Estimate
     cause: Tensor  # [B]
-    sounding: Sounding | None
+    sounding: OwnPart | None
 
 
 def _paths(ports: list[Figures], options: Options) -> Paths:
@@ -77,7 +77,7 @@ class Users:
     ) -> tuple[User, ...]:
         """The users of `y[B, M, symbols, K]`.
 
-        See `Receiver`. If `apart`, each has its `Sounding`.
+        See `Receiver`. If `apart`, each has its `OwnPart`.
         """
         receiver = self._receiver
         y = torch.where(self._used.any(0).to(y.device), y, 0)
@@ -102,7 +102,7 @@ class Users:
             users.append(User(e, torch.stack([x.cause for x in ports]).amax(0), sounding))
         return tuple(users)
 
-    def _sounding(self, y: Tensor, ports: list[Figures], own: slice) -> Sounding:
+    def _sounding(self, y: Tensor, ports: list[Figures], own: slice) -> OwnPart:
         """From each port's part `y[B, M, N, symbols with pilots, K]` of the grid."""
         x = self._receiver.pilots[own][:, self._receiver.symbols].to(y)
         energies = power(x).sum(1)
@@ -112,7 +112,7 @@ class Users:
             for z in zip(*((p.noise_var, p.doubt) for p in ports), strict=True)
         )
         certain = torch.cat(list({id(p.certain): p.certain for p in ports}.values()), 1)
-        return Sounding(
+        return OwnPart(
             (y * x.conj()).sum(3) / energies.clamp_min(1e-30), noise_var * gain, doubt, certain
         )
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.error import implied
 from mtcpd_torch.auto.mixing import mixed
 from mtcpd_torch.auto.model.layout import WINDOW
 from mtcpd_torch.auto.prior import Motion, Prior
 from mtcpd_torch.auto.refit import spans_band
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.rows import Rows, in_order, map_tensors, marked
 from mtcpd_torch.tracking.still import Mean, with_mean
@@ -71,7 +72,7 @@ def blank(y: Tensor, antennas: int, coordinates: int, gains: tuple[int, int]) ->
     return State(window, model, Mean(torch.zeros_like(y), error.long(), channel, error))
 
 
-def _refitted(state: State, fitter: Fitter, at: float) -> tuple[Fit, State]:
+def _refitted(state: State, fitter: Fitter, at: float) -> tuple[Rendered, State]:
     window, model, _ = state
     x, ahead = fitter.refitted(window, at, model.prior, model.noise_var)
     model = model._replace(prior=x.prior, ahead=ahead)
@@ -92,7 +93,7 @@ def _realigned(state: State, fitter: Fitter) -> State:
     return state._replace(window=window._replace(jumps=jumps))
 
 
-def _followed(state: State, fitter: Fitter) -> tuple[Fit, State]:
+def _followed(state: State, fitter: Fitter) -> tuple[Rendered, State]:
     """The refit. If the newest sounding does not fit, it is tried again without its jump.
 
     That is not so for a hop, where a jump would also make up for a wrong model.
@@ -108,14 +109,14 @@ def _followed(state: State, fitter: Fitter) -> tuple[Fit, State]:
     return result
 
 
-def _renewed(state: State, fitter: Fitter) -> tuple[Fit, State]:
+def _renewed(state: State, fitter: Fitter) -> tuple[Rendered, State]:
     """The refit with the paths' places and motion learnt again, as clusters fade."""
     model = state.model._replace(prior=state.model.prior._replace(motion=None))
     x, state = _refitted(state._replace(model=model), fitter, fitter.times[-1])
     return x, _with_new_mean(state, fitter, start=False)
 
 
-def _learnt(x: Fit, state: State, fitter: Fitter) -> State:
+def _learnt(x: Rendered, state: State, fitter: Fitter) -> State:
     """The state with the model of a search's fit `x`."""
     window, old, mean = state
     count, noise_var = window.masks.any(2).sum(1), x.noise_var
@@ -141,11 +142,11 @@ def _learnt(x: Fit, state: State, fitter: Fitter) -> State:
     return State(*rows.put((window, model), (aligned, learnt)), mean)
 
 
-def _searched(state: State, fitter: Fitter, expected: Tensor) -> tuple[Fit, State]:
+def _searched(state: State, fitter: Fitter, expected: Tensor) -> tuple[Rendered, State]:
     """`auto` on the window. Unless the newest sounding was as `expected[B]`, also on that alone."""
     now = fitter.times[-1]
     usual, odd = marked(expected, ~expected)
-    parts: list[tuple[Rows, tuple[Fit, State]]] = []
+    parts: list[tuple[Rows, tuple[Rendered, State]]] = []
     if usual:
         own = usual.take(state)
         x = usual.take(fitter).searched(own.window, now, own.model.prior._replace(motion=None))
@@ -155,7 +156,7 @@ def _searched(state: State, fitter: Fitter, expected: Tensor) -> tuple[Fit, Stat
     return in_order(parts)
 
 
-def _surprised(state: State, fitter: Fitter) -> tuple[Fit, State]:
+def _surprised(state: State, fitter: Fitter) -> tuple[Rendered, State]:
     now, (window, model, mean) = fitter.times[-1], state
     window = window.without_jumps()
     x = fitter.searched(window.last(1), now)
@@ -174,7 +175,8 @@ def _surprised(state: State, fitter: Fitter) -> tuple[Fit, State]:
         # The newest alone is a check only if it sees all of the band and of the array.
         sees_all = spans_band(known.take(window).masks) & ("combiner" not in fitter.given)
         if wide := marked(sees_all)[0]:
-            joint = wide.put(joint, mixed(*wide.take((joint, known.take(x))), trusted=True))
+            both, alone = wide.take((joint, known.take(x)))
+            joint = wide.put(joint, mixed(implied(both, alone), alone))
         x = known.put(x, joint)
     if present:
         state = present.put(state, _learnt(*present.take((x, state, fitter))))
@@ -183,7 +185,7 @@ def _surprised(state: State, fitter: Fitter) -> tuple[Fit, State]:
     return x, state
 
 
-def _extrapolated(state: State, fitter: Fitter, at: float) -> Fit:
+def _extrapolated(state: State, fitter: Fitter, at: float) -> Rendered:
     """`auto` on the window as it came. A user with no sounding has its last power as the error."""
     window, model = state.window.without_jumps(), state.model
     unseen = ~window.masks.flatten(1).any(1)[:, None, None]
@@ -193,7 +195,7 @@ def _extrapolated(state: State, fitter: Fitter, at: float) -> Fit:
     return replace(x, error=x.error + (unseen[:, 0, 0] * power_of).view(-1, 1, 1, 1))
 
 
-def predicted(state: State, fitter: Fitter, at: float) -> Fit:
+def predicted(state: State, fitter: Fitter, at: float) -> Rendered:
     """The channel at a time from the newest sounding on. It is zero for a user with none."""
     window, model, mean = state
     seen = window.masks.any(2)
@@ -210,12 +212,12 @@ def predicted(state: State, fitter: Fitter, at: float) -> Fit:
     return x
 
 
-def _missed(state: State, fitter: Fitter) -> Fit:
+def _missed(state: State, fitter: Fitter) -> Rendered:
     x = predicted(state, fitter, fitter.times[-1])
     return replace(x, detected=torch.zeros_like(x.detected))
 
 
-def _sounded(state: State, fitter: Fitter) -> tuple[Fit, State]:
+def _sounded(state: State, fitter: Fitter) -> tuple[Rendered, State]:
     """A step of users who all have pilots in the newest sounding."""
     model, parts = state.model, []
     state = state._replace(model=model._replace(age=model.age + 1, steps=model.steps - 1))
@@ -258,7 +260,7 @@ def _with_new_mean(state: State, fitter: Fitter, start: bool) -> State:
     return state._replace(mean=rows.put(mean, own.estimated(rows.take(fitter))))
 
 
-def updated(state: State, fitter: Fitter) -> tuple[Fit, State]:
+def updated(state: State, fitter: Fitter) -> tuple[Rendered, State]:
     """The fit at the newest sounding of the window, and the state after it."""
     sounded = state.window.masks[:, -1].any(1)
     some, others = marked(sounded, ~sounded)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.filters.filtered import best_share
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.mixing import best_share
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.tracking.window import Fitter, Window, jump_from
 
@@ -47,7 +47,7 @@ class Mean(NamedTuple):
         return self._replace(channel=x.channel.detach()[:, 0, 0], error=x.error[:, 0, 0])
 
 
-def with_mean(x: Fit, mean: Mean, y: Tensor | None, masks: Tensor) -> tuple[Fit, Mean]:
+def with_mean(x: Rendered, mean: Mean, y: Tensor | None, masks: Tensor) -> tuple[Rendered, Mean]:
     """`x` moved towards the mean's estimate, and the mean with the sounding `y[B, M, N, K]`."""
     own = x.channel[:, 0, 0]
     jump = jump_from(mean.channel, own, mean.counts > 0)[:, None, None]

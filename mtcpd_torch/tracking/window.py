@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.estimate import estimate
-from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.measurement import preview_of
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import pattern_of
 from mtcpd_torch.auto.nuisance.alignment import best_delay, ramps, snapshot_offsets
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.refit import refit
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.calling.batch import Batch, fit_batch
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.rows import Rows, send
@@ -51,7 +51,7 @@ class Window(NamedTuple):
     def aligned(self) -> Tensor:
         return self.y * self.jumps.conj()[:, :, None, None] if self.has_jumps() else self.y
 
-    def unaligned(self, x: Fit) -> Fit:
+    def unaligned(self, x: Rendered) -> Rendered:
         """A fit of the `aligned` soundings, with the phase and timing of the newest."""
         if not self.has_jumps():
             return x
@@ -78,14 +78,14 @@ class Fitter:
         times = self.times[len(self.times) - y.shape[1] :]
         return Batch.of(y, self.options, pilots=masks, times=times, at=at, **self.given | given)
 
-    def searched(self, window: Window, at: float, prior: Prior | None = None) -> Fit:
+    def searched(self, window: Window, at: float, prior: Prior | None = None) -> Rendered:
         """`auto` on the window without its jumps. The result has that of the newest sounding."""
         batch = self._batch(window.aligned(), window.masks, [at])
         return window.unaligned(fit_batch(batch, self.options, estimate, prior))
 
     def refitted(
         self, window: Window, at: float, prior: Prior, noise_var: Tensor
-    ) -> tuple[Fit, Tensor]:
+    ) -> tuple[Rendered, Tensor]:
         """The same with `refit`, and the channel `[B, M, N, K]` one step later, with no jump."""
         batch = self._batch(window.aligned(), window.masks, [at, at + 1], noise_var=noise_var)
         x = fit_batch(batch, self.options, refit, prior)

@@ -1,4 +1,4 @@
-"""Fits that assume less of the noise, where the plain one may have taken the channel for it.
+"""Fits with another picture of the noise, where that of the plain one may be wrong.
 
 Interference is nulled over the antennas. What arrives through the channel's own paths is no
 interference, and nulling it loses the channel.
@@ -6,19 +6,28 @@ interference, and nulling it loses the channel.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from einops import rearrange
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
+from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import GivenNoise
-from mtcpd_torch.auto.nuisance.contender import Contender, Nuisance, Proposal
-from mtcpd_torch.numerics.algebra import energy
+from mtcpd_torch.auto.model.layout import GivenNoise, Times
+from mtcpd_torch.auto.rendered import Render, Rendered
+from mtcpd_torch.numerics.algebra import energy, inner
 from mtcpd_torch.numerics.chance import median
-from mtcpd_torch.numerics.rows import grouped, map_tensors, marked
+from mtcpd_torch.numerics.rows import Rows, grouped, marked, send
+
+_IMPOSSIBLE = 3.0
+"""Two fits cannot lie this multiple of the sum of their errors apart."""
+
+_ALIKE = 0.85
+"""Interference is like the channel if their covariances over the antennas correlate this much."""
 
 _SHARED = 2.0
 """Noise is interference if its covariance has this many times the energy of its diagonal."""
@@ -30,54 +39,75 @@ _SPREAD, _SOME = 0.85, 0.15
 """A long channel has less `_coherence` than the first, and interference less than the second."""
 
 
+@dataclass(frozen=True, eq=False)
+class OtherNoise(Nuisance):
+    """With noise that is known to be white at a `level[B]`, or without that, never taken as so."""
+
+    level: Tensor | None = None
+
+    def select(self, rows: Rows) -> OtherNoise:
+        return OtherNoise(rows.take(self.level))
+
+    def undo(self, measurement: Measurement) -> Iterator[Measurement]:
+        if self.level is None:
+            yield replace(measurement, recipe=replace(measurement.recipe, thorough=True))
+        else:
+            yield replace(
+                measurement, given=replace(measurement.given, level=self.level, complete=True)
+            )
+
+
+def thorough(contender: Contender) -> Iterator[Proposal]:
+    """A weak fault at the edge of the band shows only once the paths are out of the way."""
+    if rows := marked(contender.rendered.overlooked)[0]:
+        yield Proposal(rows, contender.rival(rows, OtherNoise()), CERTAIN)
+
+
 class EachAntenna(Nuisance):
     """Each antenna as a sample of its own, whose noise is white whatever reaches the others."""
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        antennas = measurement.y.shape[3]
-        yield measurement.with_data(
-            rearrange(measurement.y, "b t n m k -> (b m) t n 1 k"),
-            masks=measurement.masks.repeat(antennas, 0),
+        yield replace(
+            measurement,
+            y=rearrange(measurement.y, "b t n m k -> (b m) t n 1 k"),
+            masks=measurement.masks.repeat(measurement.y.shape[3], 0),
             layout=replace(measurement.layout, panel=(1, 1), aperture=None),
             given=GivenNoise(),
         )
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        each, batch = next(fits), len(measurement.y)
-        x = map_tensors(lambda z: z[:: len(z) // batch], each)
-        error = each.error.unflatten(0, (batch, -1))
-        profile = error.mean((2, 3, 4))[:, None].expand(-1, measurement.y.shape[2], -1) + 1e-30
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        each, batch = parts[0](at), len(measurement.y)
+        x, errors = each.gathered(batch), each.error.unflatten(0, (batch, -1))
+        profile = errors.mean((2, 3, 4))[:, None].expand(-1, measurement.y.shape[2], -1) + 1e-30
         return replace(
             x,
             channel=rearrange(each.channel, "(b m) s a n 1 k -> b s a n m k", b=batch),
-            error=error.mean(1),
+            error=errors.mean(1),
             profile=profile / profile.mean(2, keepdim=True),
-            shares=each.shares.sum(1).view(batch, -1).sum(1, keepdim=True)
-            * x.shares.new_tensor([0, 1, 0]),
-            signal=each.signal.view(batch, -1, 2).sum(1),
+            shares=x.shares.sum(1, keepdim=True) * x.shares.new_tensor([0, 1, 0]),
             detected=each.detected.view(batch, -1).float().mean(1, keepdim=True) >= 0.5,
             cause=median(each.cause.view(batch, -1), 1)[:, 0],
         )
 
 
 def each_antenna(contender: Contender) -> Iterator[Proposal]:
-    """Where the fit is suspect. One antenna could not tell whose a known path is."""
-    x, known = contender.fit, contender.measurement.given.paths
+    """Where the fit is suspect, and its claim impossible or its interference like the channel.
+
+    On the pilots, the two fits cannot lie much further apart than the sum of their errors. One
+    antenna could not tell whose a known path is.
+    """
+    x, known = contender.rendered, contender.measurement.given.paths
     suspect = x.suspect if known is None else x.suspect & ~known.flatten(1).any(1)
-    if x.excess.shape[1] and (rows := marked(suspect)[0]):
-        yield contender.propose(rows, EachAntenna(), trusted=True, warm=False)
-
-
-class AllChannel(Nuisance):
-    """With noise that is known to be white, at the given or the found floor."""
-
-    def __init__(self, level: Tensor) -> None:
-        self._level = level
-
-    def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        yield replace(
-            measurement, given=replace(measurement.given, level=self._level, complete=True)
-        )
+    if not x.excess.shape[1] or not (rows := marked(suspect)[0]):
+        return
+    x, rival = rows.take(x), contender.rival(rows, EachAntenna(), warm=False)
+    alone, pilots = rival.rendered, send(rival.measurement.masks.any(1), rows.device)
+    beyond = error.distance(x, alone) - _IMPOSSIBLE * (x.error + alone.error)
+    h = rearrange(alone.channel.detach(), "b s a n m k -> b m (s a n k)")
+    first, second = (normalize(z.flatten(1), eps=1e-30) for z in (h @ h.mH, x.excess))
+    alike = inner(first, second).real > _ALIKE
+    if some := marked(((beyond.sum((1, 2)) * pilots).sum(1) > 0) | alike | (x.cause > 0))[0]:
+        yield contender.mixing(rows.among(some), rival.select(some), believed=True)
 
 
 def _coherence(x: Tensor) -> Tensor:
@@ -91,7 +121,7 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
 
     No delay is then free of the channel, and the interference is probably more of it.
     """
-    x, measurement = contender.fit, contender.measurement
+    x, measurement = contender.rendered, contender.measurement
     if not x.excess.shape[1] or measurement.given.complete or not measurement.is_direct:
         return
     for pattern, some in grouped(measurement.patterns, measurement.device):
@@ -105,5 +135,5 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
         shared = energy(excess, 2) > energy(excess.diagonal(dim1=1, dim2=2)) * _SHARED
         (rows,) = marked(shared & (_coherence(channel) < _SPREAD) & (_coherence(y) > _SOME))
         if rows:
-            nuisance = AllChannel(rows.take(level))
-            yield contender.propose(some.among(rows), nuisance, trusted=True, warm=False)
+            rival = contender.rival(some.among(rows), OtherNoise(rows.take(level)), warm=False)
+            yield contender.mixing(some.among(rows), rival, believed=True)

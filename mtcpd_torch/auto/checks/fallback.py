@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.causes import OVERFLOW, TOO_FEW
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import per_sample
+from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.auto.observe.combiner import pseudo_inverse
-from mtcpd_torch.auto.validate.check import OVERFLOW
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
 from mtcpd_torch.numerics.precision import matmul
@@ -21,7 +23,7 @@ from mtcpd_torch.numerics.rows import grouped, marked, send
 _REPORTED = ("channel", "error", "profile", "noise_var", "excess", "shares", "signal", "timing")
 
 
-def _lines(x: Fit, measurement: Measurement) -> Fit:
+def _lines(x: Rendered, measurement: Measurement, at: Times) -> Rendered:
     """For a measurement with pilots in every snapshot."""
     y, layout, combiner = measurement.y, measurement.layout, measurement.given.combiner
     pilots, noise = send(measurement.masks, y.device), x.noise_var
@@ -32,7 +34,11 @@ def _lines(x: Fit, measurement: Measurement) -> Fit:
         y = matmul(pseudo_inverse(combiner)[0].to(y.dtype)[:, :, None], y)
         noise = noise + powers * max(1 - combiner.shape[2] / combiner.shape[3], 0)
     filled = y if measurement.masks.all() else linear_fill(y, pilots[:, :, None, None])
-    times, wanted = (send(np.array(t, float), y.device) for t in (layout.times, layout.wanted))
+    if at == layout.times and combiner is None:
+        # A fit that only cannot show the noise still tells how the channel bends between pilots.
+        model = x.channel[:, 0] * per_sample(x.cause == TOO_FEW, 5)
+        filled = filled + (model - linear_fill(model, pilots[:, :, None, None]))
+    times, wanted = (send(np.array(t, float), y.device) for t in (layout.times, at))
     weights = linear_weights(times, wanted)
     channel = matmul(weights.to(y.dtype), filled.flatten(2)).view_as(x.channel)
 
@@ -40,14 +46,13 @@ def _lines(x: Fit, measurement: Measurement) -> Fit:
     lag, nearest = (wanted[:, None] - times).abs().min(1)
     seen = (pilots[:, nearest] & (lag < 1e-9 * layout.step)[:, None])[:, None]
     apart = power((channel - x.channel).detach()).mean((3, 4)) + x.error
-    error = per_sample(noise, 4) + apart.minimum(2 * per_sample(powers, 4)) * ~seen
-    return replace(x, channel=channel, error=error, profile=torch.ones_like(x.profile))
+    return error.of_data(x, channel, noise, apart.minimum(2 * per_sample(powers, 4)) * ~seen)
 
 
-def as_it_came(x: Fit, measurement: Measurement) -> Fit:
+def as_it_came(x: Rendered, measurement: Measurement, at: Times) -> Rendered:
     """`x` with the data itself for the samples that have a cause, or whose fit is not finite."""
     total = x.error.sum((1, 2, 3))
-    if measurement.layout.at is not None:  # at the snapshots, the error follows from the channel
+    if at != measurement.layout.times:  # at the snapshots, the error follows from the channel
         total = total + x.channel.detach().sum((1, 2, 3, 4, 5)).real
     cause = torch.where(total.isfinite(), x.cause, OVERFLOW)
     (failed,) = marked(cause)
@@ -63,5 +68,5 @@ def as_it_came(x: Fit, measurement: Measurement) -> Fit:
     own = replace(own, masks=np.where(masks.any((1, 2), keepdims=True), masks, own.masks))
     for _, rows in grouped([mask.any(1).tobytes() for mask in own.masks], own.device):
         some = failed.among(rows)
-        x = some.put(x, _lines(some.take(x), own.select(rows).measured()))
+        x = some.put(x, _lines(some.take(x), own.select(rows).measured(), at))
     return x

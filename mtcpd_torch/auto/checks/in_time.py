@@ -17,15 +17,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.contender import Estimator
+from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout
-from mtcpd_torch.auto.nuisance.contender import Estimator
-from mtcpd_torch.auto.validate.held_out import held_out
+from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout, Times
+from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner
 from mtcpd_torch.numerics.rows import marked, send
 
@@ -42,16 +42,11 @@ def _powers(channel: Tensor) -> Tensor:
     return energy(channel.detach(), 3) / channel.shape[-3:].numel()
 
 
-def _channel_power(x: Fit, known: list[int]) -> Tensor:
-    """That `[B, S]` of the true channel, from the estimates at the wanted times `known`."""
-    return (_powers(x.channel[:, :, known]) + x.error[:, :, known].mean(3)).mean(2)
-
-
-def _on_device(values: NDArray[Any], x: Fit) -> Tensor:
+def _on_device(values: NDArray[Any], x: Rendered) -> Tensor:
     return send(values, x.error.device).to(x.error)
 
 
-def _line_error(x: Fit, layout: Layout, first: int, second: int) -> Tensor:
+def _line_error(x: Rendered, layout: Layout, first: int, second: int) -> Tensor:
     """What the line misses `[B, S, A]`, from the estimates at two wanted times."""
     a, b = (x.channel.detach()[:, :, i].flatten(2) for i in (first, second))
     powers = ((energy(a) + energy(b)) / 2).clamp_min(1e-30)
@@ -62,106 +57,65 @@ def _line_error(x: Fit, layout: Layout, first: int, second: int) -> Tensor:
     return (change.square()[..., None] * growth).clamp_max(1) * (powers / a.shape[2])[..., None]
 
 
-def _restrained(x: Fit, layout: Layout, first: int, second: int) -> Fit:
+def _restrained(x: Rendered, layout: Layout, first: int, second: int) -> Rendered:
     """`x`, no further from its estimate at one wanted time than the change to another implies."""
     a, times = x.channel[:, :, first, None], np.array(layout.wanted)
-    error = x.error[:, :, first, None].mean(3)
-    change = (_powers(x.channel[:, :, second, None] - a) - error).clamp_min(0)
+    own = x.error[:, :, first, None].mean(3)
+    change = (_powers(x.channel[:, :, second, None] - a) - own).clamp_min(0)
     spans = _on_device((times - times[first]) / (times[second] - times[first]), x)
-    share = (error + 2 * change * spans.square()) / _powers(x.channel - a).clamp_min(1e-30)
-    if not (share < 1).any():
-        return x
+    share = (own + 2 * change * spans.square()) / _powers(x.channel - a).clamp_min(1e-30)
     return replace(x, channel=a + share.clamp_max(1)[..., None, None, None] * (x.channel - a))
 
 
-def _tested(
-    estimate: Estimator, measurement: Measurement, x: Fit, powers: Tensor, held: int, own: int
-) -> Fit:
-    """`x`, corrected by how the estimate without snapshot `held` fares at that snapshot.
-
-    That is the wanted time `own` of `x`, and the channel has the `powers[B, S]`.
-    """
-    layout, other = measurement.layout, estimate(measurement.without(held))
+def _tested(x: Rendered, other: Rendered, layout: Layout, own: int) -> Rendered:
+    """`x`, corrected by how the `other` fit fares at its wanted time `own`, which that lacks."""
     # The estimate with that snapshot stands in for the data, as it has less noise.
-    guess, known = other.channel[:, :, 0].flatten(0, 1), x.channel[:, :, own].flatten(0, 1)
-    everywhere = torch.ones((), dtype=torch.bool, device=guess.device)
-    test = held_out(known, guess, everywhere, powers.new_zeros(len(guess)))
-    claimed = (other.error[:, :, 0] + x.error[:, :, own]).mean(2).clamp_min(1e-30)
-    factor, confirmed = test.error.view_as(claimed) / claimed, test.confirmed.view_as(claimed)
+    known, claim = x.channel[:, :, own], x.error[:, :, own].mean(2)
+    entries = known.shape[2:].numel()
+    test = held_out(known.flatten(2), other.channel.flatten(2), entries, 0 * claim)
+    factor = test.error / (other.error.mean((2, 3)) + claim).clamp_min(1e-30)
     failed = (factor > 1) & (other.cause[:, None] == 0)
     reach = _on_device((2 * layout.distances / layout.step).clip(0, 1) ** 2, x) * failed[..., None]
-    error = x.error * (1 + (factor[..., None] - 1) * reach)[..., None]
-    share = 1 - (1 - confirmed.clamp(0, 1))[..., None] * reach
-    return replace(
-        x,
-        channel=x.channel * share[..., None, None, None],
-        error=error.minimum(x.error.maximum(powers[..., None, None])),
-    )
+    bound = x.error * (1 + (factor[..., None] - 1) * reach)[..., None]
+    share = 1 - (1 - test.confirmed.real.clamp(0, 1))[..., None] * reach
+    x = replace(x, channel=x.channel * share[..., None, None, None])
+    return error.at_least(x, bound.minimum((_powers(known) + claim)[..., None, None]))
 
 
-def _faded(x: Fit, horizons: NDArray[np.float64], powers: Tensor) -> Fit:
-    """`x`, faded out so many `horizons[A]` from the data. The channel has the `powers[B, S]`."""
-    kept = _on_device(np.exp(-((horizons - 1).clip(0, 9) ** 2)), x)
-    kept = torch.where(x.cause[:, None, None] > 0, 1, kept)[..., None]
-    error = torch.lerp(powers[..., None, None].expand_as(x.error), x.error, kept.square())
-    return replace(x, channel=x.channel * kept[..., None, None], error=error)
-
-
-def _has_unseen_times(layout: Layout) -> bool:
-    if layout.at is None or len(layout.times) == 1:
-        return False
-    return bool(layout.distances.max() >= NEAR * layout.step)
-
-
-def _horizons(layout: Layout) -> NDArray[np.float64]:
-    """How many horizons `[A]` each wanted time lies from the data."""
-    duration = min(layout.times[-1] - layout.times[0], WINDOW * layout.step)
-    return layout.distances / max(_HORIZON * layout.step, 2 * duration)
-
-
-def _anchors(layout: Layout) -> list[int]:
-    """The snapshot to hold out, one beside it, and any that show the channel's power.
-
-    The first is the one nearest to the wanted time that is hardest to reach.
-    """
-    times, hardest = layout.times, layout.wanted[layout.distances.argmax()]
-    held = int(abs(np.subtract(times, hardest)).argmin())
-    if times[0] < hardest < times[-1]:
+def with_held_out_snapshot(
+    render: Render, measurement: Measurement, estimate: Estimator, at: Times
+) -> Rendered:
+    """What `render` gives, corrected at the times with no snapshot. `estimate` makes the test."""
+    layout, times = measurement.layout.wanting(at), measurement.layout.times
+    if layout.at is None or len(times) == 1 or layout.distances.max() < NEAR * layout.step:
+        return render(at)
+    # The snapshot that is held out is the nearest to the wanted time that is hardest to reach.
+    hardest = int(layout.distances.argmax())
+    held = layout.nearest[hardest]
+    if times[0] < at[hardest] < times[-1]:
         held = min(max(held, 1), len(times) - 2)
-    far = bool(_horizons(layout).max() > 1)
-    return [held, held - 1 if held else 1, *[0, len(times) // 2] * far]
+    anchors = (times[held], times[held - 1 if held else 1])
+    layout = layout.wanting((*at, *(t for t in anchors if t not in at)))
+    x, (own, beside) = render(layout.wanted), map(layout.wanted.index, anchors)
 
-
-def anchored(measurement: Measurement) -> Measurement:
-    """The same, with the `_anchors` wanted too, after the other times."""
-    layout = measurement.layout
-    if not _has_unseen_times(layout):
-        return measurement
-    needed = dict.fromkeys(layout.times[t] for t in _anchors(layout))
-    at = (*layout.wanted, *(t for t in needed if t not in layout.wanted))
-    return measurement.changed(layout=replace(layout, at=at))
-
-
-def with_unseen_times(x: Fit, measurement: Measurement, asked: Layout, estimate: Estimator) -> Fit:
-    """The fit `x` of an `anchored` measurement, at the times `asked`, corrected where unseen."""
-    if not _has_unseen_times(asked):
-        return x
-    layout, times, count = measurement.layout, asked.times, len(asked.wanted)
-    held, *_ = anchors = _anchors(asked)
-    own, beside, *_ = known = [layout.wanted.index(times[t]) for t in anchors]
-    horizons = _horizons(layout)
-    line = _line_error(x, layout, own, beside) * _on_device(horizons < 2, x)
-    claimed = x.error.mean(3)
+    duration = min(times[-1] - times[0], WINDOW * layout.step)
+    horizons = layout.distances / max(_HORIZON * layout.step, 2 * duration)
+    line, claimed = (
+        _line_error(x, layout, own, beside) * _on_device(horizons < 2, x),
+        x.error.mean(3),
+    )
     if len(times) == 2:
-        x = replace(x, error=x.error + (line - claimed).clamp_min(0)[..., None])
-        if layout.distances.max() > layout.step:
-            x = _restrained(x, layout, own, beside)
+        x = error.added(x, (line - claimed).clamp_min(0)[..., None])
+        x = _restrained(x, layout, own, beside) if layout.distances.max() > layout.step else x
     elif not measurement.recipe.fixed:
         (rows,) = marked((line > _WORTH_A_TEST * claimed).flatten(1).any(1) & (x.cause == 0))
         if rows:
-            some = rows.take(x)
-            powers = _channel_power(some, known)
-            x = rows.put(x, _tested(estimate, measurement.select(rows), some, powers, held, own))
+            other = estimate(measurement.select(rows).without(held), anchors[:1])
+            x = rows.put(x, _tested(rows.take(x), other, layout, own))
     if horizons.max() > 1:
-        x = _faded(x, horizons, _channel_power(x, known))
-    return replace(x, channel=x.channel[:, :, :count], error=x.error[:, :, :count])
+        kept = _on_device(np.exp(-((horizons - 1).clip(0, 9) ** 2)), x)[:, None]
+        lost = (1 - kept.square()) * _powers(x.channel[:, :, [own, beside]]).mean(2)[
+            ..., None, None
+        ]
+        x = error.at_least(replace(x, channel=x.channel * kept[..., None, None]), lost)
+    return x.first(len(at))

@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered, from_atoms, has_flat_error
 from mtcpd_torch.auto.filters.wiener import Wiener
-from mtcpd_torch.auto.model.aperture import GROUP
 from mtcpd_torch.auto.model.atoms import Atoms
 from mtcpd_torch.auto.model.grid import Grid, per_grid
-from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.responses import atoms_at
+from mtcpd_torch.auto.model.responses import atoms_at, response_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
-from mtcpd_torch.auto.search.thresholds import Terms, base_threshold
+from mtcpd_torch.auto.search.thresholds import base_thresholds
 from mtcpd_torch.kernels.clusters import Shrinkage
 from mtcpd_torch.kernels.pursuit import threshold_offset
-from mtcpd_torch.numerics.algebra import kron, phasors
+from mtcpd_torch.numerics.rows import Rows, by_size
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
-from mtcpd_torch.result import Paths
-
-_MOST_LOST = 4.0
-"""The most that the directions lost to interference raise the claimed error."""
 
 _LOOSE = 0.3
 """For the error where little was observed, a derivative has this share of its path's variance."""
@@ -42,7 +33,7 @@ _MOST_OUTGROWTH = 10.0
 @per_grid
 def _margins(grid: Grid, ports: int, rules: Shrinkage) -> tuple[Tensor, Tensor]:
     """The base threshold `[b, 1]` beyond the noise of many gains, and the `odds` that follow."""
-    base = grid.each(lambda pattern: [base_threshold(grid, ports, pattern)])
+    base = base_thresholds(grid, ports)[:, None]
     margin = base - threshold_offset(ports)
     return margin, rules.odds * margin / base
 
@@ -107,68 +98,7 @@ def _updated(
 
 
 @bookkeeping
-def _path_figures(
-    xp: Any,
-    places: Numbers,
-    energy: Numbers,
-    start: Numbers,
-    gains: Numbers,
-    doppler: Numbers,
-    corner: Numbers,
-    count: Numbers,
-    antennas: int,
-    folds: int,
-) -> tuple[Numbers, ...]:
-    valid, earliest = energy > 0, start[:, None] - (1 - 1 / folds) / 4  # a term may slide outside
-    frequencies = ((places[..., :2] + 0.5) % 1 - 0.5) * valid[..., None]
-    delay = ((places[..., 2] - earliest) % 1 + earliest) * valid
-    first = (
-        xp.exp(1j * (places * corner[:, None]).sum(2)) * valid / (antennas * count[:, None]) ** 0.5
-    )
-    return frequencies, delay, gains * first[..., None], valid, doppler * valid
-
-
-def paths_of(
-    terms: Terms, gains: Tensor, doppler: Tensor | float, observation: Observation
-) -> Paths:
-    """The terms with their `gains[B, R, N]`, at phase 0 on the first antenna and subcarrier."""
-    grid = observation.grid
-    given = (observation.start, gains, doppler, grid.corner, grid.count, grid.antennas, grid.folds)
-    if grid.aperture is None:
-        x = Paths(*_path_figures(*terms, *given))
-        return replace(x, gains=x.gains.to(grid.dtype))
-
-    # An aperture's phases count from the caller's origin, which the wave reaches `further` later.
-    aperture = grid.aperture
-    places = terms.places * terms.places.new_tensor([0, 0, 1, 0, 0, 0])
-    x = Paths(*_path_figures(places[..., :3], terms.energy, *given))
-    direction, distance, further = aperture.from_origin(terms.places)
-    lowest = 1 - aperture.squint * (grid.subcarriers // 2)
-    gains = x.gains.to(grid.dtype) * phasors(-math.pi * lowest * further, grid.dtype)[..., None]
-    groups = torch.arange(aperture.groups, device=grid.device)
-    direction = direction * x.valid[..., None]
-    return replace(
-        x,
-        spatial_frequency=direction[..., 1:] / 2,
-        delay=x.delay + aperture.squint * further / 2 * x.valid,
-        gains=kron(gains, (terms.places[..., GROUP, None] == groups) * aperture.groups**0.5),
-        direction=direction,
-        distance=distance.masked_fill(~x.valid, 0),
-    )
-
-
-def _lost_aperture(precision: Tensor) -> Tensor:
-    """The geometric mean `[B, 1, 1, 1]` of the noise over the array's directions.
-
-    Paths hide in the noisy directions, and those near them are placed wrongly. The posterior
-    of the terms that were found knows nothing of either.
-    """
-    logarithm = torch.linalg.slogdet(precision).logabsdet / precision.shape[-1]
-    return (-logarithm).exp().clamp(1, _MOST_LOST).view(-1, 1, 1, 1)
-
-
-@bookkeeping
-def _whole_error(
+def _with_places(
     xp: Any,
     error: Numbers,
     freedom: Numbers,
@@ -211,10 +141,9 @@ def prior_variances(
     return variance, loose, rank, missed
 
 
-def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
-    """The estimate from the terms that were `found`, in noise of `level[B]`."""
+def _filter(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
     observation, terms = found.observation, found.terms
-    grid, ports = observation.grid, observation.ports
+    grid, ports, response = observation.grid, observation.ports, response_of(found.observation.grid)
     atoms = atoms_at(terms.places, terms.energy > 0, observation, derivatives=recipe.spread)
     wiener = Wiener(atoms, observation, level, found.products)
     variance, loose, rank, missed = prior_variances(found, wiener, atoms, level, recipe)
@@ -222,15 +151,23 @@ def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str)
     posterior = wiener.posterior(variance, not (gaps or has_flat_error(observation)))
     if gaps:
         posterior = wiener.loosened(posterior, loose)  # for the error where little was observed
-    gains = posterior.wanted.detach()[:, 0, : atoms.rank]
-    paths = (
-        paths_of(terms, gains, posterior.doppler, observation) if structure == "steering" else None
-    )
+    gains, paths = posterior.wanted.detach()[:, 0, : atoms.rank], None
+    if structure == "steering":
+        paths = response.paths(*terms, gains, posterior.doppler, observation.start)
     x = from_atoms(atoms, posterior, observation, level, structure, paths, found.chances)
 
     pilots = None if has_flat_error(observation) else grid.pilot_shares
-    figures = (x.error, x.freedom, rank.to(level), missed / observation.entries, pilots)
-    error, freedom = _whole_error(*figures, ports, grid.frequencies, atoms.kinds)
-    if observation.pooled is not None and observation.chains is None:
-        error = error * _lost_aperture(observation.pooled)
-    return x._replace(error=error, freedom=freedom, rank=rank)
+    figures = (x.variance, x.freedom, rank.to(level), missed / observation.entries, pilots)
+    variance, freedom = _with_places(*figures, ports, grid.frequencies, atoms.kinds)
+    return x._replace(variance=variance, freedom=freedom, rank=rank)
+
+
+def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:
+    """The estimate from the terms that were `found`, in noise of `level[B]`."""
+    observation, kinds = found.observation, 1 + len(found.observation.grid.modes)
+
+    def work(rows: Rows, rank: int) -> Filtered:
+        return _filter(*rows.take((found.first(rank), level)), recipe, structure)
+
+    ranks = found.terms.energy.count_nonzero(1)
+    return by_size(work, ranks, lambda rank: Wiener.bytes(observation, rank, kinds * rank))

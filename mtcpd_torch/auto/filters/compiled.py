@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.filters.clusters import paths_of
-from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, has_flat_error, no_paths
+from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, has_flat_error
 from mtcpd_torch.auto.model import tables, waves
-from mtcpd_torch.auto.model.responses import core_of
+from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found
 from mtcpd_torch.auto.search.thresholds import base_threshold
@@ -23,9 +22,9 @@ def core_for(found: Found) -> ModuleType | None:
     """The compiled core, if it can filter these terms."""
     observation, grid = found.observation, found.observation.grid
     suits = found.products is not None and has_flat_error(observation) and grid.layout.at is None
-    if not suits or grid.aperture is not None or is_tracked(observation.y):
-        return None
-    return core_of(observation)
+    response = response_of(grid)
+    suits = suits and response.filters_compiled and not is_tracked(observation.y)
+    return response.core(observation) if suits else None
 
 
 def filter_clusters(
@@ -64,9 +63,7 @@ def filter_clusters(
         shares,
         rank.astype(np.int64),
     )
-    paths = (
-        no_paths(observation)
-        if structure != "steering"
-        else paths_of(terms, torch.from_numpy(x.gains), 0.0, observation)
-    )
+    paths = None
+    if structure == "steering":
+        paths = response_of(grid).paths(*terms, torch.from_numpy(x.gains), 0.0, observation.start)
     return Filtered._make([*map(torch.from_numpy, arrays), paths])

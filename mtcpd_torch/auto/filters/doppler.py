@@ -17,12 +17,11 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.numerics.algebra import from_planes, phasors, planes, power
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
-
-Times = tuple[float, ...]
 
 _WIDTHS = (0, 0.003, 0.01, 0.025, 0.05, 0.1, 0.17, 0.28, 0.45, 0.7)
 """The standard deviations of Gaussian spectra, in cycles over the root of step times duration."""

@@ -1,4 +1,4 @@
-"""An estimate under one explanation, and the blend of two."""
+"""An estimate under one explanation."""
 
 from __future__ import annotations
 
@@ -9,20 +9,13 @@ from torch import Tensor
 
 from mtcpd_torch.auto.filters.wiener import Posterior
 from mtcpd_torch.auto.model.atoms import Atoms
-from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.waves import array_powers
 from mtcpd_torch.numerics.batching import is_tracked
-from mtcpd_torch.numerics.rows import Rows, marked
+from mtcpd_torch.numerics.rows import Rows
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.result import Paths
 
 STRUCTURES = ("steering", "free", "diffuse")
-
-_PATHLESS = 0.8
-"""An estimate reports its paths until one without any takes this share of it."""
-
-_MIXED = ("misfit", "error", "freedom", "profile", "shares")
 
 
 class Filtered(NamedTuple):
@@ -31,12 +24,12 @@ class Filtered(NamedTuple):
     channel: Tensor  # [B, S, A, N, M, K]
     fitted: Tensor  # [B, T, N, M, P]: what it makes of the data
     misfit: Tensor  # [B, T, P]: the weighted energy of what it leaves of each pilot
-    error: Tensor  # [B, S, A, K]: the variance per entry
+    variance: Tensor  # [B, S, A, K]: of the error per entry, if the explanation is right
     profile: Tensor  # [B, N, M]: how that varies over the antennas, with mean 1
     freedom: Tensor  # [B]: the degrees of freedom that it takes from the data
     shares: Tensor  # [B, 3]: the energy in each of STRUCTURES
     rank: Tensor  # [B]
-    paths: Paths
+    paths: Paths | None
 
     def against(self, observation: Observation) -> Filtered:
         """The same, with the misfit that its `fitted` has there."""
@@ -49,16 +42,6 @@ def overwritten(whole: Filtered, rows: Rows, part: Filtered) -> Filtered:
         return rows.put(whole, part)
     rest = rows.put(*(x._replace(channel=x.channel[:, :0]) for x in (whole, part)))
     return rest._replace(channel=rows.write(whole.channel, part.channel))
-
-
-def no_paths(observation: Observation) -> Paths:
-    batch, _, ports, _, _ = observation.y.shape
-    nothing = observation.start.new_zeros(batch, 0)
-    aperture = observation.grid.layout.aperture
-    vectors = nothing[..., None].expand(-1, -1, 3)
-    gains = observation.y.new_zeros(batch, 0, ports)
-    located = () if aperture is None else (vectors, nothing)
-    return Paths(vectors[..., :2], nothing, gains, nothing > 0, nothing, *located)
 
 
 def has_flat_error(observation: Observation) -> bool:
@@ -126,81 +109,16 @@ def from_atoms(
     same = grid.layout.at is None and grid.streams == 1
     fitted = grid.pick(channel[:, 0]) if same else atoms.synthesise(posterior.gains)
     kept, index = observation.kept(fitted), STRUCTURES.index(structure)
-    energies = array_powers(grid, atoms.kinds)
+    energies = atoms.array_powers
     profile, shares = _profile_and_shares(kept, posterior.own, atoms.present, energies, index)
     return Filtered(
         channel=channel,
         fitted=fitted,
         misfit=observation.misfit(fitted),
-        error=error * (level / antennas).view(-1, 1, 1, 1),
+        variance=error * (level / antennas).view(-1, 1, 1, 1),
         profile=profile.expand(-1, ports, -1),
         freedom=posterior.freedom,
         shares=shares,
         rank=torch.zeros_like(level, dtype=torch.int64),
-        paths=paths or no_paths(observation),
+        paths=paths,
     )
-
-
-def best_share(first: Numbers, second: Numbers, distance: Numbers) -> Numbers:
-    """The share a of the second of two estimates that gives their mixture the least risk.
-
-    With their risks and their squared distance, that is `(1 - a) first + a second - a (1 - a)
-    distance`. Every mixture in `auto` follows this rule.
-    """
-    return ((first - second + distance) / (2 * distance)).clip(0, 1)
-
-
-@bookkeeping
-def _mixture(
-    _: Any,
-    distances: Numbers,
-    level: Numbers,
-    entries: Numbers,
-    closest: Numbers,
-    band: Numbers,
-    *figures: Numbers,
-) -> tuple[Numbers, ...]:
-    """The share `[B]` of the second estimate, and the `_MIXED` figures of both, mixed."""
-    first, second = figures[: len(_MIXED)], figures[len(_MIXED) :]
-
-    def risk(misfit: Numbers, error: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
-        error = (error.sum(1) * band[:, None]).sum(2)
-        claimed = entries / (closest / error.clip(1e-30)).sum(1)  # a harmonic mean
-        return (misfit.sum((1, 2)) + claimed) / level + freedom
-
-    distance = distances.sum((1, 2)) / level
-    share = best_share(risk(*first), risk(*second), distance + 5e-7)
-    weights = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
-    misfit, *rest = ((1 - w) * a + w * b for w, a, b in zip(weights, first, second, strict=True))
-    return share, (misfit - weights[0] * (1 - weights[0]) * distances).clip(0), *rest
-
-
-def blend(first: Filtered, second: Filtered, observation: Observation, level: Tensor) -> Filtered:
-    """The mixture `(1 - a) first + a second` of least estimated error.
-
-    By Stein's estimate, that error is `|y - fitted|^2 + 2 freedom`. Half of the second term is
-    replaced by the claimed error, which also counts what a search overfits and what is filled in.
-    """
-    distances = observation.powers(second.fitted - first.fitted)
-    figures = [getattr(x, name) for x in (first, second) for name in _MIXED]
-    given = (
-        level,
-        observation.entries,
-        observation.grid.closest_shares,
-        observation.grid.band_shares,
-    )
-    share, *mixed = _mixture(distances, *given, *figures)
-    weight = share.to(first.fitted.dtype)
-    result = first._replace(
-        channel=torch.lerp(first.channel, second.channel, per_sample(weight, 6)),
-        fitted=torch.lerp(first.fitted, second.fitted, per_sample(weight, 5)),
-        **dict(zip(_MIXED, mixed, strict=True)),
-    )
-    if second.paths is first.paths and second.rank is first.rank:
-        return result
-    enough = 0.5 if second.paths.valid.shape[1] else _PATHLESS
-    (rows,) = marked((share > enough) & (second.rank > 0))
-    if not rows:
-        return result
-    rank, paths = rows.put((first.rank, first.paths), rows.take((second.rank, second.paths)))
-    return result._replace(rank=rank, paths=paths)

@@ -1,9 +1,9 @@
-"""The filter over the antennas, for an estimate that was made without the array."""
+"""From an estimate that was made without the array, or without its gains, back to the antennas."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.kernels import scatter
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.chance import median
-from mtcpd_torch.numerics.linear import eigh
+from mtcpd_torch.numerics.linear import eigh, inverse
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
@@ -28,11 +28,80 @@ def mapped(x: Filtered, matrix: Tensor) -> Filtered:
 
 
 def with_antennas(x: Filtered, antennas: int) -> Filtered:
-    """Undo the layout of `Observation.without_array`."""
+    """Undo the layout of `Free`."""
     channel, fitted = (t.squeeze(-2).unflatten(-2, (-1, antennas)) for t in (x.channel, x.fitted))
     profile = x.profile.reshape(len(channel), -1, antennas)
-    paths = replace(x.paths, gains=x.paths.gains[..., : profile.shape[1]])
-    return x._replace(channel=channel, fitted=fitted, profile=profile, paths=paths)
+    return x._replace(channel=channel, fitted=fitted, profile=profile)
+
+
+def times_gains(x: Filtered, gains: Tensor) -> Filtered:
+    """Undo `Observation.over_gains`. The `gains[B, polarisations, M]` take a freedom each."""
+    freedom = x.freedom + gains[0].numel()
+    gains = gains.repeat(1, x.profile.shape[1] // gains.shape[1], 1)
+    profile = x.profile * power(gains)
+    scale = profile.mean((1, 2))
+    growth = scale * (freedom / x.freedom.clamp_min(1)).sqrt()
+    return x._replace(
+        channel=x.channel * gains[:, None, None, :, :, None],
+        fitted=x.fitted * gains[:, None, :, :, None],
+        variance=x.variance * growth.view(-1, 1, 1, 1),
+        profile=profile / scale[:, None, None],
+        freedom=freedom,
+    )
+
+
+class Free(NamedTuple):
+    """Free vectors over the array: the whitened antennas, as further ports of a single one."""
+
+    observation: Observation
+    antennas: int
+    whitener: Tensor | None = None  # [B, M, M]
+    colouring: Tensor | None = None  # its inverse, whose columns are orthogonal
+
+    @classmethod
+    def of(cls, x: Observation) -> Free:
+        weights, whitener, colouring = x.weights, None, None
+        if x.pooled is not None and x.precision is not None and weights is not None:
+            values, vectors = eigh(x.pooled)
+            roots = values.maximum(values[:, -1:] * torch.finfo(values.dtype).eps).sqrt()[:, None]
+            whitener, colouring = (vectors * roots).mH, vectors / roots
+            # One weight must serve all directions, so each class gets that of its mean variance.
+            whitened = matmul(matmul(colouring.mH[:, None], x.precision), colouring[:, None])
+            variances = inverse(whitened).diagonal(dim1=-2, dim2=-1).real.mean(-1)
+            weights = weights / variances[..., None, None]
+        weights = None if weights is None else weights.sum(1, keepdim=True)
+        y, grid = _as_ports(x.y, whitener), x.grid.changed(panel=(1, 1))
+        flat = replace(x, y=y, grid=grid, weights=weights, precision=None)
+        return cls(flat, x.grid.antennas, whitener, colouring)
+
+    def restored(self, x: Filtered) -> Filtered:
+        """An estimate for the `observation`, at the antennas."""
+        x = with_antennas(x, self.antennas)
+        return x if self.colouring is None else mapped(x, self.colouring)
+
+    def each_stream(self, x: Filtered, whole: Observation) -> list[Tensor]:
+        """Each stream's part of the data of `whole`, laid out as the `observation`.
+
+        Where its weights are low it is replaced by the estimate `x`, and so are the other streams.
+        """
+        grid, weights = whole.grid, self.observation.weights
+
+        def flat(y: Tensor) -> Tensor:
+            y = y if grid.unweighted else y * grid.pilots.any(1)[:, None, None, None]
+            return _as_ports(y.detach(), self.whitener)
+
+        rest = flat(whole.y - x.fitted)
+        rest = rest if weights is None else rest * weights[:, 0, :, None, None].clamp_max(1)
+        if grid.streams == 1:
+            return [flat(x.fitted) + rest]
+        channels = grid.pick(x.channel[:, :, grid.nearest_wanted]).unbind(1)
+        codes = grid.pick(grid.codes[None])[:, :, None, None, None].unbind(1)
+        return [flat(own) + rest * code.conj() for own, code in zip(channels, codes, strict=True)]
+
+
+def _as_ports(y: Tensor, whitener: Tensor | None) -> Tensor:
+    y = y if whitener is None else matmul(whitener[:, None, None], y)
+    return y.flatten(2, 3)[:, :, :, None]
 
 
 @bookkeeping
@@ -72,11 +141,11 @@ def shrunk(x: Filtered, observation: Observation, level: Tensor) -> Filtered:
         tall = fitted.movedim(3, 1).flatten(2).to(torch.complex128)
         squares, right = eigh(tall.mH @ tall)
         vectors = torch.nn.functional.normalize(tall @ right, dim=1, eps=1e-100)
-    figures = (level, squares, x.freedom, x.error, observation.entries)
+    figures = (level, squares, x.freedom, x.variance, observation.entries)
     gains, freedom, error = _shrinkage(*figures, antennas)
     vectors = vectors.to(grid.dtype)
     result = mapped(mapped(x, vectors.mH), vectors * gains[:, None]).against(observation)
-    return result._replace(freedom=freedom, error=error)
+    return result._replace(freedom=freedom, variance=error)
 
 
 def coloured(x: Filtered, colouring: Tensor) -> Filtered:
@@ -85,7 +154,7 @@ def coloured(x: Filtered, colouring: Tensor) -> Filtered:
     That amplifies the error in the noisy directions, so each of those is shrunk by its own SNR.
     """
     variances = energy(colouring.mT)
-    error = x.error.mean((1, 2, 3))[:, None]
+    error = x.variance.mean((1, 2, 3))[:, None]
     seen = power(x.channel.detach()).mean((1, 2, 3, 5))
     noisy = variances > _NOISY * median(variances, 1)
     gains = torch.where(noisy, (1 - error / seen.clamp_min(1e-30)).clamp_min(0), 1)
@@ -94,6 +163,6 @@ def coloured(x: Filtered, colouring: Tensor) -> Filtered:
     profile = (power(colouring) * (errors / variances)[:, None]).sum(2)
     scale = profile.mean(1)
     return mapped(x, colouring * gains[:, None])._replace(
-        error=x.error * scale.view(-1, 1, 1, 1),
+        variance=x.variance * scale.view(-1, 1, 1, 1),
         profile=(profile / scale[:, None])[:, None].expand_as(x.profile),
     )

@@ -18,9 +18,9 @@ from torch import Tensor
 
 from mtcpd_torch import kernels
 from mtcpd_torch.auto.filters import doppler
-from mtcpd_torch.auto.model.aperture_atoms import band_of, squints
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.squint import band_of, squints
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.batching import is_tracked, with_gradient_of
 from mtcpd_torch.numerics.linear import conjugate_gradients, inverse_root

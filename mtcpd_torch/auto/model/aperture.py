@@ -81,7 +81,11 @@ class Aperture:
         on_sphere: whether the directions are kept at unit length.
         turns: the number of ways in which a direction can change.
         bend: the usual phase per unit of curvature, or 0 if all waves are plane.
+        transit: the time that a wave takes to cross it, in units of 1 / (2 subcarrier spacing).
+        derivatives: the numbers of its J modes, which count from 3 on.
     """
+
+    coordinates = COORDINATES
 
     def __init__(
         self,
@@ -122,6 +126,7 @@ class Aperture:
         bend = math.pi / 2 * float(np.std(self.positions[:, 0] ** 2))
         curved = bend > _SHOWS_DISTANCE * self.diameter and len(positions) > self.turns + 3
         self.bend = bend if near_field and curved else 0.0
+        self.transit, self.derivatives = squint * self.diameter, [*range(3, 3 + self.modes)]
 
     @property
     def spreads(self) -> tuple[float, ...]:

@@ -2,57 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model import squint
-from mtcpd_torch.auto.model.aperture import CURVATURE, Aperture, Wavefronts
+from mtcpd_torch.auto.model import aperture_tables, waves
+from mtcpd_torch.auto.model.aperture import CURVATURE, Wavefronts
 from mtcpd_torch.auto.model.atoms import Atoms
-from mtcpd_torch.auto.model.grid import Grid, per_grid
+from mtcpd_torch.auto.model.squint import aperture_of, band_of, positions_of
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import cached
-
-_SQUINT_ERROR = {torch.complex64: 3e-4, torch.complex128: 1e-8}
-"""What the interpolation may leave. A strong sample is worked on in complex128."""
-
-
-class Band(NamedTuple):
-    """See `squint`. A product of two responses is a polynomial that needs 2Q - 1 nodes."""
-
-    ratios: Tensor  # [Q]
-    basis: Tensor  # [Q, K]
-    finer: Tensor  # [2Q - 1, Q]: from the Q nodes to those
-    finer_basis: Tensor  # [b, 2Q - 1, P]
-
-
-def aperture_of(grid: Grid) -> Aperture:
-    assert grid.aperture is not None
-    return grid.aperture
-
-
-@per_grid
-def positions_of(grid: Grid) -> Tensor:
-    return send(aperture_of(grid).positions, grid.device)
-
-
-@per_grid
-def band_of(grid: Grid) -> Band:
-    aperture = aperture_of(grid)
-    size = grid.subcarriers
-    real = grid.dtype.to_real()
-    count = squint.needed(aperture, size, _SQUINT_ERROR[grid.dtype])
-    ratios, basis = (send(x, grid.device) for x in squint.over_band(count, aperture, size))
-    finer = send(squint.lagrange(count, squint.nodes_of(2 * count - 1)).T.copy(), grid.device)
-    finer_basis = send(squint.over_band(2 * count - 1, aperture, size).basis, grid.device)
-    return Band(ratios, basis.to(real), finer.to(grid.dtype), grid.pick(finer_basis[None].to(real)))
-
-
-def squints(grid: Grid) -> bool:
-    """Whether the response changes over the band by more than the precision can ignore."""
-    return grid.aperture is not None and len(band_of(grid).ratios) > 1
 
 
 class ApertureAtoms(Atoms):
@@ -60,6 +18,9 @@ class ApertureAtoms(Atoms):
 
     So there are S Q R tones. A derivative over the array is the wave times a ramp of its own.
     """
+
+    weight_tables = staticmethod(aperture_tables.weight_tables)
+    table_rows = aperture_tables.ROWS
 
     @cached
     def _fronts(self) -> Wavefronts:
@@ -89,6 +50,13 @@ class ApertureAtoms(Atoms):
     def arrays(self) -> Tensor:
         return self._with_kinds(self._responses[:, self._responses.shape[1] // 2])
 
+    @property
+    def array_powers(self) -> Tensor:
+        return waves.array_powers(self._grid, 1).expand(self.kinds, -1)
+
+    def variance(self, root: Tensor) -> Tensor:
+        return self._variance(root)
+
     def _array_gram(self) -> Tensor:
         return matmul(self.arrays, self.arrays.mH)
 
@@ -107,7 +75,7 @@ class ApertureAtoms(Atoms):
     def synthesis_tones(self) -> Tensor:
         return self._at_nodes(self.tones, band_of(self._grid).basis[None])
 
-    def gram(self) -> Tensor:
+    def _whole_gram(self) -> Tensor:
         """The sum over the finer nodes of `Atoms.gram`, each weighted by its basis function."""
         band, weights = band_of(self._grid), self._observation.weights
         responses = matmul(band.finer, self._responses.flatten(2)).unflatten(2, (self.rank, -1))

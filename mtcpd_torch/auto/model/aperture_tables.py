@@ -9,11 +9,10 @@ import numpy as np
 import torch
 
 from mtcpd_torch.auto.model import tables
-from mtcpd_torch.auto.model.aperture_atoms import ApertureAtoms, aperture_of, band_of, squints
-from mtcpd_torch.auto.model.atoms import CompiledAtoms
 from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.auto.model.squint import aperture_of, band_of, squints
 from mtcpd_torch.auto.model.tables import plain
 from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.kernels import pursuit
@@ -59,16 +58,6 @@ def weight_tables(observation: Observation) -> pursuit.Weights:
         result = result._replace(spread=tables.point_spread(weights, grid, 2, wide=True))
     ramps = np.zeros((2, 1 + len(geometry.floors), 1), result.ramps.dtype)
     return result._replace(ramps=ramps, parts=2, geometry=geometry)
-
-
-class CompiledApertureAtoms(CompiledAtoms, ApertureAtoms):
-    """`CompiledAtoms` on an aperture."""
-
-    def _tables(self) -> tuple[pursuit.Weights, Array]:
-        table = np.zeros((len(self.places), max(ROWS) + 1, self.rank))
-        table[:, ROWS] = self.places.numpy().swapaxes(1, 2)
-        table[:, DELAY] *= tables.in_taps(self._grid)[DELAY]
-        return weight_tables(self._observation), table
 
 
 @lru_cache(maxsize=8)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import Any
+from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model import tables, waves
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.kernels.pursuit import Array, Weights
+from mtcpd_torch.kernels.pursuit import DELAY, Array, Weights
 from mtcpd_torch.numerics.algebra import constant, planes, power
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.precision import matmul
@@ -29,15 +30,25 @@ class Atoms:
     The first kind is the wave itself. With `derivatives`, one more follows for each of
     `Grid.modes`. Atom j R + r is kind j of term r.
     The atoms of a term that is not `present[B, R]` are zero. By default, all are present.
+    A compiled `core` gives the costly products, and needs the present terms first.
     """
+
+    weight_tables = staticmethod(tables.weight_tables)
+    table_rows: ClassVar = [0, 1, 2]
+    """The row of the core's table of terms for each coordinate of a place."""
 
     lattice: tuple[Tensor, Tensor] | None = None
     """For taps on one antenna: the index `[B, R]` of each, and the delay `[b, L]` of each index."""
 
     def __init__(
-        self, places: Tensor, present: Tensor | None, observation: Observation, derivatives: bool
+        self,
+        places: Tensor,
+        present: Tensor | None,
+        observation: Observation,
+        derivatives: bool,
+        core: ModuleType | None = None,
     ) -> None:
-        self._observation = observation
+        self._observation, self._core = observation, core
         self.places = places
         self._masked = present is not None
         everywhere = constant(True, torch.bool, places.device).expand(places.shape[:2])
@@ -46,6 +57,14 @@ class Atoms:
         self.modes = grid.modes if derivatives else []
         self.kinds, self.rank = 1 + len(self.modes), places.shape[1]
         self._plain = self.kinds - (2 in self.modes)  # the kinds on the first R tones
+
+    @cached
+    def _terms(self) -> tuple[Weights, Array, Array]:
+        """For the core: the weights, and each sample's table of terms and their number."""
+        table = np.zeros((len(self.places), max(self.table_rows) + 1, self.rank))
+        table[:, self.table_rows] = self.places.numpy().swapaxes(1, 2)
+        table[:, DELAY] *= tables.in_taps(self._grid)[DELAY]
+        return self.weight_tables(self._observation), table, self.present.numpy().sum(1)
 
     @cached
     def _phasors(self) -> Tensor:
@@ -85,6 +104,11 @@ class Atoms:
         """If the waves may be spherical: the index of that mode, and how far `[B, R]` each is."""
         return None
 
+    @property
+    def array_powers(self) -> Tensor:
+        """The energy `[J, M]` of each kind on each antenna."""
+        return waves.array_powers(self._grid, self.kinds)
+
     def _array_gram(self) -> Tensor:
         return _real_gram(self.arrays)
 
@@ -99,6 +123,9 @@ class Atoms:
 
         On even pilots in white noise it is real.
         """
+        return self._core.gram(*self._terms, self.kinds) if self._core else self._whole_gram()
+
+    def _whole_gram(self) -> Tensor:
         return self._gram(self.arrays, self._observation.weights, real=True)
 
     def _gram(self, arrays: Tensor, weights: Tensor | None, real: bool) -> Tensor:
@@ -150,10 +177,13 @@ class Atoms:
 
         If `everywhere`, it is given on all K subcarriers.
         """
-        batch, snapshots, _, ports = gains.shape
-        tones = self.synthesis_tones if everywhere else self.synthesis_probes
-        total = matmul(self.spatial(gains), tones)
-        return total.view(batch, snapshots, ports, self._grid.antennas, -1)
+        grid, shape = self._grid, (*gains.shape[:2], gains.shape[3], self._grid.antennas, -1)
+        if self._core is None or is_tracked(gains):
+            tones = self.synthesis_tones if everywhere else self.synthesis_probes
+            return matmul(self.spatial(gains), tones).view(shape)
+        given = (gains.transpose(1, 2).flatten(2), tables.band(grid))
+        total = self._core.channel(*self._terms, *given, (grid.antennas, grid.subcarriers))
+        return total.view(shape) if everywhere else grid.pick(total.view(shape))
 
     def _per_tone(self, x: Tensor) -> Tensor:
         """Sum the kinds of `x[B, J, R, ...]` that share their tones, into `[B, R or 2 R, ...]`."""
@@ -166,10 +196,15 @@ class Atoms:
 
         `root[B, J R, J R]` is lower triangular.
         """
-        covariance = matmul(root.mH, root)
         if self.lattice is not None:
-            return self._variance_by_lag(covariance, *self.lattice)
-        weights = covariance * self._array_gram()
+            return self._variance_by_lag(matmul(root.mH, root), *self.lattice)
+        if self._core is None:
+            return self._variance(root)
+        grid = self._grid
+        return self._core.variance(*self._terms, root, tables.band(grid), grid.subcarriers)
+
+    def _variance(self, root: Tensor) -> Tensor:
+        weights = matmul(root.mH, root) * self._array_gram()
         shape = (self.kinds, self.rank)
         for _ in range(2):
             weights = self._per_tone(weights.unflatten(1, shape)).mT
@@ -192,38 +227,6 @@ class Atoms:
         plain, moving = (x.sum(2, keepdim=True) for x in each.tensor_split([self._plain], 2))
         total = plain + moving * power(waves.band_ramps(self._grid)[:, 1])
         return total / self._grid.count[:, None, None]
-
-
-class CompiledAtoms(Atoms):
-    """The same, with the costly products from the compiled `core`. The present terms come first."""
-
-    def __init__(self, core: ModuleType, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._core, self._terms = core, (*self._tables(), self.present.numpy().sum(1))
-
-    def _tables(self) -> tuple[Weights, Array]:
-        """The weights, and the table of terms of each sample."""
-        places = (self.places.numpy() * tables.in_taps(self._grid)).swapaxes(1, 2)
-        return tables.weight_tables(self._observation), tables.plain(places)
-
-    def gram(self) -> Tensor:
-        return self._core.gram(*self._terms, self.kinds)
-
-    def synthesise(self, gains: Tensor, everywhere: bool = False) -> Tensor:
-        if is_tracked(gains):
-            return super().synthesise(gains, everywhere)
-        grid, (batch, snapshots, _, ports) = self._grid, gains.shape
-        given = (gains.transpose(1, 2).flatten(2), tables.band(grid))
-        total = self._core.channel(*self._terms, *given, (grid.antennas, grid.subcarriers))
-        total = total.view(batch, snapshots, ports, grid.antennas, -1)
-        return total if everywhere else grid.pick(total)
-
-    def variance(self, root: Tensor) -> Tensor:
-        if self.lattice is not None or self._grid.aperture is not None:
-            return super().variance(root)
-        return self._core.variance(
-            *self._terms, root, tables.band(self._grid), self._grid.subcarriers
-        )
 
 
 def by_group(x: Tensor, groups: int) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.model.aperture import COORDINATES, Aperture
+from mtcpd_torch.auto.model.aperture import Aperture
 from mtcpd_torch.auto.model.codebook import Codebook, codebook_of
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.panel import Panel, panel_of
@@ -103,15 +103,14 @@ class Grid:
         given = (self.subcarriers, self.cells, self.dtype, self.device)
         return codebook_of(self.aperture, *given, torch.is_inference_mode_enabled())
 
+    @cached
+    def array(self) -> Panel | Aperture:
+        return self.aperture or self.panel
+
     @property
     def spreads(self) -> tuple[float, ...]:
         """See `Panel.spreads`."""
-        return (self.aperture or self.panel).spreads
-
-    @property
-    def coordinates(self) -> int:
-        """The numbers that make up a term's place. The third is its delay."""
-        return 3 if self.aperture is None else COORDINATES
+        return self.array.spreads
 
     @cached
     def antennas(self) -> int:
@@ -267,10 +266,8 @@ class Grid:
 
         Where a squint moves antennas by whole taps, those are the taps of the whole band.
         """
-        slots = self.kind.slots
-        aperture = self.aperture
-        unit = self.folds // self.kind.stride
-        if aperture is not None and aperture.squint * self.subcarriers * aperture.diameter >= 1:
+        slots, unit = self.kind.slots, self.folds // self.kind.stride
+        if self.array.transit * self.subcarriers >= 1:
             slots = math.ceil(self.subcarriers / self.kind.stride)
         return fast_length(math.ceil(self.kind.oversampling * slots / unit)) * self.folds
 
@@ -322,18 +319,13 @@ class Grid:
 
     @cached
     def modes(self) -> list[int]:
-        """Which of X, Y and the delay have an extent, and so a derivative.
-
-        An aperture has derivatives of its own, which count from 3 on and stand first.
-        """
-        if self.aperture is not None:
-            return [*range(3, 3 + self.aperture.modes), *[2] * self.kind.resolves]
-        return [mode for mode, x in enumerate((*self.panel.spreads, self.kind.resolves)) if x]
+        """The derivatives of a wave: those over the array, and then 2 for the delay."""
+        return [*self.array.derivatives, *[2] * self.kind.resolves]
 
     @cached
     def frequencies(self) -> int:
         """The real parameters in the place of a plane wave."""
-        return len(self.modes) - bool(self.aperture and self.aperture.bend)
+        return len(self.modes) - bool(self.array.bend)
 
     @cached
     def strides(self) -> Tensor:

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.aperture import Aperture
 
+Times = tuple[float, ...]
+
 WINDOW = 16
 """A long sequence is estimated in windows of this many snapshots."""
 
@@ -37,8 +39,8 @@ class Layout:
     """
 
     panel: tuple[int, int]
-    times: tuple[float, ...] = (0.0,)
-    at: tuple[float, ...] | None = None
+    times: Times = (0.0,)
+    at: Times | None = None
     shifts: tuple[int, ...] = (0,)
     divisions: int = 1
     start: float | None = None
@@ -46,8 +48,12 @@ class Layout:
     aperture: Aperture | None = None
 
     @property
-    def wanted(self) -> tuple[float, ...]:
+    def wanted(self) -> Times:
         return self.times if self.at is None else self.at
+
+    def wanting(self, at: Times) -> Layout:
+        """The same with the times `at` wanted."""
+        return self if at == self.wanted else replace(self, at=None if at == self.times else at)
 
     @property
     def distances(self) -> NDArray[np.float64]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,10 +10,11 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.codebook import Codebook
 from mtcpd_torch.auto.model.grid import Grid, per_grid
+from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.numerics.algebra import energy, inner, planes, power, summed_power
 from mtcpd_torch.numerics.batching import is_tracked
-from mtcpd_torch.numerics.linear import eigh, inverse
+from mtcpd_torch.numerics.linear import inverse
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows
 from mtcpd_torch.numerics.small import cached
@@ -107,6 +109,14 @@ class Observation:
             return self
         chosen = rows.take({name: getattr(self, name) for name in _PER_SAMPLE})
         return replace(self, grid=self.grid.select(rows), **chosen)
+
+    def wanting(self, at: Times | None) -> Observation:
+        """The same for other wanted times, with all that was worked out of it."""
+        if at == self.grid.layout.at:
+            return self
+        other = copy(self)
+        vars(other)["grid"] = self.grid.changed(at=at)
+        return other
 
     def detach(self) -> Observation:
         return replace(self, y=self.y.detach()) if is_tracked(self.y) else self
@@ -249,24 +259,3 @@ class Observation:
         near = (own < _MOST_UNDERRATED * averaged).all(2, keepdim=True)
         precision = torch.diag_embed(torch.where(near, averaged, own))
         return replace(self, precision=precision.to(self.y.dtype))
-
-    def without_array(self) -> tuple[Observation, Tensor | None]:
-        """The whitened antennas as further ports of a single one, and `[B, M, M]` to undo that."""
-        y, weights, colouring = self.y, self.weights, None
-        if self.pooled is not None and self.precision is not None and weights is not None:
-            values, vectors = eigh(self.pooled)
-            roots = values.maximum(values[:, -1:] * torch.finfo(values.dtype).eps).sqrt()[:, None]
-            y = matmul((vectors * roots).mH[:, None, None], y)
-            colouring = vectors / roots
-            # One weight must serve all directions, so each class gets that of its mean variance.
-            whitened = matmul(matmul(colouring.mH[:, None], self.precision), colouring[:, None])
-            variances = inverse(whitened).diagonal(dim1=-2, dim2=-1).real.mean(-1)
-            weights = weights / variances[..., None, None]
-        flat = replace(
-            self,
-            y=y.flatten(2, 3)[:, :, :, None],
-            grid=self.grid.changed(panel=(1, 1)),
-            weights=None if weights is None else weights.sum(1, keepdim=True),
-            precision=None,
-        )
-        return flat, colouring

@@ -23,11 +23,15 @@ class Panel:
         spreads: the variance of the positions along X and Y, which sets the resolution.
         ramps: `[kinds, M]`, the factors that turn `phasors` into the unit response, and into its
             derivative along each axis with an extent, per radian at one standard deviation.
+        derivatives: those axes.
     """
+
+    coordinates, searched, transit, bend, turns = 3, 1.0, 0.0, 0.0, 0  # as for an `Aperture`
 
     def __init__(self, sizes: tuple[int, int], dtype: torch.dtype, device: torch.device) -> None:
         self.sizes, self._dtype = sizes, dtype
         self.spreads = tuple((size * size - 1) / 12 for size in sizes)
+        self.derivatives = [axis for axis, size in enumerate(sizes) if size > 1]
         x, y = (centred(size, device) for size in sizes)
         positions = torch.stack([kron(x, torch.ones_like(y)), kron(torch.ones_like(x), y)])
         self._rates = 2 * math.pi * positions

@@ -12,17 +12,55 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+from torch import Tensor
 
 from mtcpd_torch.auto.model.aperture import Aperture
+from mtcpd_torch.auto.model.grid import Grid, per_grid
+from mtcpd_torch.numerics.rows import send
 
 MOST_NODES = 64
 
+_SQUINT_ERROR = {torch.complex64: 3e-4, torch.complex128: 1e-8}
+"""What the interpolation may leave. A strong sample is worked on in complex128."""
 
-class Nodes(NamedTuple):
-    ratios: NDArray[np.float64]  # [Q]
-    basis: NDArray[np.float64]  # [Q, K]
+
+class Band(NamedTuple):
+    """A product of two responses is a polynomial that needs 2Q - 1 nodes."""
+
+    ratios: Tensor  # [Q]
+    basis: Tensor  # [Q, K]
+    finer: Tensor  # [2Q - 1, Q]: from the Q nodes to those
+    finer_basis: Tensor  # [b, 2Q - 1, P]
+
+
+def aperture_of(grid: Grid) -> Aperture:
+    assert grid.aperture is not None
+    return grid.aperture
+
+
+@per_grid
+def positions_of(grid: Grid) -> Tensor:
+    return send(aperture_of(grid).positions, grid.device)
+
+
+@per_grid
+def band_of(grid: Grid) -> Band:
+    aperture = aperture_of(grid)
+    size = grid.subcarriers
+    real = grid.dtype.to_real()
+    count = needed(aperture, size, _SQUINT_ERROR[grid.dtype])
+    ratios, basis = (send(x, grid.device) for x in over_band(count, aperture, size))
+    finer = send(lagrange(count, nodes_of(2 * count - 1)).T.copy(), grid.device)
+    finer_basis = send(over_band(2 * count - 1, aperture, size)[1], grid.device)
+    return Band(ratios, basis.to(real), finer.to(grid.dtype), grid.pick(finer_basis[None].to(real)))
+
+
+def squints(grid: Grid) -> bool:
+    """Whether the response changes over the band by more than the precision can ignore."""
+    return grid.aperture is not None and len(band_of(grid).ratios) > 1
 
 
 def lagrange(count: int, x: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -35,12 +73,12 @@ def nodes_of(count: int) -> NDArray[np.float64]:
     return legendre.leggauss(count)[0]
 
 
-def over_band(count: int, aperture: Aperture, subcarriers: int) -> Nodes:
-    """So many nodes over a band whose subcarrier K // 2 is at the carrier."""
+def over_band(count: int, aperture: Aperture, subcarriers: int) -> tuple[NDArray[np.float64], ...]:
+    """The ratios `[Q]` and the basis `[Q, K]`, with subcarrier K // 2 at the carrier."""
     middle = (subcarriers - 1) / 2
     offsets = nodes_of(count) * subcarriers / 2 + middle - subcarriers // 2
     points = (np.arange(subcarriers) - middle) / (subcarriers / 2)
-    return Nodes(1 + aperture.squint * offsets, lagrange(count, points))
+    return 1 + aperture.squint * offsets, lagrange(count, points)
 
 
 @lru_cache(maxsize=64)

@@ -23,8 +23,6 @@ def array_ramps(grid: Grid, kinds: int) -> Tensor:
 @per_grid
 def array_powers(grid: Grid, kinds: int) -> Tensor:
     """The energy `[kinds, M]` of each of those on each antenna."""
-    if grid.aperture is not None:
-        return power(array_ramps(grid, 1)).expand(kinds, -1)
     return power(array_ramps(grid, kinds))
 
 

@@ -7,7 +7,7 @@ they came is the better one, so the two are combined.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,23 +15,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
+from mtcpd_torch.auto.fit import Nuisance
+from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import NEAR
+from mtcpd_torch.auto.model.layout import NEAR, Times
 from mtcpd_torch.auto.nuisance.borders import Breaks, roundest
-from mtcpd_torch.auto.nuisance.contender import Contender, Nuisance, Proposal
 from mtcpd_torch.auto.nuisance.subbands import Subbands
-from mtcpd_torch.auto.validate.gaps import weakened
-from mtcpd_torch.auto.validate.held_out import held_out
+from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner, power
-from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, send
+from mtcpd_torch.numerics.rows import grouped, send
 
 _FEWEST_PILOTS = 3
 """Of a hop."""
-
-_STEADY = 0.95
-"""Steady phases keep this share of their mean over the cycles."""
-
 
 _PREDICTED = 0.3
 """A held-out hop counts as predicted if this share of its power is."""
@@ -96,56 +93,44 @@ def _motion(channel: Tensor, hop: Tensor, turned: Tensor) -> Tensor:
     return 2 - 4 * alike / (energy(a, 2) + energy(b, 2)).clamp_min(1e-30)[:, None]
 
 
-def _steady(measurement: Measurement, cycles: NDArray[np.int64]) -> NDArray[np.bool_]:
-    """Whether `[B]` the phase between neighbouring hops is the same in every cycle.
-
-    It is so in steady motion, and not if the transmitter's phase jumps.
-    """
-    cycles, mask = cycles[(cycles >= 0).all(1)], measurement.masks[0]
-    first = mask.argmax(1)
-    last = mask.shape[1] - 1 - mask[:, ::-1].argmax(1)
-    before, after = cycles[:, :-1], cycles[:, 1:]
-    left, right = (
-        measurement.preview[:, t, ..., k[t]] for t, k in ((before, last), (after, first))
-    )
-    products = (right * left.conj()).sum((3, 4))  # [C, H - 1, B]
-    return (len(cycles) > 1) & (abs(products.sum(0)).sum(0) > _STEADY * abs(products).sum((0, 1)))
-
-
 @dataclass(frozen=True, eq=False)
 class Hops(Nuisance):
     breaks: Breaks
     cycles: NDArray[np.int64]  # see `_cycles`
 
+    def _members(self, times: Times) -> tuple[list[list[int]], Times]:
+        """The snapshots of each cycle, and its mean time."""
+        members = [own[own >= 0].tolist() for own in self.cycles]
+        return members, tuple(float(np.take(times, own).mean()) for own in members)
+
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        """A snapshot for each cycle, at its mean time. The last two are wanted too."""
-        layout, y, cycles = measurement.layout, measurement.y, self.cycles
-        times, wanted = np.array(layout.times), np.array(layout.wanted)
-        members = [own[own >= 0].tolist() for own in cycles]
-        middles = [float(times[own].mean()) for own in members]
-        edges = [times[extreme(own)] for own in members for extreme in (min, max)]
-        at = (
-            np.interp(wanted, edges, np.repeat(middles, 2))
-            + wanted
-            - wanted.clip(times[0], times[-1])
-        )
-        kept = y * send(measurement.masks, y.device)[:, :, None, None]
-        yield measurement.with_data(
-            torch.stack([kept[:, own].sum(1) for own in members], 1),
-            masks=np.stack([measurement.masks[:, own].any(1) for own in members], 1),
-            layout=replace(layout, times=tuple(middles), at=(*at.tolist(), *middles[-2:])),
+        """A snapshot for each cycle."""
+        (members, middles), masks = self._members(measurement.layout.times), measurement.masks
+        kept = measurement.y * send(masks, measurement.device)[:, :, None, None]
+        yield replace(
+            measurement,
+            y=torch.stack([kept[:, own].sum(1) for own in members], 1),
+            masks=np.stack([masks[:, own].any(1) for own in members], 1),
+            layout=replace(measurement.layout, times=middles),
         )
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         """Each wanted time gets the estimate of its cycle."""
-        x, layout, y = next(fits), measurement.layout, measurement.y
-        breaks, cycles, count = self.breaks, self.cycles, len(layout.wanted)
-        times, wanted = np.array(layout.times), np.array(layout.wanted)
-        middles = [times[own[own >= 0]].mean() for own in cycles]
-        whole, rest, steps = _jumps(x.channel[:, :, :count], breaks)
+        layout, y, cycles = measurement.layout, measurement.y, self.cycles
+        (members, middles), times, wanted = (
+            self._members(layout.times),
+            np.array(layout.times),
+            np.array(at),
+        )
+        edges = [times[extreme(own)] for own in members for extreme in (min, max)]
+        beyond = wanted - wanted.clip(times[0], times[-1])
+        moved = np.interp(wanted, edges, np.repeat(middles, 2)) + beyond
+        both = parts[0]((*moved.tolist(), *middles[-2:]))
+        x = both.first(len(at))
+        whole, rest, steps = _jumps(x.channel, self.breaks)
 
         # A subcarrier is measured at the times of its hop. At others, the jumps limit it.
-        hop = send(np.searchsorted(breaks, np.arange(y.shape[-1]), "right"), y.device)
+        hop = send(np.searchsorted(self.breaks, np.arange(y.shape[-1]), "right"), y.device)
         lags = np.where(cycles < 0, np.inf, abs(wanted[:, None, None] - times[cycles])).min(1)
         measured = send(lags < 1e-9 * layout.step, y.device)
         # If only the phase jumps, a snapshot's own hop gives the phase for all.
@@ -159,74 +144,54 @@ class Hops(Nuisance):
             visits = np.where(cycles[-1] < 0, middles[-1], times[cycles[-1]])
             ages = np.minimum(lags, abs(wanted.clip(None, times[-1])[:, None] - visits))
             ages = send(ages / (middles[-1] - middles[-2]), y.device).to(share)
-            aged = 1 - _motion(x.channel, hop, turned)[..., None] * ages.square() / 2
+            aged = 1 - _motion(both.channel, hop, turned)[..., None] * ages.square() / 2
             share = share.minimum(aged.clamp_min(0))
-        channel = x.channel[:, :, :count] * turns
-        error = x.error[:, :, :count]
-        channel, error = weakened(channel, error, share[:, None, :, hop])
-        return replace(x, channel=channel, error=error)
-
-
-class Direct(Nuisance):
-    """The hops as they came. No residual shows where that fit is wrong off its hops.
-
-    So unless the motion is steady, it counts only at the times of snapshots, and with more error.
-    """
-
-    def __init__(self, steady: bool) -> None:
-        self._steady = steady
-
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        x, layout = next(fits), measurement.layout
-        if self._steady:
-            return x
-        seen = send(layout.distances < NEAR * layout.step, measurement.device)[:, None]
-        powers = power(x.channel.detach()).mean((3, 4))
-        pilots = measurement.masks[:, layout.nearest]
-        doubted = torch.where(seen, x.error**_BELIEVED * powers ** (1 - _BELIEVED), 2 * powers)
-        own = send(pilots, measurement.device)[:, None] & seen
-        return replace(x, error=torch.where(own, x.error, x.error.maximum(doubted)))
+        return error.weakened(replace(x, channel=x.channel * turns), share[:, None, :, hop])
 
 
 def pasted(contender: Contender) -> Iterator[Proposal]:
-    """Where the pilots hop, their cycles."""
+    """Where the pilots hop, their cycles, in which each hop has gains of its own."""
     measurement = contender.measurement
     if len(measurement.layout.times) == 1 or len(measurement.layout.shifts) > 1:
         return
     for pattern, rows in grouped(measurement.patterns, measurement.device):
         hops = _hops(pattern.mask) if len(pattern.mask) > 1 else None
         if hops is not None and (cycles := _cycles(hops[1])) is not None:
-            yield contender.propose(rows, Hops(hops[0], cycles), certain=True)
+            yield Proposal(
+                rows, contender.rival(rows, Hops(hops[0], cycles), Subbands(hops[0])), CERTAIN
+            )
 
 
-def _hops_of(contender: Contender) -> Hops | None:
-    return next((x for x in contender.nuisances if isinstance(x, Hops)), None)
-
-
-def parted(contender: Contender) -> Iterator[Proposal]:
-    """The pasted hops with gains of their own."""
-    if hops := _hops_of(contender):
-        rows = all_rows(len(contender.rows), contender.rows.device)
-        yield contender.propose(rows, Subbands(hops.breaks), certain=True)
-
-
-def _predicts(measurement: Measurement) -> Tensor:
+def _predicts(contender: Contender) -> Tensor:
     """Whether `[B]` the direct fit without the middle snapshot predicts that snapshot."""
-    held = len(measurement.layout.times) // 2
-    x = Contender.plain(measurement.without(held), None).fit
-    pilots = send(measurement.masks[:, held], measurement.device)[:, None, None]
-    y, guess = measurement.y[:, held], x.channel[:, 0, 0]
-    test = held_out(y, guess, pilots, x.noise_var)
-    return test.error < (1 - _PREDICTED) * test.signal
+    measurement, held = contender.measurement, contender.measurement.y.shape[1] // 2
+    x = Contender(
+        contender.rows, measurement.without(held), (measurement.layout.times[held],)
+    ).rendered
+    pilots = send(measurement.masks[:, held], measurement.device)
+    y, guess = (
+        (z * pilots[:, None, None]).flatten(1) for z in (measurement.y[:, held], x.channel[:, 0, 0])
+    )
+    entries = pilots.sum(1) * measurement.y.shape[2:4].numel()
+    test, nothing = (held_out(y, z, entries, x.noise_var) for z in (guess, 0 * guess))
+    return test.error < (1 - _PREDICTED) * nothing.error
 
 
 def direct(contender: Contender) -> Iterator[Proposal]:
-    """In fast motion, the fit of the hops as they came is the better one."""
-    if hops := _hops_of(contender):
-        steady = _steady(contender.measurement, hops.cycles)
-        layout = contender.measurement.layout
-        if layout.distances.max() >= NEAR * layout.step and not steady.all():
-            unsure = Rows(~steady, contender.rows.device)
-            steady[unsure.host] = _predicts(unsure.take(contender.measurement)).cpu().numpy()
-        for own, rows in grouped(steady.tolist(), contender.rows.device):
-            yield Proposal(rows, (Direct(own),))
+    """In fast motion, the fit of the hops as they came is the better one.
+
+    No residual shows where it is wrong off its hops. So unless it predicts a held-out hop, it
+    counts only at the times of snapshots, and with more error.
+    """
+    if not any(isinstance(x, Hops) for x in contender.nuisances):
+        return
+    layout, device = contender.layout, contender.rows.device
+    rival = contender.rival(contender.everyone, depth=0, warm=False)
+    x, near = rival.rendered, layout.distances < NEAR * layout.step
+    seen, powers = send(near, device)[:, None], power(x.channel.detach()).mean((3, 4))
+    doubted = torch.where(seen, x.error**_BELIEVED * powers ** (1 - _BELIEVED), 2 * powers)
+    doubted = doubted * ~(
+        send(contender.measurement.masks[:, layout.nearest], device)[:, None] & seen
+    )
+    rival.known = error.at_least(x, doubted * ~_predicts(contender).view(-1, 1, 1, 1))
+    yield contender.mixing(contender.everyone, rival, believed=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,16 +11,16 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.contender import Contender, Proposal
+from mtcpd_torch.auto.fit import Nuisance
+from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import WINDOW
-from mtcpd_torch.auto.nuisance.contender import Contender, Nuisance, Proposal, Windows
+from mtcpd_torch.auto.model.layout import WINDOW, Times
+from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner, phasors, power
 from mtcpd_torch.numerics.chance import noise_quantile
-from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
-
-SEGMENTS = Windows(WINDOW**2)
-"""No snapshot tells of those in another segment."""
+from mtcpd_torch.numerics.rows import Rows, grouped, map_tensors, marked, send
 
 _SPARSE = 4
 """A snapshot is sparse if another has this many times its pilots."""
@@ -42,36 +42,26 @@ class Richest(Nuisance):
     rich: tuple[int, ...]
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        layout = measurement.layout
-        times = tuple(layout.times[t] for t in self.rich)
-        at = (*layout.wanted, *layout.times)
-        yield measurement.snapshots(list(self.rich), replace(layout, times=times, at=at))
+        yield measurement.snapshots(list(self.rich))
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        x, layout, count = next(fits), measurement.layout, len(measurement.layout.wanted)
-        pilots = send(measurement.masks, measurement.device)
-        y, guess = (
-            measurement.y.detach(),
-            x.channel.detach()[:, 0, count:] * pilots[:, :, None, None],
-        )
-        entries = pilots.sum(2) * y.shape[2:4].numel()
-        noise = x.noise_var[:, None]
-        products, signal = (guess.conj() * y).sum((2, 3, 4)), energy(guess, 3).clamp_min(1e-30)
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        layout, pilots = measurement.layout.wanting(at), send(measurement.masks, measurement.device)
+        x = parts[0]((*at, *layout.times))
+        guess = x.channel[:, 0, len(at) :] * pilots[:, :, None, None]
+        noise, entries = x.noise_var[:, None], pilots.sum(2) * guess.shape[2:4].numel()
+        test = held_out(measurement.y.flatten(2), guess.flatten(2), entries, noise)
         # A phase with the variance v is shrunk by the spread of all phases, as by Wiener.
-        angles, variances = products.angle(), (noise / (2 * signal)).clamp_max(math.pi**2 / 3)
+        angles, powers = test.confirmed.angle(), test.size / entries
+        variances = (noise / (2 * test.size)).clamp_max(math.pi**2 / 3)
         chance = noise_quantile(len(layout.times) / 2, 0.9) * variances
         spread = (angles.square() - chance).mean(1, keepdim=True).clamp_min(1e-30)
         shares = spread / (spread + variances)
-        missed = (energy(y, 3) + signal - 2 * products.abs()) / entries - noise
-        missed = missed - x.error[:, 0, count:].mean(2) - 2 * noise / entries.sqrt()
-        further = missed.clamp_min(0) + shares * variances * signal / entries
-        nearest = layout.nearest
-        turns = phasors((shares * angles)[:, nearest], y.dtype)
-        return replace(
-            x,
-            channel=x.channel[:, :, :count] * turns[:, None, :, None, None, None],
-            error=x.error[:, :, :count] + further[:, None, nearest, None],
-        )
+        missed = test.error - 2 * powers * (test.confirmed.abs() - test.confirmed.real)
+        missed = (missed - x.error[:, 0, len(at) :].mean(2) - test.doubt).clamp_min(0)
+        turns = phasors((shares * angles)[:, None, layout.nearest, None, None, None], guess.dtype)
+        further = (missed + shares * variances * powers)[:, None, layout.nearest, None]
+        x = x.first(len(at))
+        return error.added(replace(x, channel=x.channel * turns), further)
 
 
 def richest(contender: Contender) -> Iterator[Proposal]:
@@ -81,35 +71,32 @@ def richest(contender: Contender) -> Iterator[Proposal]:
         return
     counts = measurement.masks.sum(2)
     flags = _SPARSE * counts > counts.max(1, keepdims=True)
-    for rich, rows in grouped(
-        [tuple(np.flatnonzero(x).tolist()) for x in flags], measurement.device
-    ):
+    labels = [tuple(np.flatnonzero(x).tolist()) for x in flags]
+    for rich, rows in grouped(labels, measurement.device):
         if len(rich) < counts.shape[1]:
-            yield Proposal(rows, (Richest(rich),), trusted=True)
+            yield contender.mixing(
+                rows, contender.rival(rows, Richest(rich), depth=0), believed=True
+            )
 
 
 class EachSnapshot(Nuisance):
-    """Each snapshot as a sample of its own."""
+    """Each snapshot as a sample of its own. It serves the times that are nearest to it."""
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         y, masks = measurement.y, measurement.masks
-        yield measurement.with_data(
-            y.flatten(0, 1)[:, None],
+        yield replace(
+            measurement,
+            y=y.flatten(0, 1)[:, None],
             masks=masks.reshape(-1, 1, masks.shape[2]),
-            layout=replace(measurement.layout, times=(0.0,), at=None),
+            layout=replace(measurement.layout, times=(0.0,)),
             given=map_tensors(lambda x: x.repeat_interleave(y.shape[1], 0), measurement.given),
         )
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        each, batch = next(fits), len(measurement.y)
-        channel, error = (
-            rearrange(x, "(b a) s 1 ... -> b s a ...", b=batch) for x in (each.channel, each.error)
-        )
-        x = map_tensors(lambda z: z[:: len(z) // batch], each)
-        cause = each.cause.view(batch, -1).amax(1)
-        score = None if each.score is None else each.score.view(batch, -1).sum(1)
-        x = replace(x, signal=each.signal.view(batch, -1, 2).sum(1))
-        return replace(x, channel=channel, error=error, cause=cause, score=score)
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        each, batch = parts[0]((0.0,)), len(measurement.y)
+        nearest, cause = measurement.layout.wanting(at).nearest, each.cause.view(batch, -1).amax(1)
+        x = replace(each.gathered(batch), channel=each.channel, error=each.error, cause=cause)
+        return x.moved(lambda z: rearrange(z, "(b t) s 1 ... -> b s t ...", b=batch)[:, :, nearest])
 
 
 def _likeness(x: Tensor) -> Tensor:
@@ -121,18 +108,18 @@ def _likeness(x: Tensor) -> Tensor:
 
 def apart(contender: Contender) -> Iterator[Proposal]:
     """Where successive snapshots have their power at other beams or delays, each alone."""
-    measurement, layout = contender.measurement, contender.measurement.layout
+    measurement, layout = contender.measurement, contender.layout
     if len(layout.times) == 1 or layout.wanted != layout.times:
         return
     if measurement.given.combiner is not None or contender.nuisances:
         return
-    channel = contender.fit.channel.detach()[:, 0]
+    channel = contender.rendered.channel.detach()[:, 0]
     (rows,) = marked(_likeness(channel) < _COHERENT)
     if rows and channel.shape[2:4].numel() > _FEW_BEAMS:
         sizes = power(torch.fft.fft2(rows.take(channel))).sum(2).sqrt()
         rows = rows.among(marked(_likeness(sizes) < _ALIKE)[0])
     if rows:
-        yield Proposal(rows, (EachSnapshot(),), cost=0, warm=False)
+        yield Proposal(rows, contender.rival(rows, EachSnapshot(), warm=False), cost=0)
 
 
 @dataclass(frozen=True)
@@ -144,39 +131,33 @@ class Pooled(Nuisance):
 
     size: int
 
-    def _rate(self, measurement: Measurement) -> Tensor:
-        """The frequency offset `[B, 1]` in radians per step, measured over ever longer lags."""
-        y = measurement.y.detach().flatten(2)
-        times = send(np.array(measurement.layout.in_steps().times), y.device)
+    def _turns(self, measurement: Measurement, at: Times) -> Tensor:
+        """The offset's phasors `[B, A, 1, 1, 1]`. Its rate is measured over ever longer lags."""
+        y, layout = measurement.y.detach().flatten(2), measurement.layout.wanting(at).in_steps()
+        times, wanted = (send(np.array(x), y.device) for x in (layout.times, layout.wanted))
         rate = times.new_zeros(len(y), 1)
         for lag in dict.fromkeys((1, min(4, self.size), self.size)):
-            products, spans = (
-                inner(y[:, :-lag], y[:, lag:]),
-                times[lag:] - times[:-lag],
-            )
+            products, spans = inner(y[:, :-lag], y[:, lag:]), times[lag:] - times[:-lag]
             rest = (products * phasors(-rate * spans, y.dtype)).sum(1, keepdim=True)
             rate = rate + rest.angle() / spans.median()
-        return rate
-
-    def _turns(self, measurement: Measurement, times: tuple[float, ...]) -> Tensor:
-        steps = send(np.array(times), measurement.device)
-        return phasors(self._rate(measurement) * steps, measurement.y.dtype)[:, :, None, None, None]
+        return phasors(rate * wanted, y.dtype)[:, :, None, None, None]
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         layout, given = measurement.layout, measurement.given
         first = len(layout.times) % self.size
-        y = measurement.y * self._turns(measurement, layout.in_steps().times).conj()
+        y = measurement.y * self._turns(measurement, layout.times).conj()
         times = np.reshape(layout.times[first:], (-1, self.size)).mean(1)
-        yield measurement.with_data(
-            y[:, first:].unflatten(1, (-1, self.size)).mean(2),
+        yield replace(
+            measurement,
+            y=y[:, first:].unflatten(1, (-1, self.size)).mean(2),
             masks=measurement.masks[:, first :: self.size],
-            layout=replace(layout, times=tuple(times.tolist()), at=layout.wanted),
+            layout=replace(layout, times=tuple(times.tolist())),
             given=given if given.level is None else replace(given, level=given.level / self.size),
         )
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        x, turns = next(fits), self._turns(measurement, measurement.layout.in_steps().wanted)
-        return replace(x, channel=x.channel * turns[:, None])
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        x = parts[0](at)
+        return replace(x, channel=x.channel * self._turns(measurement, at)[:, None])
 
 
 def pooled(size: int, contender: Contender) -> Iterator[Proposal]:
@@ -188,8 +169,5 @@ def pooled(size: int, contender: Contender) -> Iterator[Proposal]:
     if measurement is None or (count := len(measurement.layout.times)) <= reached:
         return
     nuisance = Pooled(min(size, math.ceil(count / WINDOW)))
-    for alike, rows in grouped(
-        [len(p.mask) == 1 for p in measurement.patterns], measurement.device
-    ):
-        if alike:
-            yield contender.propose(rows, nuisance)
+    if rows := Rows(np.array([len(p.mask) == 1 for p in measurement.patterns]), measurement.device):
+        yield contender.mixing(rows, contender.rival(rows, nuisance), believed=False)

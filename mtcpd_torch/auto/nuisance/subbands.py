@@ -10,10 +10,9 @@ from __future__ import annotations
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, takewhile
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -21,16 +20,18 @@ from einops import rearrange, reduce
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
+from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement, preview_of
 from mtcpd_torch.auto.model.grid import per_sample
-from mtcpd_torch.auto.model.layout import Layout
+from mtcpd_torch.auto.model.layout import Layout, Times
 from mtcpd_torch.auto.nuisance.borders import Breaks, roundness
 from mtcpd_torch.auto.nuisance.breaks import find_breaks
-from mtcpd_torch.auto.nuisance.contender import Contender, Nuisance, Proposal, joined
 from mtcpd_torch.auto.nuisance.phase_steps import around, phase_steps
+from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import phasors, power
-from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, send
+from mtcpd_torch.numerics.rows import Rows, grouped, send
 
 _BREAK_COST = 10.0
 """What the choice of a border adds to the score."""
@@ -61,8 +62,9 @@ def _in_doubt(border: int, before: int, after: int, breaks: Breaks) -> tuple[int
     return rivals[0] - 1, rivals[-1]
 
 
-def _across_borders(x: Fit, columns: NDArray[np.int64], breaks: Breaks) -> Fit:
+def _across_borders(x: Rendered, measurement: Measurement, breaks: Breaks) -> Rendered:
     """`x` with a straight line over the subcarriers that may lie on either side of a border."""
+    columns = np.flatnonzero(measurement.masks[0].any(0))
     for border in breaks:
         pilots = columns[columns.searchsorted(border) + np.arange(-1, 1)].tolist()
         before, after = _in_doubt(border, pilots[0], pilots[1], breaks)
@@ -72,16 +74,12 @@ def _across_borders(x: Fit, columns: NDArray[np.int64], breaks: Breaks) -> Fit:
         jump = ends.diff()
         shares = torch.linspace(0, 1, after - before + 1, device=jump.device)[1:-1].to(x.error)
         x.channel[..., gap] = ends[..., :1] + shares * jump
-        at_ends = x.error[..., [before, after]].mean(3, keepdim=True)
-        x.error[..., gap] = at_ends + power(jump.detach()).mean((3, 4)) * shares * (1 - shares)
+        spread = power(jump.detach()).mean((3, 4)) * shares * (1 - shares)
+        x = error.added(x, torch.nn.functional.pad(spread, (gap.start, x.error.shape[3] - after)))
     return x
 
 
-def _pilots(measurement: Measurement) -> NDArray[np.int64]:
-    return np.flatnonzero(measurement.masks[0].any(0))
-
-
-def _side_by_side(x: Fit, bands: list[slice], layout: Layout) -> Fit:
+def _side_by_side(x: Rendered, bands: list[slice], layout: Layout) -> Rendered:
     """From a fit whose ports are these sub-bands to one with them along its subcarriers."""
     channel = x.channel.unflatten(3, (len(bands), -1))
     if len(layout.shifts) > 1:  # the streams' codes count their phases from subcarrier 0
@@ -99,34 +97,29 @@ def _side_by_side(x: Fit, bands: list[slice], layout: Layout) -> Fit:
     )
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Subbands(Nuisance):
     """For samples that share their pilots. The widest group of sub-bands shows the noise."""
 
     breaks: Breaks
-    _level: Tensor | None = None  # that noise, while the other groups are fitted
+    shares_noise = True
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         for bands in _alike(measurement, self.breaks):
-            y, given = torch.cat([measurement.y[..., band] for band in bands], 2), measurement.given
-            given = replace(given, level=self._level) if given.level is None else given
-            masks = measurement.masks[..., bands[0]]
-            yield measurement.with_data(y, masks=masks, given=given).measured()
+            y = torch.cat([measurement.y[..., band] for band in bands], 2)
+            yield replace(measurement, y=y, masks=measurement.masks[..., bands[0]]).measured()
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        groups, parts = _alike(measurement, self.breaks), []
-        for bands, x in zip(groups, fits, strict=True):
-            parts.append(_side_by_side(x, bands, measurement.layout))
-            self._level = parts[0].noise_var
-        self._level = None
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        groups, layout = _alike(measurement, self.breaks), measurement.layout
+        each = [_side_by_side(x(at), bands, layout) for bands, x in zip(groups, parts, strict=True)]
         columns = np.concatenate([np.r_[tuple(bands)] for bands in groups])
-        order = send(columns.argsort(), measurement.device)
         whole = replace(
-            functools.reduce(joined, parts),
-            channel=torch.cat([x.channel for x in parts], -1)[..., order],
-            error=torch.cat([x.error for x in parts], -1)[..., order],
+            functools.reduce(Rendered.joined, each),
+            channel=torch.cat([x.channel for x in each], -1),
+            error=torch.cat([x.error for x in each], -1),
         )
-        return _across_borders(whole, _pilots(measurement), self.breaks)
+        order = send(columns.argsort(), measurement.device)
+        return _across_borders(whole.moved(lambda x: x[..., order]), measurement, self.breaks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,12 +137,12 @@ class PhaseSteps(Nuisance):
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         y = measurement.y
-        yield measurement.with_data(y * per_sample(self._factors(y).conj(), 5))
+        yield replace(measurement, y=y * per_sample(self._factors(y).conj(), 5))
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        x = next(fits)
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        x = parts[0](at)
         x = replace(x, channel=x.channel * per_sample(self._factors(measurement.y), 6))
-        return _across_borders(x, _pilots(measurement), self.breaks)
+        return _across_borders(x, measurement, self.breaks)
 
 
 def _found(measurement: Measurement) -> list[Breaks]:
@@ -167,13 +160,14 @@ def _found(measurement: Measurement) -> list[Breaks]:
 
 
 def _proposals(
-    contender: Contender, found: list[Breaks], depth: int | None, **how: Any
+    contender: Contender, found: list[Breaks], depth: int | None, cost: float
 ) -> Iterator[Proposal]:
     if any(found):
         labels = list(zip(contender.measurement.patterns, found, strict=True))
         for (_, breaks), rows in grouped(labels, contender.measurement.device):
             if breaks:
-                yield contender.propose(rows, Subbands(breaks), depth, warm=False, **how)
+                rival = contender.rival(rows, Subbands(breaks), depth=depth, warm=False)
+                yield Proposal(rows, rival, cost)
 
 
 def _last(contender: Contender) -> Nuisance | None:
@@ -183,7 +177,7 @@ def _last(contender: Contender) -> Nuisance | None:
 def parted(contender: Contender) -> Iterator[Proposal]:
     """The borders that the data shows. They stand until `whole` challenges them."""
     if not isinstance(_last(contender), Subbands) and (measurement := contender.seen()):
-        yield from _proposals(contender, _found(measurement), None, certain=True)
+        yield from _proposals(contender, _found(measurement), None, CERTAIN)
 
 
 def parted_again(contender: Contender) -> Iterator[Proposal]:
@@ -195,12 +189,8 @@ def parted_again(contender: Contender) -> Iterator[Proposal]:
     for bands, part in zip(_alike(measurement, old.breaks), old.undo(measurement), strict=True):
         for own, breaks in zip(new, _found(part), strict=True):
             own.update(band.start + k for band in bands for k in breaks)
-    yield from _proposals(
-        contender,
-        [tuple(sorted({*old.breaks, *x})) if x else () for x in new],
-        -1,
-        cost=_BREAK_COST,
-    )
+    found = [tuple(sorted({*old.breaks, *x})) if x else () for x in new]
+    yield from _proposals(contender, found, -1, _BREAK_COST)
 
 
 def turned(contender: Contender) -> Iterator[Proposal]:
@@ -208,18 +198,13 @@ def turned(contender: Contender) -> Iterator[Proposal]:
     old = _last(contender)
     if not isinstance(old, Subbands) or (measurement := contender.seen(-1)) is None:
         return
-    x, pilots, device = contender.fit, measurement.masks[0].all(0), measurement.device
+    layout, pilots, device = measurement.layout, measurement.masks[0].all(0), measurement.device
     # Streams that share their pilots have phases of their own, and so do pasted hops.
-    if (
-        not pilots.any()
-        or measurement.layout != contender.measurement.layout
-        or len(measurement.layout.shifts) > 1
-    ):
+    if not pilots.any() or layout != contender.measurement.layout or len(layout.shifts) > 1:
         return
-    vectors = measurement.y.detach().flatten(1, 3)[
-        ..., send(around(old.breaks, len(pilots)), device)
-    ]
-    h = preview_of(x.channel[:, :, contender.measurement.layout.distances.argmin()])
+    x, columns = contender.rendered, send(around(old.breaks, len(pilots)), device)
+    vectors = measurement.y.detach().flatten(1, 3)[..., columns]
+    h = preview_of(x.channel[:, :, contender.layout.distances.argmin()])
     borders, steps, plain = phase_steps(
         vectors.transpose(1, 2).cpu().numpy(),
         h.reshape(len(h), -1, len(pilots)),
@@ -231,18 +216,13 @@ def turned(contender: Contender) -> Iterator[Proposal]:
     costs = len(old.breaks) - plain * (vectors.shape[1] * pilots.sum())
     for (exact, cost), rows in grouped(list(zip(borders, costs.tolist(), strict=True)), device):
         if exact is not None:
-            yield contender.propose(rows, PhaseSteps(exact, steps[rows.host]), -1, cost=cost)
-
-
-def parted_after_turning(contender: Contender) -> Iterator[Proposal]:
-    """The borders that were hidden by the steps of the phase."""
-    if isinstance(_last(contender), PhaseSteps) and (measurement := contender.seen()):
-        yield from _proposals(contender, _found(measurement), None, cost=_BREAK_COST)
+            rival = contender.rival(rows, PhaseSteps(exact, steps[rows.host]), depth=-1)
+            yield Proposal(rows, rival, cost)
 
 
 def whole(contender: Contender) -> Iterator[Proposal]:
     """The band without any border after all."""
-    kept = tuple(takewhile(lambda x: not isinstance(x, Subbands | PhaseSteps), contender.nuisances))
-    if len(kept) < len(contender.nuisances):
-        rows = all_rows(len(contender.rows), contender.rows.device)
-        yield Proposal(rows, kept, cost=-_BREAK_COST, warm=False)
+    if isinstance(_last(contender), Subbands | PhaseSteps):
+        rows, rival = contender.everyone, contender.rival(contender.everyone, depth=-1, warm=False)
+        given = any(hasattr(x, "breaks") for x in rival.nuisances)  # by the hops, and not chosen
+        yield Proposal(rows, rival, 0 if given else -_BREAK_COST)

@@ -6,8 +6,9 @@ A row is one port on one antenna. Rows with the same pilots make a block, which 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.fit import Fit, without_paths
+from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import GivenNoise
-from mtcpd_torch.auto.nuisance.contender import Nuisance, joined
+from mtcpd_torch.auto.model.layout import GivenNoise, Times
+from mtcpd_torch.auto.model.responses import response_of
+from mtcpd_torch.auto.prior import Prior
+from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.rows import send
 
 _MOST = 0.75
@@ -35,6 +38,20 @@ class Block(NamedTuple):
     pilots: bytes  # bool [T, K], over the snapshots that have any in some block
 
 
+def _without_array(x: Rendered, measurement: Measurement) -> Rendered:
+    """`x`, made on a line of some antennas, with no paths on the array of the `measurement`."""
+    layout, (batch, _, ports, antennas, _) = measurement.layout, measurement.y.shape
+    grid = next(measurement.on_grids(layout))[2]
+    places = x.prior.places.new_zeros(batch, 0, grid.array.coordinates)
+    gains = x.channel.new_zeros(batch, 0, ports * max(antennas // grid.antennas, 1))
+    return replace(
+        x,
+        paths=response_of(grid).paths(places, places[..., 0], gains, 0.0, places.new_zeros(batch)),
+        prior=Prior(places, x.prior.strength[:, :0], x.prior.chances[:, :0]),
+        excess=x.excess.new_empty(batch, 0, antennas),
+    )
+
+
 @dataclass(frozen=True)
 class Blocks(Nuisance):
     blocks: tuple[Block, ...]  # the largest first
@@ -46,11 +63,8 @@ class Blocks(Nuisance):
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         for block in self.blocks:
-            layout, given, antennas = (
-                measurement.layout,
-                measurement.given,
-                self._antennas(block, measurement),
-            )
+            layout, given = measurement.layout, measurement.given
+            antennas = self._antennas(block, measurement)
             y = measurement.y[:, :, list(block.ports)][:, :, :, antennas]
             y = y * send(np.isin(antennas, block.antennas), y.device)[:, None]
             if len(antennas) < measurement.y.shape[3]:
@@ -59,28 +73,24 @@ class Blocks(Nuisance):
                 given = replace(given, shape=shape)
             masks = np.frombuffer(block.pilots, bool).reshape(measurement.masks.shape[1:])
             masks = np.repeat(masks[None], len(y), 0)
-            yield measurement.with_data(y, masks=masks, layout=layout, given=given).measured()
+            yield replace(measurement, y=y, masks=masks, layout=layout, given=given).measured()
 
-    def apply(self, fits: Iterator[Fit], measurement: Measurement) -> Fit:
-        parts, (ports, antennas) = list(fits), measurement.y.shape[2:4]
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        each, (ports, antennas) = [x(at) for x in parts], measurement.y.shape[2:4]
         channels, errors = [], []
-        for block, x in zip(self.blocks, parts, strict=True):
+        for block, x in zip(self.blocks, each, strict=True):
             own = np.searchsorted(self._antennas(block, measurement), block.antennas).tolist()
             channels.append(x.channel[:, :, :, :, own].flatten(3, 4))
             errors.append(
                 x.error[:, :, :, None] * x.profile[:, None, None, :, own].flatten(3)[..., None]
             )
         channel, error = (
-            torch.cat([*each, 0 * each[0][:, :, :, :1]], 3)[:, :, :, list(self.sources)]
-            for each in (channels, errors)
+            torch.cat([*z, 0 * z[0][:, :, :, :1]], 3)[:, :, :, list(self.sources)]
+            for z in (channels, errors)
         )
-        x, profile = parts[0], error.mean((1, 2, 4)) + 1e-30
-        for part in parts[1:]:
-            x = joined(x, part)
+        x, profile = reduce(Rendered.joined, each), error.mean((1, 2, 4)) + 1e-30
         if x.channel.shape[4] < antennas:
-            x = replace(
-                without_paths(x, measurement), excess=x.excess.new_empty(len(error), 0, antennas)
-            )
+            x = _without_array(x, measurement)
         else:  # the paths have gains on the ports of the largest block
             gains = x.paths.gains.unflatten(2, (len(self.blocks[0].ports), -1))
             every = gains.new_zeros(*gains.shape[:2], ports, gains.shape[3])
@@ -109,7 +119,9 @@ def _blocks(y: NDArray[Any], pilots: NDArray[np.bool_]) -> tuple[Blocks, ...]:
     # In coarsely quantised data, one part of a number is zero more often than both are.
     if ((observed.real == 0) != (observed.imag == 0)).sum() > (observed == 0).sum() / 4:
         present = present.any(1, keepdims=True) & pilots.ravel()
-    live = present.any(1)
+    live, counts = present.any(1), present.sum(1)
+    # A few stray entries on a dead antenna are no pilots of its own.
+    present[live & (_MOST_BLOCKS * counts < counts.max())] = pilots.ravel()
     # Smooth rows that are equal may be a wave from straight ahead, so most rows must differ.
     originals = _originals(rows, len(np.unique(rows[live].sum(1))) > 1 or len(rows) == 2)
 

@@ -57,7 +57,7 @@ def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     antennas = covariance.shape[-1]
     own = covariance.diagonal(dim1=1, dim2=2).real
     if antennas > 2:  # what the other antennas cannot predict is no interference
-        ridge = median(own, 1) * (antennas / count[:, None]).square() / 2
+        ridge = own * (antennas / count[:, None]).square() / 2
         own = 1 / energy(inverse_root(covariance, ridge).mT)
     logs = (own / median(own, 1)).log()
     chance = 1 / (count - antennas).maximum(count / 2)

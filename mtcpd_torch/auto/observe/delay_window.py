@@ -113,12 +113,4 @@ def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
     width = grid.each(lambda pattern: grid.folds / pattern.span)
     lead = lead.maximum(width * (width <= _LEAD + EARLY) - peak)
     start = starts[best]
-    start = (start - lead - torch.floor(start + peak + 0.25) * (best > 0)) / grid.folds
-    if not grid.kind.lobes_tell or grid.streams > 1:
-        return start, doubt
-    # Pairs and other groups leave the aliases lower than the path itself.
-    others = start[:, None] + torch.arange(grid.folds, device=start.device) / grid.folds
-    inside = (delays - others[..., None]) % 1 < 1 / grid.folds
-    claims = (arrivals[:, None] * inside).amax(2)
-    claims[:, 1:] = claims[:, 1:] * grid.each(lambda pattern: [pattern.alias_bound]) - 1
-    return (others.gather(1, claims.argmax(1, keepdim=True))[:, 0] + 0.5) % 1 - 0.5, doubt
+    return (start - lead - torch.floor(start + peak + 0.25) * (best > 0)) / grid.folds, doubt

@@ -31,12 +31,13 @@ _PLATEAU = 3.0
 
 
 class Evidence(NamedTuple):
-    """How each sample's noise was found. All are bool `[B]`."""
+    """How each sample's noise was found. The tensors are bool `[B]`."""
 
     quick: Tensor  # it passed the quick test for whiteness
     crowded: Tensor  # the channel leaves little room to see it
     floorless: Tensor  # no delays show a floor of white noise
     plateau: Tensor  # the level is that of a plateau, in noise that is coloured in delay
+    all_quick: bool = False  # whether the host knows that all samples passed that test
 
 
 def white_noise(level: Tensor, y: Tensor) -> Noise:
@@ -132,7 +133,7 @@ def estimate_noise(
         level, quick = white_floor(y, grid, powers, backend)
     evidence, (plain,) = Evidence(quick, never, never, never), marked(quick)
     if plain.whole:
-        return level, None, evidence
+        return level, None, evidence._replace(all_quick=True)
 
     noise, rows = white_noise(level, y), plain.others()
     y, grid, least = rows.take((y, grid, least))

@@ -30,7 +30,7 @@ _ROUNDS = (1, 1, None)
 """The rounds of the search after each update. A long one would take the errors for paths."""
 
 _LARGE = 0.2
-"""Gain errors of more than this variance get twice the updates."""
+"""Gain errors of more than this variance may not be the true ones, and get twice the updates."""
 
 _MIRRORED = 16
 """From this many antennas on, the search loses little by `Observation.mirror_averaged`."""
@@ -38,11 +38,8 @@ _MIRRORED = 16
 _PARAMETER_COST = 3.0
 """A term's parameter counts as a misfit of this many noise variances."""
 
-WORTH_FILTERING = 2.0
-"""Gains with a lower `saving` are dropped."""
-
-_DECISIVE = 6.0
-"""With a higher `saving`, the explanation without gains is dropped."""
+_USEFUL, _DECISIVE = 2.0, 6.0
+"""What gains must save to be kept, and to settle the doubts, in noise variances per antenna."""
 
 WEAKEST_GAIN = 1e-3
 """The gain that a dead antenna is given, relative to the others."""
@@ -99,14 +96,16 @@ def suspected(
     return _suspicious(*_statistics(found), *given)[0]
 
 
-def saving(calibrated: Found, plain: Found, level: Tensor) -> Tensor:
-    """What the gains save `[B]` in misfit and parameters, in noise variances per antenna."""
-    observation = plain.observation
-    each = _PARAMETER_COST * parameters_per_term(observation)
-    old, new = (
-        x.misfit / level + each * x.terms.energy.count_nonzero(1) for x in (plain, calibrated)
-    )
-    return (old - new) / observation.grid.antennas
+def _are_large(gains: Tensor) -> Tensor:
+    return power(gains - 1).mean((1, 2)) > _LARGE
+
+
+def verdict(found: Found, gains: Tensor, plain: Found, level: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether `[B]` the terms that were `found` with `gains` are of use, and still in doubt."""
+    each = _PARAMETER_COST * parameters_per_term(plain.observation)
+    old, new = (x.misfit / level + each * x.terms.energy.count_nonzero(1) for x in (plain, found))
+    saving = (old - new) / gains.shape[2]
+    return saving > _USEFUL, (saving < _DECISIVE) | _are_large(gains)
 
 
 def _updated(gains: Tensor, found: Found) -> Tensor:
@@ -123,8 +122,8 @@ def _updated(gains: Tensor, found: Found) -> Tensor:
 
 def _alternate(
     observation: Observation, terms: Terms, gains: Tensor | None, recipe: Recipe, polarizations: int
-) -> tuple[Found, Tensor]:
-    """Update the `gains[B, polarisations, M]` and the terms in turn, from the strongest `terms`."""
+) -> tuple[Any, Tensor]:
+    """Update the `gains` and the terms in turn, from the strongest `terms`. See `Found[1:]`."""
 
     def corrected(gains: Tensor) -> Observation:
         x = observation.over_gains(gains)
@@ -138,28 +137,13 @@ def _alternate(
     for rounds in _ROUNDS:
         gains = _updated(gains, found)
         found = pursue(corrected(gains), recipe, rounds, found.terms)
-    return found._replace(products=None), gains
-
-
-def _are_large(gains: Tensor) -> Tensor:
-    """Whether `[B]` the gains are so far from 1 that the fit may not have found the true ones."""
-    return power(gains - 1).mean((1, 2)) > _LARGE
-
-
-def in_doubt(saving: Tensor, gains: Tensor) -> Tensor:
-    """Whether `[B]` the explanations without these gains are still worth filtering."""
-    return (saving < _DECISIVE) | _are_large(gains)
+    return found._replace(products=None)[1:], gains
 
 
 def pursue_with_gains(waves: Found, recipe: Recipe, polarizations: int) -> tuple[Found, Tensor]:
-    """The terms of the data over its antennas' gains, and those gains `[B, N, M]`."""
-    observation = waves.observation
-    found, gains = _alternate(observation, waves.terms, None, recipe, polarizations)
-    fields: Any = found[1:]
+    """The terms of the data over its antennas' gains, and those gains `[B, polarisations, M]`."""
+    fields, gains = _alternate(waves.observation, waves.terms, None, recipe, polarizations)
     if rows := marked(_are_large(gains))[0]:
-        again, more = _alternate(
-            *rows.take((observation, found.terms, gains)), recipe, polarizations
-        )
-        fields, gains = rows.put((fields, gains), (again[1:], more))
-    found = Found(observation.over_gains(gains), *fields)
-    return found, gains.repeat(1, observation.y.shape[2] // polarizations, 1)
+        again = _alternate(*rows.take((waves.observation, fields[0], gains)), recipe, polarizations)
+        fields, gains = rows.put((fields, gains), again)
+    return Found(waves.observation.over_gains(gains), *fields), gains

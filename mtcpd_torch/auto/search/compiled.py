@@ -7,11 +7,12 @@ from types import ModuleType
 import numpy as np
 import torch
 
-from mtcpd_torch.auto.model import aperture_tables, tables
-from mtcpd_torch.auto.model.aperture_atoms import squints
+from mtcpd_torch.auto.model import tables
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.model.responses import response_of
+from mtcpd_torch.auto.model.squint import squints
 from mtcpd_torch.auto.model.tables import plain
 from mtcpd_torch.auto.search.peaks import lobe_limit, looks_outside, window_cells
 from mtcpd_torch.auto.search.rounds import Solution
@@ -35,7 +36,7 @@ def _blank_spectra(grid: Grid) -> pursuit.DelaySpectra:
 
 def _spectra(observation: Observation) -> pursuit.DelaySpectra:
     grid, result = observation.grid, _blank_spectra(observation.grid)
-    if observation.weights is None or grid.aperture is not None:
+    if observation.weights is None or response_of(grid).has_side_lobes:  # a codebook has its own
         return result
     each = [observation.norms(grid.panel.beams(shift)) for shift in tables.GRIDS]
     return result._replace(
@@ -90,18 +91,13 @@ def solve(
     limits = _limits(observation, room)
     given = 0 if start is None else start.energy.shape[1]
     data = observation.weighed.flatten(1, 3)
-    beams = books = None
-    if grid.aperture is None:
-        weights = tables.weight_tables(observation)
-        beams = tables.beam_factors(grid.panel)
-    else:
-        weights = aperture_tables.weight_tables(observation)
-        books = aperture_tables.codebooks(observation, rules.fixed)
-    place_rows = aperture_tables.ROWS[: grid.coordinates]
+    response = response_of(grid)
+    weights, place_rows = response.atoms.weight_tables(observation), response.atoms.table_rows
+    beams, books = response.beam_tables(observation, rules.fixed)
     in_taps = tables.in_taps(grid)
     width = max(int(limits.room.max()), given)
     x = pursuit.SearchTables(
-        terms=np.zeros((batch, grid.coordinates + 2, width)),
+        terms=np.zeros((batch, len(place_rows) + 2, width)),
         level=np.zeros(batch),
         misfit=np.zeros(batch),
         profile=np.zeros((batch, grid.cells)),

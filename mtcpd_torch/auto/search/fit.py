@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.responses import torch_atoms
+from mtcpd_torch.auto.model.responses import atoms_at
 from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Terms
@@ -90,7 +90,7 @@ def fit(
 ) -> JointFit:
     """Drop the terms that earn no more than `floor[B, R]`, and fit the others together."""
     present, level = trial.energy > 0, level[:, None]
-    atoms = torch_atoms(trial.places, present, observation, derivatives=rules.refit)
+    atoms = atoms_at(trial.places, present, observation, rules.refit, compiled=False)
     gram, rank = atoms.gram(), atoms.rank
     rhs = by_group(atoms.correlate(observation.weighed), gram.shape[1])
     rhs = rhs if gram.is_complex() else planes(rhs)
@@ -122,10 +122,9 @@ def fit(
         places = atoms.moved(step.mT)
         # The derivatives stand in for the move, so the atoms need not be built again.
         slopes = (gains[:, :, None] * step[:, None, :, :, None]).flatten(2, 3)
-        aperture = observation.grid.aperture
-        if aperture is not None and aperture.turns:
+        if turns := observation.grid.array.turns:
             errors = errors - matmul(curvature, slopes)
-            splits = side_lobes.splits(atoms, alive, step, errors, curvature, aperture.turns)
+            splits = side_lobes.splits(atoms, alive, step, errors, curvature, turns)
         gains = torch.cat([gains - matmul(mixing, slopes), slopes], 2)
     # The misfit is |y|^2 + Re g^H (G g - 2 rhs).
     change = (gains.conj() * matmul(gram, gains).sub_(rhs, alpha=2)).real.sum((1, 2, 3))

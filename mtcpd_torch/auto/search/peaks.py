@@ -17,7 +17,7 @@ from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.auto.model.responses import torch_atoms
+from mtcpd_torch.auto.model.responses import atoms_at, response_of
 from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
@@ -83,31 +83,16 @@ def _cell_delays(grid: Grid, half: bool) -> Tensor:
 def _bins(residual: Tensor, grid: Grid, half: bool, seen: Tensor | None) -> Tensor:
     """The delay spectrum `[B, T, N, M, L]` at the cells `seen[B, L]`, or at all.
 
-    It is taken `half` a cell later. With squint, the antennas repeat for each `Codebook.basis`.
+    It is taken `half` a cell later. Its rows are those of `Response.for_beams`.
     """
     size = grid.cells // grid.kind.stride
     residual = residual * _half_cell(grid) if half else residual
-    if grid.aperture is not None and len(basis := grid.codebook.widest.basis) > 1:
-        basis = grid.pick(basis[None])[:, None, None, :, None]
-        residual = (residual[:, :, :, None] * basis).flatten(3, 4)
+    residual = response_of(grid).for_beams(residual)
     bins = torch.fft.ifft(grid.on_slots(residual, size), size, norm="forward")
     if seen is not None:
         seen = seen if size == grid.cells else seen % size
         bins = bins.gather(4, per_sample(seen, 5).expand(*bins.shape[:4], -1))
     return bins
-
-
-def _mean_heights(bins: Tensor, heights: Tensor, observation: Observation) -> Tensor:
-    """Their mean `[B, L]` over the beams of a DFT. A codebook does not weigh all vectors alike."""
-    grid = observation.grid
-    if grid.aperture is None:
-        return heights.mean(1)
-    antennas = torch.eye(grid.antennas, dtype=grid.dtype, device=grid.device)
-    each = observation.heights(
-        bins.narrow(3, grid.codebook.widest.reach * grid.antennas, grid.antennas), antennas
-    )
-    weights = observation.norms(antennas).mean(1)[..., None]  # a combiner may skip some antennas
-    return (each * weights).mean(1) / weights.mean(1)
 
 
 def _without_aliases(best: Tensor, window: Tensor, detector: Detector) -> Tensor:
@@ -133,10 +118,7 @@ def _local_maxima(heights: Tensor, live: Tensor | None, here: Tensor, grid: Grid
     lines = lines if live is None else lines.mul_(live.gather(1, near)[:, None])
     lines = lines.unflatten(2, (3, -1))
     own = lines[:, :, 0]
-    if grid.aperture is not None:  # `side_lobes` compares its beams
-        return own * (own >= lines.amax(2).maximum(LOBES.lower * own.amax(1, keepdim=True)))
-    beside = own.index_select(1, grid.panel.neighbours).unflatten(1, (5, -1)).amax(1)
-    return own * (own >= beside.maximum(lines.amax(2)))
+    return own * (own >= lines.amax(2).maximum(response_of(grid).rivals(own)))
 
 
 def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidates:
@@ -145,7 +127,7 @@ def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidate
     if not observation.grid.modes:
         steps = new.heights.new_zeros(*new.heights.shape, 0)
     else:
-        atoms = torch_atoms(new.places, None, observation, derivatives=True)
+        atoms = atoms_at(new.places, None, observation, derivatives=True, compiled=False)
         products = atoms.correlate(residual).unflatten(2, (atoms.kinds, -1))
         moments = (products[:, :, :1].conj() * products).real.sum((1, 4)).mT
         # A path that lies x radians off gives a ratio of about x + x^3 / 5, and loses exp(-x^2).
@@ -195,14 +177,14 @@ def _look(residual: Tensor, observation: Observation, live: Tensor | None, turn:
     grid = observation.grid
     shift = SHIFTS[turn % len(SHIFTS)]
     seen = None
-    beams = grid.panel.beams(shift[:2]) if grid.aperture is None else grid.codebook
+    beams = response_of(grid).beams(shift[:2])
     half = bool(shift[2]) and grid.kind.resolves
     if live is not None:
         count = max(int(live.sum(1).max()), 1)
         seen = live.argsort(dim=1, descending=True, stable=True)[:, :count]
     bins = _bins(residual, grid, half, seen)
     heights = observation.heights(beams.form(bins), beams)
-    means = _mean_heights(bins, heights, observation)
+    means = response_of(grid).mean_heights(bins, heights, observation)
     delays = _cell_delays(grid, half)
     return _Look(live, seen, delays, beams, bins, heights, means, heights.amax(1))
 
@@ -224,7 +206,7 @@ def _far_field(look: _Look, detector: Detector, window: Tensor, profile: Tensor)
         peaks *= best[:, None] > 0
     if not grid.kind.regular:
         peaks *= peaks >= grid.each(lobe_limit)[:, None, None] * peaks.amax(2, keepdim=True)
-    if grid.aperture is not None:
+    if response_of(grid).has_side_lobes:
         means = profile.gather(1, here) / level
         peaks = side_lobes.best_of_each_cell(peaks, means, relief, detector)
 
@@ -267,7 +249,7 @@ def candidates(
     else:
         cells = Cells(profile, look.updated(cells.even, look.tops), cells.odd)
     new = _far_field(look, detector, window, profile)
-    if grid.aperture is None:
+    if not response_of(grid).has_side_lobes:
         return _refined(new, residual, detector), cells
     if grid.codebook.focused is not None:
         new = new.joined(_near_field(look, detector))

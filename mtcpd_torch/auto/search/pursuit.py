@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.responses import core_of
+from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import compiled, rounds
 from mtcpd_torch.auto.search.ownership import owners
@@ -68,7 +68,7 @@ def _in_pytorch(
 ) -> rounds.Solution:
     """`rounds.solve`. An aperture's beams outgrow the data, so it takes a few samples at a time."""
     grid, count = observation.grid, len(observation.y)
-    if grid.aperture is None:
+    if not response_of(grid).has_side_lobes:
         return rounds.solve(observation, start, room, rules)
     rows = len(grid.codebook.places) + len(grid.codebook.widest.basis) * grid.antennas
     each = 2 * rows * observation.ports * grid.cells * observation.y.element_size()
@@ -88,7 +88,7 @@ def pursue(
     each = whole.measured_rows / (2 * rounds.parameters_per_term(whole))
     most = recipe.max_rank
     room = grid.figures(lambda p: most if rules.fixed else min(max(int(each * p.count), 1), most))
-    core = core_of(whole)
+    core = response_of(grid).core(whole)
     if core is None:
         x = _in_pytorch(observation, start, send(room, grid.device), rules)
     else:

@@ -129,7 +129,7 @@ def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Ru
     level = observation.level
     window = window_cells(observation)
     if start is None:
-        places = observation.start.new_empty(len(y), 0, observation.grid.coordinates)
+        places = observation.start.new_empty(len(y), 0, observation.grid.array.coordinates)
         start = Terms(places, level.new_empty(len(y), 0))
     nothing = PilotModel(*y.new_empty(2, len(y), 0, 0))
     unseen = Cells(*level.new_zeros(3, *window.shape))

@@ -12,8 +12,8 @@ import math
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.aperture_atoms import aperture_of
 from mtcpd_torch.auto.model.atoms import Atoms
+from mtcpd_torch.auto.model.squint import aperture_of
 from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.numerics.algebra import constant, energy

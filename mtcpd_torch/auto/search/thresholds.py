@@ -33,7 +33,7 @@ _WIDTHS = (0.35, 0.35, 1.0, 4.0)
 class Terms(NamedTuple):
     """Plane waves, strongest first. An empty place has no energy."""
 
-    places: Tensor  # [B, R, `Grid.coordinates`], float64: the frequencies along X, Y and the delay
+    places: Tensor  # [B, R, coordinates], float64: the frequencies along X, Y and the delay
     energy: Tensor  # [B, R], weighted by the noise
 
     def take(self, order: Tensor) -> Terms:
@@ -48,7 +48,7 @@ class Terms(NamedTuple):
 class Candidates(NamedTuple):
     """Peaks, highest first. Heights and thresholds are in noise variances."""
 
-    places: Tensor  # [B, C, `Grid.coordinates`]
+    places: Tensor  # [B, C, coordinates]
     heights: Tensor  # [B, C], zero for padding
     thresholds: Tensor  # [B, C]
 
@@ -69,8 +69,13 @@ def base_threshold(
 ) -> float:
     """The threshold of a term that is near no other."""
     searched = pattern.spread * (grid.streams / grid.folds) ** 2
-    wider = 1.0 if grid.aperture is None else grid.aperture.searched
-    return detection_threshold(ports, (*grid.spreads, searched), false_alarms / wider)
+    return detection_threshold(ports, (*grid.spreads, searched), false_alarms / grid.array.searched)
+
+
+@per_grid
+def base_thresholds(grid: Grid, ports: int, false_alarms: float = _FALSE_ALARMS) -> Tensor:
+    """Those `[b]` of all patterns."""
+    return grid.each(lambda pattern: base_threshold(grid, ports, pattern, false_alarms))
 
 
 def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:

@@ -4,8 +4,9 @@ import torch
 from helpers import CPU_BACKENDS, randn
 from torch.testing import assert_close
 
-from mtcpd_torch.auto.filters.filtered import blend, from_atoms
+from mtcpd_torch.auto.filters.filtered import from_atoms
 from mtcpd_torch.auto.filters.wiener import Wiener
+from mtcpd_torch.auto.mixing import blend
 from mtcpd_torch.auto.model.responses import atoms_at
 
 
@@ -28,7 +29,7 @@ def test_the_estimate_and_its_error_are_the_gaussian_posterior(panel, mask, nois
     gain = cross @ covariance.inverse()
     assert_close(found.channel[0, 0, 0].flatten(1).T, gain @ dense.data(x))
     errors = ((wanted * variance) @ wanted.mH - gain @ cross.mH).diag().real
-    assert_close(found.error.mean(), errors.mean())
+    assert_close(found.variance.mean(), errors.mean())
     hat = (seen * variance) @ seen.mH @ covariance.inverse()
     assert_close(found.freedom[0], 2 * hat.trace().real)
 
@@ -38,7 +39,7 @@ def test_the_blend_has_the_least_estimated_error_of_all_mixtures():
     waves = dense.atoms_at(places[0], dense.observation_of(), False) @ randn(6, 2).cdouble()
     x = dense.observation_of(y=5 * waves.T + dense.observation_of().y.view(2, -1))
     parts = [filtered(x, some)[0] for some in places.split(3, 1)]
-    penalties = [p.freedom + p.error.mean() * x.entries for p in parts]
+    penalties = [p.freedom + p.variance.mean() * x.entries for p in parts]
     shares = torch.linspace(0, 1, 1001, dtype=torch.float64)
     mixtures = [(1 - a) * parts[0].fitted + a * parts[1].fitted for a in shares]
     risks = torch.stack([x.misfit(m).sum() for m in mixtures]) + torch.lerp(*penalties, shares)

@@ -7,7 +7,6 @@ from helpers import randn
 
 from mtcpd_torch.auto.model.aperture import Aperture
 from mtcpd_torch.auto.model.aperture_atoms import ApertureAtoms
-from mtcpd_torch.auto.model.atoms import CompiledAtoms
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.observation import Observation
@@ -76,7 +75,7 @@ def test_the_compiled_waves_and_their_gram_matrix(squint, dtype, limit):
     places = torch.cat([halves[:, :2], rest[:, :1], halves[:, 2:], rest[:, 1:]], 1)
     present = torch.arange(3) < torch.tensor([[3], [1], [0]])
     atoms = atoms_at(places * present[..., None], present, x, derivatives=False)
-    assert isinstance(atoms, CompiledAtoms)
+    assert atoms._core is not None
 
     waves = dense(places, aperture, k, slice(None)) * present[..., None, None]
     gains = randn(3, 1, 3, 2).to(dtype)

@@ -6,9 +6,9 @@ import scenes
 from scenes import Scene, db
 
 import mtcpd_torch as mt
+from mtcpd_torch.auto import causes
+from mtcpd_torch.auto.checks.local import _lagrange
 from mtcpd_torch.auto.model.pattern import pattern_of
-from mtcpd_torch.auto.validate import check
-from mtcpd_torch.auto.validate.interpolation import _lagrange
 
 K = np.arange(120)
 
@@ -57,16 +57,10 @@ def test_a_jump_that_no_test_finds_is_part_of_the_error():
 
 
 def test_a_sample_too_clean_to_show_its_noise_keeps_its_model_across_a_gap(monkeypatch):
-    found = check._with_whole_error
-    monkeypatch.setattr(
-        check,
-        "_with_whole_error",
-        lambda *x: (lambda y, cause: (y, 0 * cause + check.TOO_FEW))(*found(*x)),
-    )
-    monkeypatch.setattr(check, "_DENSE_IF_NOISELESS", 0)
+    monkeypatch.setattr(causes, "cause_of", lambda x, *_, **__: 0 * x.rank + causes.TOO_FEW)
     random = np.random.default_rng(0)
     s = Scene(random, scenes.waves(random, 8, (2, 1), 1, K, 0.04), (2, 1), 80, abs(K - 60) > 2)
-    e = mt.estimate(s.y, s.array, pilots=s.pilots)
-    assert e.reliable.sum() >= 4
+    with pytest.warns(UserWarning, match="too few entries"):
+        e = mt.estimate(s.y, s.array, pilots=s.pilots)
     np.testing.assert_array_equal(e.channel[..., s.pilots], s.y[..., s.pilots])
-    assert db(np.mean(abs(e.channel - s.h)[e.reliable][..., ~s.pilots] ** 2)) < -76
+    assert db(np.mean(abs(e.channel - s.h)[..., ~s.pilots] ** 2)) < -76

@@ -1,0 +1,152 @@
+"""The data itself as a candidate, with a local interpolation between the pilots.
+
+Each pilot is held out in turn and interpolated from its neighbours, which measures the error of
+such an interpolation. A fit that lies much further from it is the one that is wrong.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from mtcpd_torch.auto import error
+from mtcpd_torch.auto.contender import Contender, Proposal
+from mtcpd_torch.auto.held_out import held_out
+from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.rendered import Rendered
+from mtcpd_torch.numerics.algebra import phasors, power
+from mtcpd_torch.numerics.chance import masked_level, noise_quantile
+from mtcpd_torch.numerics.rows import marked, send
+
+_ORDERS = (2, 4)
+"""The neighbours of a straight line and of a cubic. Each subcarrier takes the better one."""
+
+_OUTLYING, _FEW_TONES, _COHERENT = 10.0, 16, 0.7
+"""A residual above the first times its median is the hardware's, if it lies on at most so many
+pilots, with this share of its energy along the channel."""
+
+
+@lru_cache(maxsize=128)
+def _lagrange(pattern: Pattern, order: int) -> tuple[NDArray[Any], ...]:
+    """The nearest other pilots `[G, K, order]` of each subcarrier, and their weights.
+
+    Also the size `[G, K]` of the remainder of the polynomial through them, squared.
+    """
+    k, each = np.arange(pattern.mask.shape[1]), []
+    for mask in pattern.mask:
+        columns = np.flatnonzero(mask)
+        place = columns.searchsorted(k)
+        first = (place - order // 2).clip(0, len(columns) - order - mask)
+        index = first[:, None] + np.arange(order)
+        each.append(columns[index + (mask[:, None] & (index >= place[:, None]))])
+    near = np.stack(each)
+    lags = k[:, None] - near
+    apart = near[..., None] - near[..., None, :] + np.eye(order)
+    remainder = lags.prod(-1, float)
+    return near, remainder[..., None] / lags / apart.prod(-1), remainder**2
+
+
+def _interpolation(
+    y: Tensor, left: Tensor, delay: Tensor, bands: Tensor, grid: Grid, order: int
+) -> tuple[Tensor, Tensor]:
+    """`y[B, T, K, rows]` from the neighbours of each subcarrier, and the error `[B, T, K]` of that.
+
+    The polynomial runs through the data with the mean `delay[B]` taken out. `left` is the power of
+    the fit's residual. The error is infinite where the neighbours are of other `bands[K]`.
+    """
+    near, weights, remainder = (
+        grid.each(lambda pattern, i=i: _lagrange(pattern, order)[i], dtype)  # type: ignore[misc]
+        for i, dtype in enumerate((torch.int64, None, None))
+    )
+    lags = torch.arange(y.shape[2], device=y.device)[:, None] - near
+    weights = weights * phasors(-2 * math.pi * delay.view(-1, 1, 1, 1) * lags, y.dtype)
+    terms = [y.gather(2, near[..., [i]].expand_as(y)) * weights[..., [i]] for i in range(order)]
+    result = sum(terms[1:], terms[0])
+    misses = held_out(y, result, y.shape[3], 0 * left).error
+    least = remainder.masked_fill(~grid.mask, math.inf).amin(2, keepdim=True)
+    # The pilots with the closest neighbours show the usual error, unless they are rare.
+    closest = grid.mask & (remainder == least)
+    closest = torch.where(closest.sum(2, keepdim=True) < 2 * _ORDERS[1], grid.mask, closest)
+    usual = masked_level(misses, closest, y.shape[3])[..., None]
+
+    def around(x: Tensor) -> Tensor:
+        x = x.expand_as(misses)
+        return x.gather(2, near.flatten(2).expand(*x.shape[:2], -1)).unflatten(2, (-1, order))
+
+    # The error grows with the gaps, and a neighbour's noise passes on by its weight.
+    nearby, middle = around(misses), slice(order // 2 - 1, order // 2 + 1)
+    bent = nearby[..., middle].sum(3) * remainder / around(remainder)[..., middle].sum(3)
+    # In a jammed band, a pilot that its neighbours happen to predict is noisy all the same.
+    noise = around(around(around(misses).amax(3)).amax(3).minimum(left)).maximum(nearby)
+    errors = bent.maximum((noise * power(weights)).sum(3)).maximum(usual)
+    return result, errors.masked_fill((bands[near] != bands[:, None]).any(3), math.inf)
+
+
+def _hardware(y: Tensor, h: Tensor, left: Tensor, pilots: Tensor, dense: Tensor) -> Tensor:
+    """The pilots `[B, T, K]` where a factor, such as a step or a null, parts the data from the fit.
+
+    Their residual is an outlier, no stronger than the channel, and mostly along `h[B, T, K, rows]`.
+    A `dense[B, 1, 1]` fit has bent towards the data, and no longer shows that direction.
+    """
+    rows, test = y.shape[3], held_out(y, h, y.shape[3], 0 * left)
+    along = power(test.confirmed - 1) * test.size / rows * (rows > 1)
+    outliers = pilots & (left > _OUTLYING * masked_level(left, pilots, math.inf)[..., None])
+    mild = outliers & (left * rows < 4 * test.size.mean(2, keepdim=True))
+    coherent = ((along - _COHERENT * left) * mild).sum((1, 2), keepdim=True) > 0
+    steps = mild & coherent & (mild.sum(2, keepdim=True) <= _FEW_TONES)
+    beside = torch.nn.functional.max_pool1d(steps.to(left), 5, 1, 2) > 0  # the fit bends there
+    return beside & pilots & ~outliers | steps | mild & dense
+
+
+def _local(x: Rendered, y: Tensor, bands: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
+    """For `x` at the snapshots of `y`: the candidate, its error, and that which it shows of `x`.
+
+    Where it has nothing to add, it is `x` itself.
+    """
+    y, h = (z.flatten(2, 3).mT for z in (y, x.channel[:, 0]))
+    left, rows, own = power((y - h).detach()).mean(3) * grid.mask, y.shape[3], x.error[:, 0]
+    noise, density = x.noise_var[:, None, None], x.density[:, None, None]
+    kept = _hardware(y, h, left, grid.mask, density > 2 * error.DENSE)
+    channel, errors = y, noise.where(kept, math.inf)
+    delay = (h[:, :, :-1] * h[:, :, 1:].conj()).detach().sum((1, 2, 3)).angle() / (2 * math.pi)
+    for order in () if grid.complete else _ORDERS:
+        between, missed = _interpolation(y, left, delay, bands, grid, order)
+        better = ~grid.mask & (missed < errors)
+        channel, errors = between.where(better[..., None], channel), missed.where(better, errors)
+    distance = power((channel - h).detach()).mean(3).clamp_min(1e-30)
+    # Chance matters on one subcarrier, but not if the fit is behind on most of them.
+    behind = masked_level(distance / errors, ~grid.mask, rows).nan_to_num(posinf=0)[..., None] > 1
+    shown = distance - errors * torch.where(behind | kept, 1, 2 * noise_quantile(rows, 0.99) - 1)
+    # A dense fit passes on as much noise as a good interpolation, and follows coloured noise less.
+    dense = (density > 2 * error.DENSE) & (errors < 4 * own.maximum(noise))
+    shown = shown.maximum((errors + distance / 2).where(dense, 0))
+    channel = channel.where(shown[..., None] > 0, h).mT.reshape(x.channel.shape)
+    return channel, errors.where(shown > 0, own)[:, None], shown[:, None]
+
+
+def interpolated(contender: Contender) -> Iterator[Proposal]:
+    """Where the fit is strained, for the wanted times that have a snapshot."""
+    x, measurement, layout = contender.rendered, contender.measurement, contender.layout
+    if not measurement.is_direct or not (x.excess.shape[1] or not measurement.masks.all()):
+        return
+    seen = np.flatnonzero(layout.distances < 1e-9 * layout.step).tolist()
+    enough = send(measurement.masks.sum(2).min(1) >= 2 * _ORDERS[1], measurement.device)
+    if not seen or not (rows := marked(x.strained & enough)[0]):
+        return
+    breaks = sorted(k for nuisance in contender.nuisances for k in getattr(nuisance, "breaks", ()))
+    bands = send(np.searchsorted(breaks, np.arange(x.error.shape[3]), "right"), measurement.device)
+    own = measurement.select(rows).snapshots([layout.nearest[a] for a in seen])
+    for some, _, grid in own.on_grids(own.layout):
+        rival = contender.select(rows.among(some))
+        new = _local(rival.rendered.moved(lambda z: z[:, :, seen]), some.take(own.y), bands, grid)
+        rival.known, shown = rival.rendered.moved(torch.clone), 0 * rival.rendered.error
+        rival.known.channel[:, :, seen], rival.known.error[:, :, seen], shown[:, :, seen] = new
+        yield Proposal(rows.among(some), rival, shown=shown)
