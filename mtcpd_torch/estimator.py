@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.causes import count_causes, warn_unreliable
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.calling import operator
 from mtcpd_torch.calling.batch import Batch, estimate_batch
 from mtcpd_torch.calling.inputs import refuse_transforms
 from mtcpd_torch.calling.misfit import warn_if_misfit
+from mtcpd_torch.calling.reliability import count_causes, warn_unreliable
 from mtcpd_torch.numerics.rows import map_tensors
 from mtcpd_torch.options import Options
 from mtcpd_torch.paper.tensorization import Tensorization

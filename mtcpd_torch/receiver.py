@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.causes import count_causes, warn_unreliable
 from mtcpd_torch.calling import inputs
 from mtcpd_torch.calling.misfit import warn_if_implausible
 from mtcpd_torch.calling.names import check_limit
+from mtcpd_torch.calling.reliability import count_causes, warn_unreliable
 from mtcpd_torch.estimator import Array, handed_out
 from mtcpd_torch.numerics.rows import grouped, in_order, map_tensors
 from mtcpd_torch.options import Options

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.causes import count_causes, warn_unreliable
 from mtcpd_torch.auto.model.layout import WINDOW
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.calling import inputs
 from mtcpd_torch.calling.batch import Batch, as_estimate, kinds_of
+from mtcpd_torch.calling.reliability import count_causes, warn_unreliable
 from mtcpd_torch.estimator import Array, handed_out
 from mtcpd_torch.numerics.rows import map_tensors, send
 from mtcpd_torch.options import Options

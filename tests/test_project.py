@@ -33,7 +33,7 @@ LAYERS = [
     ["auto.fit"],
     ["auto.windows"],
     ["auto.contender"],
-    ["auto.nuisance", "auto.refit"],
+    ["auto.nuisance"],
     ["auto.checks"],
     ["auto.estimate"],
     ["calling"],

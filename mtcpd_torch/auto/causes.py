@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections import Counter
 from typing import Any
 
 import torch
@@ -12,7 +10,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.error import DENSE
 from mtcpd_torch.auto.filters.filtered import Filtered
-from mtcpd_torch.auto.observe.colour import FEWEST_ANTENNAS
+from mtcpd_torch.auto.model.layout import COARSE
 from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.observe.outliers import exceeds_chance
 from mtcpd_torch.auto.observe.residual import FAINTEST
@@ -21,22 +19,8 @@ from mtcpd_torch.numerics.algebra import full, summed_power
 from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-CAUSES = (
-    "",
-    "too few entries are free of the channel to show the noise; give noise_var",
-    "the noise is coloured in delay or absent, and cannot be told from the channel; "
-    "give the measured subcarriers as pilots, or noise_var",
-    "the residual is no noise, so the model does not fit; check the array and delay_range, "
-    "or use method 'auto'",
-    "everything looks like interference; divide the pilot symbols out, or give noise_cov",
-    "too few chains tell the directions apart; stack those of several combiners as one",
-    "the numbers overflowed; check the scale of noise_var, noise_cov and times",
-    "a path may be another user's, as the cyclic shifts are too close for this channel; leave more "
-    "shifts between the users, or give trackers that know their paths",
-)
-"""Why a sample is unreliable, with the option that helps. The first stands for a reliable one."""
-
 TOO_FEW, _COLOURED, _MISFIT, _NOTHING_LEFT, _AMBIGUOUS, OVERFLOW, TOO_CLOSE = range(1, 8)
+"""Why a sample is unreliable. `calling.reliability` has their words."""
 
 FEWEST_CHAINS = 4
 """Fewer chains cannot tell the directions apart."""
@@ -49,20 +33,6 @@ _DOMINANT = 15.0
 three outliers in a row whose amplitude is that far above it."""
 
 
-def count_causes(cause: Tensor) -> Counter[str]:
-    """The number of unreliable samples by cause, from their indices `[B]` into `CAUSES`."""
-    return Counter(CAUSES[index] for index in cause.tolist() if index)
-
-
-def warn_unreliable(causes: Counter[str], stacklevel: int = 3) -> None:
-    """One warning for all unreliable samples, if there are any."""
-    if causes:
-        reasons = ". ".join(f"In {count}, {cause}" for cause, count in causes.items())
-        kept = "" if CAUSES[TOO_CLOSE] in causes else ", and were not denoised"
-        message = f"{causes.total()} sample(s) are unreliable{kept}. {reasons}"
-        warnings.warn(message, stacklevel=stacklevel)
-
-
 def _unshown_noise(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     """The cause `[B]` if the noise was not given, and the data does not show it."""
     observation, (quick, crowded, floorless, plateau, _) = observed.observation, observed.evidence
@@ -73,7 +43,7 @@ def _unshown_noise(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     # With no floor, a dense fit may be fitting coloured noise. On more antennas, a strong channel
     # may fill every delay. Coloured noise shows there as a plateau, or as no noise at all.
     dense = floorless & (share > torch.where(noiseless, DENSE, 2 * DENSE))
-    dense = dense & (plateau | noiseless | (grid.antennas < FEWEST_ANTENNAS))
+    dense = dense & (plateau | noiseless | (grid.antennas < COARSE))
     return torch.where(small | filled, TOO_FEW, _COLOURED * dense)
 
 

@@ -20,7 +20,6 @@ from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.rendered import Rendered
-from mtcpd_torch.auto.search.thresholds import base_thresholds
 from mtcpd_torch.numerics.algebra import full, power
 from mtcpd_torch.numerics.chance import masked_level
 from mtcpd_torch.numerics.interpolation import linear_fill
@@ -59,14 +58,11 @@ def of_paths(x: Filtered, observation: Observation) -> Filtered:
 
 
 @bookkeeping
-def _on_pilots(
-    _: Any, level: Numbers, variance: Numbers, misfit: Numbers, *figures: Numbers
-) -> tuple[Numbers, Numbers]:
-    """The first two terms of the equation, and the `misfit[B, T, P]` beyond the noise."""
-    freedom, shares, entries, chance = figures
-    surplus = (misfit.sum((1, 2)) / level - chance).clip(0)
-    missed = _UNDETECTED / (1 + (shares.sum(1) / (10 * _UNDETECTED * level)) ** 2)
-    error = variance * (1 + (freedom / entries).clip(0, 1) / 3).reshape(-1, 1, 1, 1)
+def _on_pilots(_: Any, level: Numbers, x: Filtered, entries: Numbers, chance: Numbers) -> Any:
+    """The first two terms of the equation, and the misfit `[B]` beyond that of the noise."""
+    surplus = (x.misfit.sum((1, 2)) / level - chance).clip(0)
+    missed = _UNDETECTED / (1 + (x.shares.sum(1) / (10 * _UNDETECTED * level)) ** 2)
+    error = x.variance * (1 + (x.freedom / entries).clip(0, 1) / 3).reshape(-1, 1, 1, 1)
     return error + ((surplus + missed) * level / entries).reshape(-1, 1, 1, 1), surplus
 
 
@@ -91,16 +87,11 @@ def _aliased(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
     return (tail * decay + (profile * chances[:, None]).sum(2)) * power(first).mean((2, 3))
 
 
-def _hidden(x: Filtered, observation: Observation, level: Tensor) -> Tensor:
-    """The power `[B]` of paths in the beams that a combiner hardly sees, or an interferer fills."""
-    grid = observation.grid
-    if observation.chains is not None:  # those beams are taken to be like the others
-        norms = observation.norms(response_of(grid).beams()).amax(1)
-        share = (norms <= observation.least_norm[:, None]).to(level).mean(1)
-        return share / (1 - share).clamp_min(0.1) * power(x.channel.detach()).flatten(1).mean(1)
-    higher = observation.norms(grid.panel.beams()).mean(1).reciprocal().mean(1) - 1
-    threshold = base_thresholds(grid, observation.ports) * level
-    return higher.clamp_min(0) * threshold / observation.entries
+def _hidden(x: Filtered, observation: Observation) -> Tensor:
+    """The power `[B]` in the beams that a combiner hardly sees, if they are like the others."""
+    norms = observation.norms(response_of(observation.grid).beams()).amax(1)
+    share = (norms <= observation.least_norm[:, None]).to(observation.level).mean(1)
+    return share / (1 - share).clamp_min(0.1) * power(x.channel.detach()).flatten(1).mean(1)
 
 
 def _faded(x: Filtered, error: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
@@ -145,25 +136,19 @@ def is_strained(x: Filtered, observed: Observed) -> Tensor:
     return strained if noise is None else strained | noise.outliers.any((1, 2))
 
 
-def whole(
-    x: Filtered, observed: Observed, level: Tensor, noise_var: Tensor, strained: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The channel, its error `[B, S, A, K]`, and the misfit `[B]` beyond that of the noise.
-
-    `noise_var[B]` is the part of the white `level[B]` that is no channel.
-    """
+def whole(x: Filtered, observed: Observed, noise_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The channel, its error `[B, S, A, K]`, and the misfit `[B]` beyond that of the noise."""
     observation, grid = observed.observation, observed.observation.grid
-    figures = (x.freedom, x.shares, observation.entries, observation.noise_energy(2))
-    error, surplus = _on_pilots(noise_var, x.variance, x.misfit, *figures)
+    error, surplus = _on_pilots(noise_var, x, observation.entries, observation.noise_energy(2))
     if observed.doubt is not None:
         unseen = (~grid.mask.any(1) | (grid.streams > 1))[:, None, None]
         error = error + 2 * _aliased(x, observation, observed.doubt)[:, :, None, None] * unseen
-    if observation.precision is not None:
-        error = error + per_sample(_hidden(x, observation, level), 4)
+    if observation.chains is not None:
+        error = error + per_sample(_hidden(x, observation), 4)
     if grid.complete and grid.layout.at is None:
         return x.channel, error, surplus
     channel, error = _faded(x, error, observation)
-    if not grid.complete and strained.any():
+    if not grid.complete and (strained := is_strained(x, observed)).any():
         error = error + _jumps(channel, grid) * per_sample(strained, 4)
     return channel, error, surplus
 

@@ -83,9 +83,8 @@ def _tested(
     if cuts:
         parts = [partial(_tested, (), part, prior) for part in cuts[0].undo(measurement)]
         return cuts[0].apply(parts, measurement, at)
-    render = partial(
-        with_held_out_chains, partial(_best, measurement, prior=prior), measurement, _best
-    )
+    best = partial(_best, measurement, prior=prior)
+    render = partial(with_held_out_chains, best, measurement, _best)
     return with_held_out_snapshot(render, measurement, _best, at)
 
 

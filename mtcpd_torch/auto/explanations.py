@@ -17,7 +17,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.filters import clusters, compiled, spatial
-from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, overwritten
+from mtcpd_torch.auto.filters.filtered import Filtered, overwritten, shares_of
 from mtcpd_torch.auto.filters.smooth import filter_smooth, oversampling
 from mtcpd_torch.auto.mixing import blend
 from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
@@ -71,6 +71,12 @@ class Explanations(NamedTuple):
     waves: Found
     others: list[tuple[Rows, Explanation]]
 
+    @property
+    def noise_var(self) -> Tensor:
+        """The part `[B]` of the level that is no channel. Only a given level can tell."""
+        blind, thermal = self.observed.underrated is None, self.observed.observation.thermal
+        return self.level if blind else self.level.minimum(thermal)
+
     def wanting(self, at: Times | None) -> Explanations:
         """The same for other wanted times."""
         observation = self.observed.observation.wanting(at)
@@ -87,22 +93,13 @@ class Explanations(NamedTuple):
         x = _terms(self.waves, observation, self.level, self.recipe, "steering")
         for rows, other in self.others:
             x = blended(x, rows, other, self.level)
-        figures = (x.variance, x.misfit, observation.thermal, observation.noise_energy(2))
-        noise_var, variance, rich = _in_thermal_noise(self.level, *figures)
-        x, (rows,) = x._replace(variance=variance), marked(rich)
+        noise_var = self.noise_var
+        if noise_var is not self.level:
+            x = x._replace(variance=x.variance * per_sample(noise_var / self.level, 4))
+        (rows,) = marked(x.misfit.sum((1, 2)) > noise_var * observation.noise_energy(2))
         if rows and self.recipe.diffuse and grid.streams == 1 and grid.layout.width is None:
             return blended(x, rows, _with_rest, noise_var)
         return x
-
-
-@bookkeeping
-def _in_thermal_noise(
-    xp: Any, level: Numbers, variance: Numbers, misfit: Numbers, thermal: Numbers, chance: Numbers
-) -> tuple[Numbers, ...]:
-    """The part `[B]` of the level that is noise, the variance in it, and whether more is left."""
-    noise_var = xp.minimum(level, thermal)
-    rich = misfit.sum((1, 2)) > noise_var * chance
-    return noise_var, variance * (noise_var / level).reshape(-1, 1, 1, 1), rich
 
 
 def _terms(found: Found, own: Observation, level: Tensor, recipe: Recipe, name: str) -> Filtered:
@@ -156,16 +153,13 @@ def _with_rest(x: Filtered, own: Observation, level: Tensor) -> Filtered:
     rest, (nearest, exact) = own.y - x.fitted, own.grid.nearest
     rest = rest if own.chains else own.weigh(rest)  # without the interference
     seen = own.grid.mask.expand(-1, own.grid.snapshots, -1)[:, None, nearest] & exact[:, None]
-    shares = x.shares.clone()
-    shares[:, STRUCTURES.index("diffuse")] += own.kept(rest)
+    left = own.kept(rest)
     return x._replace(
         channel=x.channel + own.grid.spread_out(rest)[:, None, nearest] * per_sample(exact, 4),
         fitted=x.fitted + rest,
-        variance=per_sample(level, 4).where(
-            seen, x.variance + per_sample(own.kept(rest) / own.entries, 4)
-        ),
+        variance=per_sample(level, 4).where(seen, x.variance + per_sample(left / own.entries, 4)),
         freedom=own.entries.expand_as(level),
-        shares=shares,
+        shares=x.shares + shares_of(left, "diffuse"),
     ).against(own)
 
 
@@ -177,32 +171,28 @@ def smooth_suits(grid: Grid, pattern: Pattern) -> bool:
 
 
 @bookkeeping
-def _compare_with_delays(
-    _: Any,
-    level: Numbers,
-    energy: Numbers,
-    places: Numbers,
-    profile: Numbers,
-    figures: Numbers,
-    coarse: Numbers,
-    x: Observation,
-) -> tuple[Numbers, Numbers]:
+def _doubts(_: Any, level: Numbers, found: Found, figures: Numbers, coarse: Numbers) -> Any:
     """Whether `[B]` a filter in delay alone might come near the error of the plane waves.
 
     Its error is one noise variance per row and strong delay. Theirs is one per parameter, and the
     energy of the strong delays that they leave. It always might where the beams are `coarse`. Also
     whether the strongest delay has a main direction, as it does on a nearly calibrated array.
     """
-    span, chance, entries = figures[:, :1], figures[:, 1:2], figures[:, 2]
+    (places, energy), span, chance, x = (
+        found.terms,
+        figures[:, :1],
+        figures[:, 1:2],
+        found.observation,
+    )
     strength = energy / level[:, None]
-    rest = profile / (x.ports * level[:, None])
+    rest = found.profile / (x.ports * level[:, None])
     taps = places[..., 2] % 1 * span // 1
     in_bin = (strength[:, :, None] * (taps[:, :, None] == taps[:, None])).sum(1)
     excess = rest / median(rest, 1).clip(1e-9, 1) - chance
     unexplained = excess.clip(0).sum(1) * span[:, 0] * (x.rows / x.grid.cells)
     waves = (strength > 0).sum(1) * (x.ports + 1.5) + unexplained
     if not x.grid.kind.regular:
-        waves = waves * (1 + _CROWDING * waves / entries)
+        waves = waves * (1 + _CROWDING * waves / (x.rows * figures[:, 2]))
     delay_only = (strength / (x.rows + in_bin)).sum(1)
     wasteful = coarse | (waves > _PROMISING * x.rows * delay_only)
     return wasteful, strength[:, 0] > _DIRECTED * in_bin[:, 0]
@@ -210,20 +200,10 @@ def _compare_with_delays(
 
 @per_grid
 def _figures(grid: Grid, rows: int) -> tuple[Tensor, Tensor]:
-    """Those `[b, 3]` of `_compare_with_delays`, and whether `[b]` the beams are too coarse."""
-    figures = grid.each(
-        lambda p: [p.span, noise_quantile(rows, 1 - 0.05 / p.count), rows * p.count]
-    )
+    """Those `[b, 3]` of `_doubts`, and whether `[b]` the beams are too coarse."""
+    figures = grid.each(lambda p: [p.span, noise_quantile(rows, 1 - 0.05 / p.count), p.count])
     few = grid.antennas <= _SMOOTH_ANTENNAS or not any(grid.spreads)
     return figures, grid.each(lambda pattern: few or smooth_suits(grid, pattern), torch.bool)
-
-
-def _doubts(waves: Found) -> tuple[Tensor, ...]:
-    """`_compare_with_delays` for these waves."""
-    observation = waves.observation
-    figures = _figures(observation.grid, observation.rows)
-    given = (waves.level, waves.terms.energy, waves.terms.places, waves.profile, *figures)
-    return _compare_with_delays(*given, observation)
 
 
 def _with_own_floor(waves: Found, underrated: Tensor) -> Found:
@@ -244,9 +224,8 @@ def explain(
     observed: Observed, recipe: Recipe, prior: Prior | None, polarizations: int
 ) -> Explanations:
     """Search an observation, which has `polarizations` ports per UE antenna."""
-    waves = pursue(
-        observed.observation, recipe, None, prior and prior.terms(observed.observation.level)
-    )
+    start = prior and prior.terms(observed.observation.level)
+    waves = pursue(observed.observation, recipe, start=start)
     if observed.underrated is not None and observed.underrated.any():
         waves = _with_own_floor(waves, observed.underrated)
         observed = observed._replace(observation=waves.observation)
@@ -255,14 +234,16 @@ def explain(
     if not (recipe.gains or recipe.free or recipe.smooth):
         return Explanations(observed, recipe, level, waves, others)
 
-    (wasteful, directed), coarse = _doubts(waves), _figures(grid, observation.rows)[1]
+    figures, coarse = _figures(grid, observation.rows)
+    wasteful, directed = _doubts(level, waves, figures, coarse)
     tried = recipe.gains and not recipe.fixed and grid.antennas >= antenna_gains.FEWEST_ANTENNAS
     doubts = (polarizations, wasteful, directed, coarse)
     if rows := tried and marked(antenna_gains.suspected(waves, *doubts))[0]:
         found, gains = antenna_gains.pursue_with_gains(rows.take(waves), recipe, polarizations)
         level = rows.put(level, rows.take(level).minimum(found.level))
         useful, doubtful = antenna_gains.verdict(found, gains, *rows.take((waves, level)))
-        wasteful = rows.put(wasteful, rows.take(wasteful) & (doubtful | _doubts(found)[0]))
+        doubtful |= _doubts(found.level, found, *_figures(rows.take(grid), observation.rows))[0]
+        wasteful = rows.put(wasteful, rows.take(wasteful) & doubtful)
         if kept := marked(useful)[0]:
             own = partial(_with_gains, *kept.take((found, gains)), recipe)
             others.append((rows.among(kept), own))

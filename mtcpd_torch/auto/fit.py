@@ -72,7 +72,7 @@ class Fit:
         first_stage = observe if measurement.given.combiner is None else observe_chains
         for rows, y, grid in measurement.on_grids(measurement.layout.in_steps()):
             given, prior = rows.take((measurement.given, self.prior))
-            for some, observed in first_stage(y, grid, given, recipe.backend, recipe.thorough):
+            for some, observed in first_stage(y, grid, given, recipe):
                 found = explain(observed, recipe, some.take(prior), antennas // grid.antennas or 1)
                 groups.append((rows.among(some), found))
         return groups
@@ -121,9 +121,8 @@ def _rendered(found: Explanations, at: Times | None, y: Tensor, given: Tensor | 
     """In the layout and precision of `y`. The caller may have `given` a noise level."""
     found = found.wanting(at)
     x, observed, real = found.filtered(), found.observed, y.dtype.to_real()
-    observation, level = observed.observation, found.level.minimum(observed.observation.thermal)
-    strained = error.is_strained(x, observed)
-    channel, claimed, surplus = error.whole(x, observed, found.level, level, strained)
+    observation, level = observed.observation, found.noise_var
+    channel, claimed, surplus = error.whole(x, observed, level)
     cause = causes.cause_of(x, observed, level, surplus, blind=given is None)
     cause = torch.zeros_like(cause) if found.recipe.fixed else cause  # just those terms are wanted
 
@@ -153,9 +152,8 @@ def _rendered(found: Explanations, at: Times | None, y: Tensor, given: Tensor | 
         detected=detected,
         timing=timing,
         signal=signal.to(real),
-        density=(x.freedom / observation.entries).to(real),
         score=mixing.score(x, observation, found.level),
         suspect=causes.is_suspect(x, claimed, observed),
         overlooked=causes.overlooked(x, observed, found.level),
-        strained=strained,
+        strained=error.is_strained(x, observed),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -89,19 +89,23 @@ class Measurement:
         """Some of the samples, with other `changes` that leave their preview as it is."""
         y, given = rows.take((self.y, self.given))
         some = slice(None) if rows.whole else rows.host
-        changes = {"y": y, "masks": self.masks[some], "given": given} | changes
-        other = replace(self, **changes)
+        changes.setdefault("masks", self.masks[some])
+        other = replace(self, y=y, given=given, **changes)
         if "preview" in vars(self):
             vars(other)["preview"] = self.preview[some]
         return other
+
+    def at_times(self, times: Iterable[float], **changes: Any) -> Measurement:
+        """Other snapshots, which the `changes` describe."""
+        return replace(self, layout=replace(self.layout, times=tuple(map(float, times))), **changes)
 
     def snapshots(self, index: slice | list[int]) -> Measurement:
         """Some of the snapshots."""
         given, combiner, y, masks = self.given, self.given.combiner, self.y, self.masks
         if combiner is not None and combiner.shape[1] > 1:
             given = replace(given, combiner=combiner[:, index])
-        layout = replace(self.layout, times=tuple(np.array(self.layout.times)[index].tolist()))
-        return replace(self, y=y[:, index], masks=masks[:, index], layout=layout, given=given)
+        times = np.array(self.layout.times)[index]
+        return self.at_times(times, y=y[:, index], masks=masks[:, index], given=given)
 
     def without(self, held: int) -> Measurement:
         """Without one snapshot."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -58,16 +59,16 @@ def wins(rival: Rendered, x: Rendered) -> Tensor:
 
     A failed fit has taken in the noise, which flatters its score by about 1 per entry.
     """
-    own, other = (
-        (z.score + z.signal[:, 1] * (z.cause > 0)).masked_fill(z.cause > TOO_FEW, math.inf)
-        for z in (rival, x)
-    )
+    scores = [(z.score + z.signal[:, 1] * (z.cause > 0), z.cause > TOO_FEW) for z in (rival, x)]
+    own, other = (total.masked_fill(contradicted, math.inf) for total, contradicted in scores)
     return (own <= other) & ((rival.cause == 0) | (x.cause > 0))
 
 
 @bookkeeping
-def _blended(_: Any, distances: Numbers, level: Numbers, *figures: Numbers) -> tuple[Numbers, ...]:
-    (entries, closest, band), first, second = figures[:3], figures[3:8], figures[8:]
+def _blended(
+    _: Any, distances: Numbers, level: Numbers, weights: Any, first: Any, second: Any
+) -> tuple[Numbers, ...]:
+    entries, closest, band = weights
 
     def risk(misfit: Numbers, variance: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
         variance = (variance.sum(1) * band[:, None]).sum(2)
@@ -88,9 +89,9 @@ def blend(first: Filtered, second: Filtered, observation: Observation, level: Te
     """
     grid, names = observation.grid, ("misfit", "variance", "freedom", "profile", "shares")
     distances = observation.powers(second.fitted - first.fitted)
-    figures = [getattr(x, name) for x in (first, second) for name in names]
+    figures = map(attrgetter(*names), (first, second))
     weights = (observation.entries, grid.closest_shares, grid.band_shares)
-    share, *rest = _blended(distances, level, *weights, *figures)
+    share, *rest = _blended(distances, level, weights, *figures)
     weight = share.to(first.fitted.dtype)
     x = first._replace(
         channel=torch.lerp(first.channel, second.channel, per_sample(weight, 6)),

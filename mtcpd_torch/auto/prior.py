@@ -7,10 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mtcpd_torch.auto.rules import RULES
 from mtcpd_torch.auto.search.thresholds import Terms
-
-_DEPTH = 0.01
-"""A later fit starts from the paths down to this share of the strongest."""
 
 
 class Motion(NamedTuple):
@@ -32,9 +30,8 @@ class Prior(NamedTuple):
 
     def strongest(self) -> Prior:
         """Without the paths that may only have made up for a wrong model."""
-        return self._replace(
-            strength=self.strength * (self.strength > _DEPTH * self.strength[:, :1])
-        )
+        strong = self.strength > RULES.depth * self.strength[:, :1]
+        return self._replace(strength=self.strength * strong)
 
     def terms(self, level: Tensor) -> Terms:
         """Where a search in noise of `level[B]` starts."""

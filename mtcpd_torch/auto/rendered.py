@@ -30,7 +30,6 @@ class Rendered:
     detected: Tensor  # [B, S], bool: see `arrivals`
     timing: Tensor  # [B, S]
     signal: Tensor  # [B, 2]: the channel's energy on the pilots, and the number of their entries
-    density: Tensor  # [B]: the share of those that the fit takes
     score: Tensor  # [B], float64: see `mixing.score`
     suspect: Tensor  # [B], bool: see `causes.is_suspect`,
     overlooked: Tensor  # `causes.overlooked`

@@ -327,7 +327,7 @@ def _by_slices(batch: Batch, rows: slice, options: Options) -> tuple[Estimate, T
 def estimate_batch(
     batch: Batch, options: Options, recipe: Recipe | None
 ) -> tuple[Estimate, Tensor]:
-    """The estimate `[B, ...]`, and the index `[B]` into `check.CAUSES` of each sample's fault.
+    """The estimate `[B, ...]`, and the index `[B]` into `CAUSES` of each sample's fault.
 
     Its small tensors may be those of inference mode.
     """

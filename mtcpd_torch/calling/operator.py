@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.causes import count_causes, warn_unreliable
 from mtcpd_torch.auto.filters.filtered import STRUCTURES
 from mtcpd_torch.calling.batch import Batch, estimate_batch
 from mtcpd_torch.calling.misfit import warn_if_misfit
+from mtcpd_torch.calling.reliability import count_causes, warn_unreliable
 from mtcpd_torch.options import Options
 from mtcpd_torch.result import Estimate, Paths
 

@@ -11,9 +11,9 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.arrays import LIGHT, AntennaArray
-from mtcpd_torch.auto.causes import warn_unreliable
 from mtcpd_torch.calling.inputs import noise_variances, refuse_transforms
 from mtcpd_torch.calling.misfit import warn_if_implausible
+from mtcpd_torch.calling.reliability import warn_unreliable
 from mtcpd_torch.options import Options
 from mtcpd_torch.streams import Streams
 

@@ -14,6 +14,9 @@ from mtcpd_torch.numerics.small import Numbers, bookkeeping, ordered
 
 Count = TypeVar("Count", float, Tensor)
 
+FALSE_ALARMS = 1e-3
+"""The chance, per sample, that a test takes noise for something."""
+
 _START = 0.2
 """The quantile of the bins from which the search for the floor starts."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Any, Generic, TypeVar
 
@@ -16,11 +16,29 @@ Numbers = Any
 """A tensor or a NumPy array, inside a `bookkeeping` function."""
 
 
+class _OnHost:
+    """A named tuple whose tensors are read as arrays."""
+
+    def __init__(self, fields: Any) -> None:
+        self._fields = fields
+
+    def __getattr__(self, name: str) -> Any:
+        return _on_host(getattr(self._fields, name))
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(_on_host, self._fields)
+
+
+def _on_host(x: Any) -> Any:
+    return x.numpy() if isinstance(x, Tensor) else _OnHost(x) if isinstance(x, tuple) else x
+
+
 def bookkeeping(function: Callable[..., Any]) -> Callable[..., Any]:
     """Run `function(xp, first, ...)` on tensors without gradients, with NumPy as `xp` on a CPU.
 
     A call of NumPy costs a third of one of PyTorch. The function may use only what both spell
     alike. It is called without `xp`, and returns a tuple of tensors, the real ones like `first`.
+    The other arguments may be tuples of tensors.
     """
 
     on_host = np.errstate(all="ignore")(function)
@@ -32,7 +50,7 @@ def bookkeeping(function: Callable[..., Any]) -> Callable[..., Any]:
             return tuple(
                 x.to(first.dtype.to_real()) if x.is_floating_point() else x for x in results
             )
-        arrays = [x.numpy() if isinstance(x, Tensor) else x for x in (first, *others)]
+        arrays = list(map(_on_host, (first, *others)))
         results, real = on_host(np, *arrays), arrays[0].real.dtype
         results = [
             x.astype(real) if x.dtype.kind == "f" and x.dtype != real else x for x in results

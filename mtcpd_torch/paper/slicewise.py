@@ -9,11 +9,11 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.auto.arrivals import FALSE_ALARMS, FIRST
+from mtcpd_torch.auto.arrivals import FIRST
 from mtcpd_torch.calling.names import PCM_THRESHOLD
 from mtcpd_torch.decomposition import Decomposition, greedy
 from mtcpd_torch.numerics.algebra import circular_maximum, energy, kron, summed_power
-from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.chance import FALSE_ALARMS, noise_quantile
 from mtcpd_torch.numerics.noise_floor import blind_noise
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.options import Options

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.arrays import AntennaArray
-from mtcpd_torch.auto.causes import count_causes
 from mtcpd_torch.calling.misfit import unused_array
+from mtcpd_torch.calling.reliability import count_causes
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import new_result
 from mtcpd_torch.options import Options

@@ -12,10 +12,10 @@ from mtcpd_torch.auto.error import implied
 from mtcpd_torch.auto.mixing import mixed
 from mtcpd_torch.auto.model.layout import WINDOW
 from mtcpd_torch.auto.prior import Motion, Prior
-from mtcpd_torch.auto.refit import spans_band
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.rows import Rows, in_order, map_tensors, marked
+from mtcpd_torch.tracking.refit import spans_band
 from mtcpd_torch.tracking.still import Mean, with_mean
 from mtcpd_torch.tracking.window import Fitter, Window, has_changed, jump_from
 

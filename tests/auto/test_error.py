@@ -2,11 +2,12 @@ import dense
 import pytest
 from helpers import randn
 
-from mtcpd_torch.auto.causes import CAUSES, cause_of
+from mtcpd_torch.auto.causes import cause_of
 from mtcpd_torch.auto.error import whole
 from mtcpd_torch.auto.filters.filtered import Filtered
 from mtcpd_torch.auto.observe.noise import Evidence
 from mtcpd_torch.auto.observe.observe import Observed
+from mtcpd_torch.calling.reliability import CAUSES
 
 
 def validated(mask, missing):
@@ -19,7 +20,7 @@ def validated(mask, missing):
     reals = (zero.expand(1, 1, 1, 37), x.level.expand(1, 2, 6), zero, zero.expand(1, 3))
     estimate = Filtered(channel, fitted, x.misfit(fitted), *reals, no.long(), None)
     observed = Observed(x, None, Evidence(no, no, no, no), x.total)
-    _, error, surplus = whole(estimate, observed, x.level, x.level, no)
+    _, error, surplus = whole(estimate, observed, x.level)
     return error, CAUSES[cause_of(estimate, observed, x.level, surplus, blind=True)]
 
 

@@ -48,11 +48,8 @@ def with_held_out_chains(
     render: Render, measurement: Measurement, estimate: Estimator, at: Times
 ) -> Rendered:
     """What `render` gives, corrected by that test. `estimate` makes the second fit."""
-    x, (y, given), combiner = (
-        render(at),
-        (measurement.y, measurement.given),
-        measurement.given.combiner,
-    )
+    x, y, given = render(at), measurement.y, measurement.given
+    combiner, times = given.combiner, measurement.layout.times
     if (
         combiner is None
         or measurement.recipe.fixed
@@ -64,10 +61,8 @@ def with_held_out_chains(
     held, kept = (send(i.copy(), y.device) for i in (hidden, np.setdiff1d(chains, hidden)))
     shape = None if given.shape is None else given.shape[:, kept][:, :, kept]
     given = replace(given, shape=shape, combiner=combiner[:, :, kept])
-    times = measurement.layout.times
-    other = estimate(
-        replace(measurement, y=y[:, :, :, kept], given=given), times + at * (at != times)
-    )
+    fewer = replace(measurement, y=y[:, :, :, kept], given=given)
+    other = estimate(fewer, at if at == times else times + at)
 
     # A held-out chain sees the error only with its part outside the others.
     rows, pilots = combiner[:, :, held], send(measurement.masks, y.device)[:, :, None, None]
@@ -84,16 +79,13 @@ def with_held_out_chains(
     distance = power(change.detach()).mean((3, 4))
     apart = distance.mean((1, 3)).amin(1)
     share = best_share(apart - most, most, apart) * (x.cause + other.cause == 0)
-    channel, bound = (
-        x.channel + per_sample(share, 6) * change,
-        (distance + per_sample(least, 4)) / 4,
-    )
+    channel = x.channel + per_sample(share, 6) * change
+    bound = (distance + per_sample(least, 4)) / 4
     if (useless := test.most_confirmed < _USELESS).any():
         nearest = np.array(measurement.layout.wanting(at).nearest) % combiner.shape[1]
         unseen = matmul(_unseen(combiner).to(y.dtype)[:, None, nearest, None], channel)
         channel = channel - per_sample((1 - test.confirmed.real.clamp_min(0)) * useless, 6) * unseen
         seen = energy(y.detach() * pilots, 4) * len(held) / (entries * count)
-        bound = bound.maximum(
-            per_sample(useless * (seen * (1 - count / antennas) + x.noise_var), 4)
-        )
+        lost = seen * (1 - count / antennas) + x.noise_var
+        bound = bound.maximum(per_sample(useless * lost, 4))
     return error.at_least(replace(x, channel=channel), bound)

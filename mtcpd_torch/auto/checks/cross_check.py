@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
+from mtcpd_torch.auto.filters.filtered import shares_of
 from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Times
@@ -26,7 +27,7 @@ from mtcpd_torch.numerics.rows import Rows, grouped, marked, send
 _IMPOSSIBLE = 3.0
 """Two fits cannot lie this multiple of the sum of their errors apart."""
 
-_ALIKE = 0.85
+_ALIKE = 0.95
 """Interference is like the channel if their covariances over the antennas correlate this much."""
 
 _SHARED = 2.0
@@ -52,9 +53,8 @@ class OtherNoise(Nuisance):
         if self.level is None:
             yield replace(measurement, recipe=replace(measurement.recipe, thorough=True))
         else:
-            yield replace(
-                measurement, given=replace(measurement.given, level=self.level, complete=True)
-            )
+            given = replace(measurement.given, level=self.level, complete=True)
+            yield replace(measurement, given=given)
 
 
 def thorough(contender: Contender) -> Iterator[Proposal]:
@@ -67,13 +67,10 @@ class EachAntenna(Nuisance):
     """Each antenna as a sample of its own, whose noise is white whatever reaches the others."""
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        yield replace(
-            measurement,
-            y=rearrange(measurement.y, "b t n m k -> (b m) t n 1 k"),
-            masks=measurement.masks.repeat(measurement.y.shape[3], 0),
-            layout=replace(measurement.layout, panel=(1, 1), aperture=None),
-            given=GivenNoise(),
-        )
+        y = rearrange(measurement.y, "b t n m k -> (b m) t n 1 k")
+        masks = measurement.masks.repeat(measurement.y.shape[3], 0)
+        layout = replace(measurement.layout, panel=(1, 1), aperture=None)
+        yield Measurement(y, masks, layout, GivenNoise(), measurement.recipe)
 
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         each, batch = parts[0](at), len(measurement.y)
@@ -84,7 +81,7 @@ class EachAntenna(Nuisance):
             channel=rearrange(each.channel, "(b m) s a n 1 k -> b s a n m k", b=batch),
             error=errors.mean(1),
             profile=profile / profile.mean(2, keepdim=True),
-            shares=x.shares.sum(1, keepdim=True) * x.shares.new_tensor([0, 1, 0]),
+            shares=shares_of(x.shares.sum(1), "free"),
             detected=each.detected.view(batch, -1).float().mean(1, keepdim=True) >= 0.5,
             cause=median(each.cause.view(batch, -1), 1)[:, 0],
         )
@@ -101,7 +98,7 @@ def each_antenna(contender: Contender) -> Iterator[Proposal]:
     if not x.excess.shape[1] or not (rows := marked(suspect)[0]):
         return
     x, rival = rows.take(x), contender.rival(rows, EachAntenna(), warm=False)
-    alone, pilots = rival.rendered, send(rival.measurement.masks.any(1), rows.device)
+    alone, pilots = rival.rendered, send(rival.measurement.masks, rows.device).any(1)
     beyond = error.distance(x, alone) - _IMPOSSIBLE * (x.error + alone.error)
     h = rearrange(alone.channel.detach(), "b s a n m k -> b m (s a n k)")
     first, second = (normalize(z.flatten(1), eps=1e-30) for z in (h @ h.mH, x.excess))
@@ -127,10 +124,7 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
     for pattern, some in grouped(measurement.patterns, measurement.device):
         if pattern.count > _FEW_PILOTS or not pattern.kind.regular or contender.nuisances:
             continue
-        y, channel = (
-            some.take(z.detach())[..., pattern.first : pattern.last + 1 : pattern.kind.stride]
-            for z in (measurement.y, x.channel)
-        )
+        y, channel = (some.take(z.detach())[..., pattern.slots] for z in (measurement.y, x.channel))
         level, excess = some.take((x.noise_var, x.excess))
         shared = energy(excess, 2) > energy(excess.diagonal(dim1=1, dim2=2)) * _SHARED
         (rows,) = marked(shared & (_coherence(channel) < _SPREAD) & (_coherence(y) > _SOME))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -53,8 +54,8 @@ def as_it_came(x: Rendered, measurement: Measurement, at: Times) -> Rendered:
     """`x` with the data itself for the samples that have a cause, or whose fit is not finite."""
     total = x.error.sum((1, 2, 3))
     if at != measurement.layout.times:  # at the snapshots, the error follows from the channel
-        total = total + x.channel.detach().sum((1, 2, 3, 4, 5)).real
-    cause = torch.where(total.isfinite(), x.cause, OVERFLOW)
+        total = total + x.channel.detach().sum((1, 2, 3, 4, 5)).abs()
+    cause = torch.where(total < math.inf, x.cause, OVERFLOW)
     (failed,) = marked(cause)
     if not failed:
         return x

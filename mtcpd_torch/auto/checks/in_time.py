@@ -100,10 +100,8 @@ def with_held_out_snapshot(
 
     duration = min(times[-1] - times[0], WINDOW * layout.step)
     horizons = layout.distances / max(_HORIZON * layout.step, 2 * duration)
-    line, claimed = (
-        _line_error(x, layout, own, beside) * _on_device(horizons < 2, x),
-        x.error.mean(3),
-    )
+    line = _line_error(x, layout, own, beside) * _on_device(horizons < 2, x)
+    claimed = x.error.mean(3)
     if len(times) == 2:
         x = error.added(x, (line - claimed).clamp_min(0)[..., None])
         x = _restrained(x, layout, own, beside) if layout.distances.max() > layout.step else x
@@ -114,8 +112,6 @@ def with_held_out_snapshot(
             x = rows.put(x, _tested(rows.take(x), other, layout, own))
     if horizons.max() > 1:
         kept = _on_device(np.exp(-((horizons - 1).clip(0, 9) ** 2)), x)[:, None]
-        lost = (1 - kept.square()) * _powers(x.channel[:, :, [own, beside]]).mean(2)[
-            ..., None, None
-        ]
+        lost = (1 - kept.square()) * _powers(x.channel[:, :, own])[..., None, None]
         x = error.at_least(replace(x, channel=x.channel * kept[..., None, None]), lost)
     return x.first(len(at))

@@ -16,7 +16,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.model.grid import Grid
@@ -90,46 +89,43 @@ def _interpolation(
     return result, errors.masked_fill((bands[near] != bands[:, None]).any(3), math.inf)
 
 
-def _hardware(y: Tensor, h: Tensor, left: Tensor, pilots: Tensor, dense: Tensor) -> Tensor:
+def _hardware(y: Tensor, h: Tensor, left: Tensor, usual: Tensor) -> Tensor:
     """The pilots `[B, T, K]` where a factor, such as a step or a null, parts the data from the fit.
 
     Their residual is an outlier, no stronger than the channel, and mostly along `h[B, T, K, rows]`.
-    A `dense[B, 1, 1]` fit has bent towards the data, and no longer shows that direction.
+    That of the others is not, as it would be under a transmitter's distortion.
     """
     rows, test = y.shape[3], held_out(y, h, y.shape[3], 0 * left)
     along = power(test.confirmed - 1) * test.size / rows * (rows > 1)
-    outliers = pilots & (left > _OUTLYING * masked_level(left, pilots, math.inf)[..., None])
+    outliers = left > _OUTLYING * usual
     mild = outliers & (left * rows < 4 * test.size.mean(2, keepdim=True))
-    coherent = ((along - _COHERENT * left) * mild).sum((1, 2), keepdim=True) > 0
-    steps = mild & coherent & (mild.sum(2, keepdim=True) <= _FEW_TONES)
+    own, others = (
+        ((along - _COHERENT * left) * z).sum((1, 2), True) for z in (mild, ~outliers & (left > 0))
+    )
+    steps = mild & (own > 0) & (others < 0) & (mild.sum(2, keepdim=True) <= _FEW_TONES)
     beside = torch.nn.functional.max_pool1d(steps.to(left), 5, 1, 2) > 0  # the fit bends there
-    return beside & pilots & ~outliers | steps | mild & dense
+    return beside & ~outliers | steps
 
 
 def _local(x: Rendered, y: Tensor, bands: Tensor, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
     """For `x` at the snapshots of `y`: the candidate, its error, and that which it shows of `x`.
 
-    Where it has nothing to add, it is `x` itself.
+    Where its own error explains their distance, it is `x` itself.
     """
     y, h = (z.flatten(2, 3).mT for z in (y, x.channel[:, 0]))
-    left, rows, own = power((y - h).detach()).mean(3) * grid.mask, y.shape[3], x.error[:, 0]
-    noise, density = x.noise_var[:, None, None], x.density[:, None, None]
-    kept = _hardware(y, h, left, grid.mask, density > 2 * error.DENSE)
-    channel, errors = y, noise.where(kept, math.inf)
+    left = power((y - h).detach()).mean(3) * grid.mask
+    usual, noise = masked_level(left, grid.mask, math.inf)[..., None], x.noise_var[:, None, None]
+    kept = _hardware(y, h, left, usual) & grid.mask
+    channel, errors = y.where(kept[..., None], h), usual.maximum(noise).where(kept, math.inf)
     delay = (h[:, :, :-1] * h[:, :, 1:].conj()).detach().sum((1, 2, 3)).angle() / (2 * math.pi)
     for order in () if grid.complete else _ORDERS:
         between, missed = _interpolation(y, left, delay, bands, grid, order)
         better = ~grid.mask & (missed < errors)
         channel, errors = between.where(better[..., None], channel), missed.where(better, errors)
-    distance = power((channel - h).detach()).mean(3).clamp_min(1e-30)
-    # Chance matters on one subcarrier, but not if the fit is behind on most of them.
-    behind = masked_level(distance / errors, ~grid.mask, rows).nan_to_num(posinf=0)[..., None] > 1
-    shown = distance - errors * torch.where(behind | kept, 1, 2 * noise_quantile(rows, 0.99) - 1)
-    # A dense fit passes on as much noise as a good interpolation, and follows coloured noise less.
-    dense = (density > 2 * error.DENSE) & (errors < 4 * own.maximum(noise))
-    shown = shown.maximum((errors + distance / 2).where(dense, 0))
-    channel = channel.where(shown[..., None] > 0, h).mT.reshape(x.channel.shape)
-    return channel, errors.where(shown > 0, own)[:, None], shown[:, None]
+    distance, chance = power((channel - h).detach()).mean(3), noise_quantile(y.shape[3], 0.99)
+    shown, useful = distance - errors * torch.where(kept, 1, 2 * chance), distance > errors
+    channel, errors = channel.where(useful[..., None], h), errors.where(useful, x.error[:, 0])
+    return channel.mT.reshape(x.channel.shape), errors[:, None], shown[:, None]
 
 
 def interpolated(contender: Contender) -> Iterator[Proposal]:

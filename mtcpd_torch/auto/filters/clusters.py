@@ -40,16 +40,7 @@ def _margins(grid: Grid, ports: int, rules: Shrinkage) -> tuple[Tensor, Tensor]:
 
 @bookkeeping
 def _prior(
-    xp: Any,
-    energy: Numbers,
-    level: Numbers,
-    thresholds: Numbers,
-    margin: Numbers,
-    odds: Numbers,
-    norms: Numbers,
-    ports: int,
-    kinds: int,
-    rules: Shrinkage,
+    xp: Any, level: Numbers, found: Found, margins: Any, norms: Numbers, kinds: int, rules: Any
 ) -> tuple[Numbers, Numbers, Numbers]:
     """The variance `[B, J R]` of each atom's gains, in noise variances.
 
@@ -57,9 +48,9 @@ def _prior(
     the number `[B]` of terms, and the energy `[B]` of the paths too weak to find, which follows
     from that of the terms near their threshold.
     """
-    strength = energy / level[:, None]
+    energy, thresholds, (margin, odds) = found.terms.energy, found.thresholds, margins
+    strength, present, ports = energy / level[:, None], energy > 0, found.observation.ports
     offset = threshold_offset(ports)
-    present = energy > 0
     norms = xp.where(present, norms[:, : energy.shape[1]], 1)
     if rules.shrink:
         spurious = (1 + xp.exp(odds * (strength - thresholds))) ** -1
@@ -86,9 +77,8 @@ def _updated(
 
     Also a wider prior, in which the terms' frequencies are in doubt too.
     """
-    variance, evidence, freedom = (
-        x.reshape(len(x), kinds, -1) for x in (variance, evidence, freedom)
-    )
+    shape = (len(variance), kinds, -1)
+    variance, evidence, freedom = (x.reshape(shape) for x in (variance, evidence, freedom))
     pooled = (evidence.sum(2) + rules.pooled_prior) / (freedom.sum(2) + 1)
     update = (evidence + rules.pooling * pooled[..., None] ** 2) / (freedom + rules.pooling)
     update[:, 0] = 1
@@ -99,15 +89,7 @@ def _updated(
 
 @bookkeeping
 def _with_places(
-    xp: Any,
-    error: Numbers,
-    freedom: Numbers,
-    rank: Numbers,
-    missed: Numbers,
-    pilots: Numbers,
-    ports: int,
-    modes: int,
-    kinds: int,
+    xp: Any, error: Numbers, freedom: Numbers, rank: Numbers, missed: Numbers, *figures: Any
 ) -> tuple[Numbers, Numbers]:
     """The `error[B, S, A, K]` and degrees of `freedom[B]` of the gains, made those of the terms.
 
@@ -115,6 +97,7 @@ def _with_places(
     `[b, K]`, whose weights sum to 1, both grow as the gains' error does. They grow faster where the
     clusters use many of their derivatives. `pilots` is None where the error is flat.
     """
+    pilots, ports, modes, kinds = figures
     shape, frequencies = (-1, 1, 1, 1), rank * (modes / 2)
     error = error * (1 + frequencies / freedom.clip(1)).reshape(shape)
     missed = missed.reshape(shape) / error.shape[1]
@@ -132,8 +115,7 @@ def prior_variances(
     """Those `[B, J R]` of the atoms' gains, and the wider ones of `_updated`; see also `_prior`."""
     ports, rules = found.observation.ports, recipe.shrinkage
     margins = _margins(found.observation.grid, ports, rules)
-    given = (found.terms.energy, level, found.thresholds, *margins, wiener.norms)
-    variance, rank, missed = _prior(*given, ports, atoms.kinds, rules)
+    variance, rank, missed = _prior(level, found, margins, wiener.norms, atoms.kinds, rules)
     if not atoms.modes:
         return variance, variance, rank, missed
     # One evidence update, so that exact plane waves pay little for derivatives.
@@ -154,12 +136,12 @@ def _filter(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filt
     gains, paths = posterior.wanted.detach()[:, 0, : atoms.rank], None
     if structure == "steering":
         paths = response.paths(*terms, gains, posterior.doppler, observation.start)
-    x = from_atoms(atoms, posterior, observation, level, structure, paths, found.chances)
+    x = from_atoms(atoms, posterior, observation, level, structure, found.chances)
 
     pilots = None if has_flat_error(observation) else grid.pilot_shares
     figures = (x.variance, x.freedom, rank.to(level), missed / observation.entries, pilots)
     variance, freedom = _with_places(*figures, ports, grid.frequencies, atoms.kinds)
-    return x._replace(variance=variance, freedom=freedom, rank=rank)
+    return x._replace(variance=variance, freedom=freedom, rank=rank, paths=paths)
 
 
 def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.filters.filtered import STRUCTURES, Filtered, has_flat_error
+from mtcpd_torch.auto.filters.filtered import Filtered, has_flat_error, shares_of
 from mtcpd_torch.auto.model import tables, waves
 from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.recipe import Recipe
@@ -34,7 +34,7 @@ def filter_clusters(
     observation, grid, terms = found.observation, found.observation.grid, found.terms
     y = tables.plain(observation.y, None)
     kinds = 1 + len(grid.modes) * recipe.spread
-    batch, _, ports, antennas, size = y.shape
+    batch, _, ports, _, size = y.shape
     given = Clusters(
         y=y.reshape(batch, -1, size).view(y.real.dtype),
         places=tables.plain((terms.places.numpy() * tables.in_taps(grid)).swapaxes(1, 2)),
@@ -50,20 +50,11 @@ def filter_clusters(
     error, freedom, energy, rank = x.figures
     channel = x.channel.view(y.dtype).reshape(y.shape)
     profile = x.variances @ waves.array_powers(grid, kinds).numpy() + 1e-30
-    profile *= antennas / profile.sum(1, keepdims=True)
-    shares = np.zeros((batch, len(STRUCTURES)), energy.dtype)
-    shares[:, STRUCTURES.index(structure)] = energy
-    arrays = (
-        channel[:, None],
-        channel,
-        x.misfit[:, None],
-        error.repeat(size).reshape(batch, 1, 1, size),
-        profile[:, None].repeat(ports, 1),
-        freedom,
-        shares,
-        rank.astype(np.int64),
-    )
-    paths = None
+    profile = (profile / profile.mean(1, keepdims=True))[:, None]
+    errors = error.repeat(size).reshape(batch, 1, 1, size)
+    figures = map(torch.from_numpy, (x.misfit[:, None], errors, profile.repeat(ports, 1), freedom))
+    fitted, shares = torch.from_numpy(channel), shares_of(torch.from_numpy(energy), structure)
+    paths, count = None, torch.from_numpy(rank.astype(np.int64))
     if structure == "steering":
         paths = response_of(grid).paths(*terms, torch.from_numpy(x.gains), 0.0, observation.start)
-    return Filtered._make([*map(torch.from_numpy, arrays), paths])
+    return Filtered._make([fitted[:, None], fitted, *figures, shares, count, paths])

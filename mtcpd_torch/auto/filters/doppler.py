@@ -29,7 +29,8 @@ _WIDTHS = (0, 0.003, 0.01, 0.025, 0.05, 0.1, 0.17, 0.28, 0.45, 0.7)
 _ROUGH = ((0.01, 0.01), (0.01, 0.1), (0.17, 0.01), (0.17, 0.1), (0.1, 0.4), (0, 1))
 """Further shapes, as a width and the share of the power that is new in each snapshot."""
 
-_OVERSAMPLING, _FEWEST_CENTRES, _MOST_CENTRES = 6, 48, 192
+_OVERSAMPLING, _CENTRES = 6, (48, 192)
+"""The centres per step of the duration, and the limits on their number."""
 
 _PRIOR_UPDATES = 5
 """How often the prior is updated from the posteriors of the terms."""
@@ -83,9 +84,7 @@ class _Hypotheses:
         times = both[: len(observed)]
         table = send(np.array(_table(len(observed))), device)
         self.lags, self.reach = times[:, None] - times, both[:, None] - times
-        self.size = min(
-            max(2 * round(_OVERSAMPLING * duration / 2), _FEWEST_CENTRES), _MOST_CENTRES
-        )
+        self.size = int(np.clip(2 * round(_OVERSAMPLING * duration / 2), *_CENTRES))
         steps = torch.arange(self.size, dtype=torch.float64, device=device) - self.size // 2
         self.centres = steps / self.size
         # With `planes(x)` on the left, this gives the real part of the sum of x exp(-2j pi f lags).
@@ -133,9 +132,8 @@ def _refined_peak(
 
 
 def _hypotheses(grid: Grid) -> _Hypotheses:
-    return _remembered(
-        grid.layout.times, grid.layout.wanted, grid.device, torch.is_inference_mode_enabled()
-    )
+    times, wanted = grid.layout.times, grid.layout.wanted
+    return _remembered(times, wanted, grid.device, torch.is_inference_mode_enabled())
 
 
 @lru_cache(maxsize=8)

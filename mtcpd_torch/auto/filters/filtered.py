@@ -10,6 +10,7 @@ from torch import Tensor
 from mtcpd_torch.auto.filters.wiener import Posterior
 from mtcpd_torch.auto.model.atoms import Atoms
 from mtcpd_torch.auto.model.observation import Observation
+from mtcpd_torch.numerics.algebra import constant
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.rows import Rows
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -29,7 +30,7 @@ class Filtered(NamedTuple):
     freedom: Tensor  # [B]: the degrees of freedom that it takes from the data
     shares: Tensor  # [B, 3]: the energy in each of STRUCTURES
     rank: Tensor  # [B]
-    paths: Paths | None
+    paths: Paths | None = None
 
     def against(self, observation: Observation) -> Filtered:
         """The same, with the misfit that its `fitted` has there."""
@@ -67,15 +68,18 @@ def _error(
 
 
 @bookkeeping
-def _profile_and_shares(
-    xp: Any, kept: Numbers, own: Numbers, present: Numbers, energies: Numbers, structure: int
-) -> tuple[Numbers, Numbers]:
-    """The error's profile `[B, 1, M]`, from the atoms' variances and `energies[J, M]`."""
+def _profile(_: Any, own: Numbers, present: Numbers, energies: Numbers) -> tuple[Numbers]:
+    """That `[B, 1, M]` of the error, from the atoms' variances and `energies[J, M]`."""
     by_kind = own.reshape(*own.shape[:2], -1, present.shape[1])
     variances = (by_kind * present[:, None, None]).sum((1, 3))
     profile = (variances[..., None] * energies).sum(1)[:, None] + 1e-30
-    shares = xp.stack([kept * (index == structure) for index in range(len(STRUCTURES))], 1)
-    return profile / profile.sum(2)[..., None] * profile.shape[2], shares
+    return (profile / profile.mean(2)[..., None],)
+
+
+def shares_of(energy: Tensor, structure: str) -> Tensor:
+    """`Filtered.shares` for an `energy[B]` that is all of one structure."""
+    own = tuple(float(name == structure) for name in STRUCTURES)
+    return energy[:, None] * constant(own, energy.dtype, energy.device)
 
 
 def from_atoms(
@@ -84,7 +88,6 @@ def from_atoms(
     observation: Observation,
     level: Tensor,
     structure: str,
-    paths: Paths | None = None,
     chances: Tensor | None = None,
 ) -> Filtered:
     """The channel that atoms make, with the posterior variance as its error.
@@ -96,21 +99,15 @@ def from_atoms(
         channel = atoms.synthesise(posterior.wanted, everywhere=True)[:, None]
         error = _error(atoms, posterior, observation, None)[:, None]
     else:
-        owner = (
-            grid.stream_of(atoms.places[..., 2], observation.start)
-            if chances is None
-            else chances.argmax(2)
-        )
-        owner = owner.repeat(1, atoms.kinds)
+        nearest = grid.stream_of(atoms.places[..., 2], observation.start)
+        owner = (nearest if chances is None else chances.argmax(2)).repeat(1, atoms.kinds)
         masks = [owner == stream for stream in range(grid.streams)]
         channels = [atoms.synthesise(posterior.wanted * m[:, None, :, None], True) for m in masks]
         channel = torch.stack(channels, 1) * grid.codes.conj()[:, None, None, None]
         error = torch.stack([_error(atoms, posterior, observation, mask) for mask in masks], 1)
     same = grid.layout.at is None and grid.streams == 1
     fitted = grid.pick(channel[:, 0]) if same else atoms.synthesise(posterior.gains)
-    kept, index = observation.kept(fitted), STRUCTURES.index(structure)
-    energies = atoms.array_powers
-    profile, shares = _profile_and_shares(kept, posterior.own, atoms.present, energies, index)
+    (profile,) = _profile(posterior.own, atoms.present, atoms.array_powers)
     return Filtered(
         channel=channel,
         fitted=fitted,
@@ -118,7 +115,6 @@ def from_atoms(
         variance=error * (level / antennas).view(-1, 1, 1, 1),
         profile=profile.expand(-1, ports, -1),
         freedom=posterior.freedom,
-        shares=shares,
+        shares=shares_of(observation.kept(fitted), structure),
         rank=torch.zeros_like(level, dtype=torch.int64),
-        paths=paths,
     )

@@ -180,11 +180,8 @@ def _masses(count: int, per_bin: int, spreads: int) -> NDArray[Any]:
     widths = per_bin * np.array(_SPREADS)[:spreads, None]
     masses = np.zeros((spreads, len(lags)))
     for share, scale in _DECAYS:
-        masses -= (
-            share
-            * np.exp(-np.minimum(abs(lags) / (scale * widths), 60))
-            * np.expm1(-1 / (scale * widths))
-        )
+        rates = 1 / (scale * widths)
+        masses -= share * np.exp(-np.minimum(abs(lags) * rates, 60)) * np.expm1(-rates)
     return masses * (lags >= 0)
 
 
@@ -211,11 +208,7 @@ def _profile(
 
 
 def _filter(
-    observation: Observation,
-    level: Tensor,
-    variance: Tensor,
-    delays: Tensor,
-    lattice: tuple[Tensor, Tensor],
+    observation: Observation, level: Tensor, variance: Tensor, delays: Tensor, lattice: Any
 ) -> Filtered:
     """With taps of `variance[B, n]` at `delays[B, n]`; see `Atoms.lattice`."""
     places = torch.nn.functional.pad(delays[..., None], (2, 0))
@@ -265,9 +258,8 @@ def filter_smooth(
     def work(rows: Rows, size: int) -> Filtered:
         variance, taps = rows.take(profile).topk(size, 1)
         lattice = taps % count, index * (step if len(step) == 1 else rows.take(step))
-        return _filter(
-            *rows.take((observation, level)), variance, rows.take(delays).gather(1, taps), lattice
-        )
+        own, noise, places = rows.take((observation, level, delays))
+        return _filter(own, noise, variance, places.gather(1, taps), lattice)
 
     sizes = (profile > 0).sum(1).clamp_max(_MOST_TAPS)
     return by_size(work, sizes, lambda size: Wiener.bytes(observation, size, size))

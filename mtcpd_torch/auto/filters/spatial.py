@@ -106,16 +106,10 @@ def _as_ports(y: Tensor, whitener: Tensor | None) -> Tensor:
 
 @bookkeeping
 def _shrinkage(
-    xp: Any,
-    level: Numbers,
-    squares: Numbers,
-    freedom: Numbers,
-    error: Numbers,
-    entries: Numbers,
-    antennas: int,
+    xp: Any, level: Numbers, squares: Numbers, x: Filtered, entries: Numbers, antennas: int
 ) -> tuple[Numbers, ...]:
     """The gains `[B, M]` for the squared singular values, and the freedom and error that remain."""
-    squares = (squares / level[:, None]).clip(1)
+    squares, freedom, error = (squares / level[:, None]).clip(1), x.freedom, x.variance
     columns = (freedom / antennas).clip(1)[:, None]
     gains = (1 - (antennas + columns) / squares) ** 2 - 4 * antennas * columns / squares**2
     gains = gains.clip(0) ** 0.5 * (squares > (columns**0.5 + antennas**0.5) ** 2)
@@ -141,8 +135,7 @@ def shrunk(x: Filtered, observation: Observation, level: Tensor) -> Filtered:
         tall = fitted.movedim(3, 1).flatten(2).to(torch.complex128)
         squares, right = eigh(tall.mH @ tall)
         vectors = torch.nn.functional.normalize(tall @ right, dim=1, eps=1e-100)
-    figures = (level, squares, x.freedom, x.variance, observation.entries)
-    gains, freedom, error = _shrinkage(*figures, antennas)
+    gains, freedom, error = _shrinkage(level, squares, x, observation.entries, antennas)
     vectors = vectors.to(grid.dtype)
     result = mapped(mapped(x, vectors.mH), vectors * gains[:, None]).against(observation)
     return result._replace(freedom=freedom, variance=error)

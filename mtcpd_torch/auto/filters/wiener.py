@@ -207,9 +207,8 @@ class Wiener:
         growth = growth.clamp_min(0) * unique[..., None] ** (0.8 / snapshots)
         mean = self.solve(roots, powers, freedom)
         gains, wanted = mean[:, :snapshots], mean[:, snapshots:]
-        return Posterior(
-            gains, wanted, root, own, growth.mT.to(self._level), freedom, spectra.centre
-        )
+        growth = growth.mT.to(self._level)
+        return Posterior(gains, wanted, root, own, growth, freedom, spectra.centre)
 
 
 def _left_at_snapshots(roots: Tensor, powers: Tensor, precision: Tensor) -> Tensor:

@@ -231,9 +231,7 @@ class Aperture:
         A line or a plane takes the direction to lie in front of it, unless its thin axes show
         another.
         """
-        origin, axes, front = (
-            torch.from_numpy(x).to(places.device) for x in (self.origin, self.axes, self.front)
-        )
+        origin, axes, front = (places.new_tensor(x) for x in (self.origin, self.axes, self.front))
         directions = 2 * places[..., DIRECTION]
         curvature = places[..., CURVATURE, None]
         if self.resolved < 3:

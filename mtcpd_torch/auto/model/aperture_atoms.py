@@ -83,10 +83,8 @@ class ApertureAtoms(Atoms):
             return self._gram(self.arrays, weights, real=False)
         total = None
         for own, basis in zip(responses.unbind(1), band.finer_basis.unbind(1), strict=True):
-            basis = basis[:, None, None]
-            part = self._gram(
-                self._with_kinds(own), basis if weights is None else weights * basis, False
-            )
+            basis = basis[:, None, None] * (1 if weights is None else weights)
+            part = self._gram(self._with_kinds(own), basis, False)
             total = part if total is None else total.add_(part)
         assert total is not None
         return total

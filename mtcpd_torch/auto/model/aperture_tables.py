@@ -72,9 +72,7 @@ def _beams(book: Codebook) -> pursuit.BeamTable:
     first = (places[GROUP, :, None].astype(int) * count + np.arange(count)) * each
     return pursuit.BeamTable(
         members=np.concatenate([x.members + group * elements for group in range(groups)]),
-        weights=tables.in_planes(
-            np.tile(x.weights.reshape(-1, size), (groups, 1)).astype(np.complex64), 0
-        ),
+        weights=tables.in_planes(np.tile(x.weights.reshape(-1, size), (groups, 1)).astype("F"), 0),
         rows=plain(first + x.choices + x.lags % 2 * (groups * count * each), np.int32),
         shifts=plain(x.lags // 2, np.int32),
         phasors=plain(x.phasors, np.complex64),

@@ -159,9 +159,8 @@ class Atoms:
         beams = beams.view(batch, snapshots * ports, antennas, -1, self.rank)
         beams = beams.mul_(self._phasors.mH[:, None, :, None]).flatten(2, 3).flatten(0, 1)
         ramps = waves.ramps_by_tone(self._grid, self.kinds)
-        return (
-            matmul(ramps.mH.expand(len(beams), -1, -1), beams).view(batch, snapshots, ports, -1).mT
-        )
+        products = matmul(ramps.mH.expand(len(beams), -1, -1), beams)
+        return products.view(batch, snapshots, ports, -1).mT
 
     def spatial(self, gains: Tensor) -> Tensor:
         """The weight `[B, T N M, S R]` of each tone in each row, for `gains[B, T, J R, N]`."""

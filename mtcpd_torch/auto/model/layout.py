@@ -20,6 +20,9 @@ WINDOW = 16
 NEAR = 0.25
 """A wanted time within this many steps of a snapshot has about that snapshot's error."""
 
+COARSE = 8
+"""So few beams are too coarse to tell paths from noise, from gain errors or from other paths."""
+
 _MOST_STEPS = 1e9
 """A sequence lasts at most so many steps. Snapshots that are closer count as simultaneous."""
 

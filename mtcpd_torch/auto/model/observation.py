@@ -24,7 +24,6 @@ _PER_SAMPLE = ("y", "level", "least", "thermal", "start", "weights", "precision"
 _MOST_UNDERRATED = 4.0
 """The factor by which `mirror_averaged` may lower an antenna's weight."""
 
-
 _LEAST_SEEN = 0.2
 """A beam that a combiner hardly sees counts as seen with this share of the mean weight."""
 
@@ -149,9 +148,8 @@ class Observation:
     def powers(self, x: Tensor) -> Tensor:
         """The weighted energy `[B, T, P]` of each pilot of a tensor like `y`."""
         if self.precision is None:
-            return (
-                pilot_powers(x) if self.weights is None else pilot_powers(x) * self.weights.sum(1)
-            )
+            powers = pilot_powers(x)
+            return powers if self.weights is None else powers * self.weights.sum(1)
         x = x.detach()
         products = torch.view_as_real(self.weigh(x)).mul_(torch.view_as_real(x))
         return products.sum((2, 3)).sum(-1)
@@ -176,9 +174,8 @@ class Observation:
     @cached
     def shares(self) -> Tensor | None:
         """The total weight `[B, C, G]` of each class, relative to that of clean pilots."""
-        return (
-            None if self.weights is None else self.weights.sum(-1) / self.grid.count[:, None, None]
-        )
+        count = self.grid.count[:, None, None]
+        return None if self.weights is None else self.weights.sum(-1) / count
 
     @cached
     def pooled(self) -> Tensor | None:

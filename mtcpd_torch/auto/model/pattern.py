@@ -51,6 +51,11 @@ class Kind(NamedTuple):
     resolves: bool
     few: bool
 
+    @property
+    def aliases(self) -> int:
+        """The copies of a delay that remain on the circle of the slots."""
+        return self.period // self.stride
+
 
 class Pattern:
     """The pilots `mask[G, K]`.
@@ -95,6 +100,11 @@ class Pattern:
             resolves=self.spread > 0,
             few=self.count < FEWEST_PILOTS,
         )
+
+    @property
+    def slots(self) -> slice:
+        """The subcarriers from the first pilot to the last, a stride apart."""
+        return slice(self.first, self.last + 1, self.kind.stride)
 
     @property
     def middle(self) -> float:

@@ -32,11 +32,10 @@ def _path_figures(
 ) -> tuple[Numbers, ...]:
     start, corner, count, antennas, folds = figures
     valid, earliest = energy > 0, start[:, None] - (1 - 1 / folds) / 4  # a term may slide outside
-    frequencies = ((places[..., :2] + 0.5) % 1 - 0.5) * valid[..., None]
+    frequencies = (places[..., :2] - places[..., :2].round()) * valid[..., None]
     delay = ((places[..., 2] - earliest) % 1 + earliest) * valid
-    first = (
-        xp.exp(1j * (places * corner[:, None]).sum(2)) * valid / (antennas * count[:, None]) ** 0.5
-    )
+    turns = xp.exp(1j * (places * corner[:, None]).sum(2))
+    first = turns * valid / (antennas * count[:, None]) ** 0.5
     return frequencies, delay, gains * first[..., None], valid, doppler * valid
 
 
@@ -106,9 +105,8 @@ class ApertureResponse(Response):
         """With squint, the antennas repeat for each `Codebook.basis`."""
         if len(basis := self.beams().widest.basis) == 1:
             return x
-        return (x[:, :, :, None] * self._grid.pick(basis[None])[:, None, None, :, None]).flatten(
-            3, 4
-        )
+        basis = self._grid.pick(basis[None])[:, None, None, :, None]
+        return (x[:, :, :, None] * basis).flatten(3, 4)
 
     def mean_heights(self, bins: Tensor, heights: Tensor, observation: Observation) -> Tensor:
         """A codebook does not weigh all vectors alike, and a combiner may skip some antennas."""
@@ -127,9 +125,8 @@ class ApertureResponse(Response):
     ) -> Paths:
         """Phases count from the caller's origin, which the wave reaches `further` later."""
         grid, aperture = self._grid, aperture_of(self._grid)
-        x = super().paths(
-            places[..., :3] * places.new_tensor([0, 0, 1]), energy, gains, doppler, start
-        )
+        delays = places[..., :3] * places.new_tensor([0, 0, 1])
+        x = super().paths(delays, energy, gains, doppler, start)
         direction, distance, further = aperture.from_origin(places)
         lowest = 1 - aperture.squint * (grid.subcarriers // 2)
         gains = x.gains * phasors(-math.pi * lowest * further, grid.dtype)[..., None]
@@ -149,14 +146,7 @@ def response_of(grid: Grid) -> Response:
     return (Response if grid.aperture is None else ApertureResponse)(grid)
 
 
-def atoms_at(
-    places: Tensor,
-    present: Tensor | None,
-    observation: Observation,
-    derivatives: bool,
-    compiled: bool = True,
-) -> Atoms:
-    """`Atoms` on the observation's array, and if `compiled`, on its back end."""
+def atoms_at(places: Tensor, present: Tensor, observation: Observation, derivatives: bool) -> Atoms:
+    """`Atoms` on the observation's array and back end."""
     response = response_of(observation.grid)
-    core = response.core(observation) if compiled else None
-    return response.atoms(places, present, observation, derivatives, core)
+    return response.atoms(places, present, observation, derivatives, response.core(observation))

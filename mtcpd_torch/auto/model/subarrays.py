@@ -89,9 +89,8 @@ def subarrays(aperture: Aperture, places: NDArray[Any], subcarriers: int, cells:
     def kept(x: Subarrays, beams: slice) -> float:
         weights, lags = x.by_antenna(beams)
         coherence = np.sinc((lengths * taps - lags) * subcarriers / (2 * cells))
-        return float(
-            np.mean(abs((weights * np.exp(-1j * math.pi * lengths) * coherence).sum(1)) ** 2)
-        )
+        gains = (weights * np.exp(-1j * math.pi * lengths) * coherence).sum(1)
+        return float(np.mean(abs(gains) ** 2))
 
     loss = _LOSS_IF_COMBINED if aperture.combined else _LOSS
     least = (1 - loss) * kept(_of_size(aperture, places[some], taps, 1), slice(None))

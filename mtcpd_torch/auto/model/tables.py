@@ -108,9 +108,8 @@ def point_spread(weights: Tensor, grid: Grid, parts: int, wide: bool = False) ->
     series = _taylor(rates, order) / np.array([[[p.count]] for p in grid.patterns[own]])
     moments = torch.from_numpy(weights.numpy()[:, :, :, None] * series[:, None, None])
     table = torch.fft.ifft(grid.on_slots(moments, size), size, norm="forward").numpy()
-    return plain(
-        in_planes((table * phases[:, None, None, None]).swapaxes(3, 4), 3)[:, :, :, :parts]
-    )
+    table = (table * phases[:, None, None, None]).swapaxes(3, 4)
+    return plain(in_planes(table, 3)[:, :, :, :parts])
 
 
 @per_grid

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.nuisance.borders import FEWEST_WITH_GAPS
 from mtcpd_torch.numerics.algebra import fast_length, summed_power
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.small import host_matmul
@@ -22,8 +23,6 @@ from mtcpd_torch.numerics.small import host_matmul
 Array = NDArray[Any]
 
 _OVERSAMPLING, _NEWTON_STEPS, _ROUNDS = 4, 3, 3
-
-_FEWEST_SNAPSHOTS, _FEWEST_PILOTS = 3, 8
 
 _PLAIN = 12.0
 """A correlation counts if its square is this many times that of unrelated data."""
@@ -79,9 +78,9 @@ def port_delays(x: Array, pattern: Pattern, overlap: float = _OVERLAP) -> Array:
     """
     (batch, snapshots, ports, antennas, _), kind = x.shape, pattern.kind
     delays = np.zeros((batch, ports))
-    if ports == 1 or pattern.count < _FEWEST_PILOTS:
+    if ports == 1 or pattern.count < FEWEST_WITH_GAPS:
         return delays
-    x = x[..., pattern.first : pattern.last + 1 : kind.stride]
+    x = x[..., pattern.slots]
     size, rows = fast_length(x.shape[-1]), snapshots * antennas
     spectra = torch.fft.ifft(torch.from_numpy(x.swapaxes(1, 2)), size, norm="forward")
     profiles = summed_power(spectra, 2, 3).numpy()
@@ -105,7 +104,7 @@ def port_delays(x: Array, pattern: Pattern, overlap: float = _OVERLAP) -> Array:
         powers = (abs(fft.ifft(x[found], 2 * size)) ** 2).sum((1, 3))
         lags = fft.fftshift(fft.fft(np.sqrt(powers)), -1)
         lags[..., size] = 0  # the noise floor
-        delay, _ = best_delay(lags[:, 1:] * lags[:, :1].conj(), kind.period // kind.stride)
+        delay, _ = best_delay(lags[:, 1:] * lags[:, :1].conj(), kind.aliases)
         delays[found, 1:] = delay / kind.stride
     return delays
 
@@ -123,13 +122,13 @@ def _steady(sums: Array, lags: Array) -> Array:
 def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array, Array, Array]:
     """The delay and the unit phasor `[B, T]` of each snapshot, and whether `[B]` they are certain.
 
-    They are 0 and 1 without jitter.
+    They are 0 and 1 without jitter, which two snapshots cannot tell from a frequency offset.
     """
     (batch, snapshots, *_, size), period = x.shape, pattern.kind.period
     delays = np.zeros((batch, snapshots))
     phasors = np.ones((batch, snapshots), complex)
     common = pattern.mask.all(0)
-    if snapshots < _FEWEST_SNAPSHOTS or common.sum() < _FEWEST_PILOTS:
+    if snapshots < 3 or common.sum() < FEWEST_WITH_GAPS:
         return delays, phasors, np.zeros(batch, bool)
     x = (x * common).reshape(batch, snapshots, -1, size)
     # A jammed part of the band must not outvote the rest.

@@ -18,6 +18,9 @@ Breaks = tuple[int, ...]
 FEWEST_WITH_GAPS = 8
 """A lone sub-band needs so many pilots. Half as many will do if there are no gaps between them."""
 
+FAINTEST_JUMP = 1e-5
+"""A jump under this share of the power does not show."""
+
 _NARROW = 18
 """Half as many pilots will also do if they span so many subcarriers."""
 
@@ -49,9 +52,8 @@ def roundest(after: int, upto: int) -> int:
 
 def _wide(pilots: NDArray[Any]) -> bool:
     """Whether a sub-band with these `pilots` can be estimated alone, whatever it holds."""
-    return len(pilots) >= FEWEST_WITH_GAPS or (
-        len(pilots) >= FEWEST_WITH_GAPS / 2 and np.ptp(pilots) >= _NARROW
-    )
+    half = len(pilots) >= FEWEST_WITH_GAPS / 2
+    return len(pilots) >= FEWEST_WITH_GAPS or (half and np.ptp(pilots) >= _NARROW)
 
 
 def _usable(pilots: NDArray[Any], empty: bool) -> bool:

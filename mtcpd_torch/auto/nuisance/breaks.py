@@ -20,13 +20,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.auto.nuisance import borders
 from mtcpd_torch.auto.nuisance.borders import Breaks, lattices_of, side_of, with_peaks
 from mtcpd_torch.auto.nuisance.differences import steep_borders
-from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.chance import FALSE_ALARMS, noise_quantile
 from mtcpd_torch.numerics.small import host_matmul
-
-_FALSE_ALARMS = 1e-3
-"""Per sample. A false alarm costs time, as the sample is then estimated in two ways."""
 
 _OWN = 2.5
 """A channel with no border and no noise stays under this excess."""
@@ -51,9 +49,6 @@ _PERIODIC = 1 / 6
 
 _COHERENT = 0.2
 """No jump can show if neighbouring pilots correlate less than this."""
-
-_RIDGE = 1e-5
-"""The ridge of R, as a share of the power. A smaller jump does not show."""
 
 _GROSS = 10.0
 """Antennas with this many times the median power are noisy, and are turned down. Pilots with as
@@ -110,12 +105,8 @@ def _triangle(side: int) -> tuple[NDArray[Any], ...]:
     index = np.empty((2 * side, 2 * side), int)
     index[columns, rows], index[rows, columns] = np.arange(2 * len(rows)).reshape(2, -1)[::-1]
     masks = np.stack([np.ones_like(index), np.kron(np.eye(2), np.ones((side, side)))])
-    return (
-        index,
-        masks + _RIDGE * np.eye(2 * side),
-        columns * 2 * side + rows,
-        2 - (rows == columns),
-    )
+    masks = masks + borders.FAINTEST_JUMP * np.eye(2 * side)  # a ridge
+    return index, masks, columns * 2 * side + rows, 2 - (rows == columns)
 
 
 def _excess(x: NDArray[Any], pattern: Pattern) -> tuple[NDArray[Any], NDArray[Any]] | None:
@@ -125,7 +116,7 @@ def _excess(x: NDArray[Any], pattern: Pattern) -> tuple[NDArray[Any], NDArray[An
     border.
     """
     columns, lags, tested = _tables(pattern)
-    x = np.ascontiguousarray(x[..., pattern.first : columns[-1] + 1 : pattern.kind.stride])
+    x = np.ascontiguousarray(x[..., pattern.slots])
     energies = (x.real**2 + x.imag**2).sum(2, keepdims=True)
     usual = np.sort(energies, 1)[:, x.shape[1] // 2, None]
     if (noisy := (energies > _GROSS * usual) & (usual > 0)).any():
@@ -191,10 +182,10 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern, eager: bool = False) ->
         return [()] * len(x)
     (excess, signal), rows = measured, _independent_rows(x, columns)
 
-    def limit(borders: Any, tests: int) -> NDArray[Any]:
-        """That of the mean excess of some borders. A strong channel has some of its own."""
-        chance = 2 * noise_quantile(2 * rows * borders, 1 - _FALSE_ALARMS / tests) - 2
-        own = _OWN * signal**2 * np.maximum(borders**-0.5, _BEATING)
+    def limit(count: Any, tests: int) -> NDArray[Any]:
+        """That of the mean excess of `count` borders. A strong channel has some of its own."""
+        chance = 2 * noise_quantile(2 * rows * count, 1 - FALSE_ALARMS / tests) - 2
+        own = _OWN * signal**2 * np.maximum(count**-0.5, _BEATING)
         return chance * (_EAGER if eager else 1) + own
 
     lattices, members = lattices_of(pattern)

@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.auto.nuisance.borders import FEWEST_WITH_GAPS, Breaks, lattices_of, with_peaks
+from mtcpd_torch.auto.nuisance import borders
+from mtcpd_torch.auto.nuisance.borders import Breaks, lattices_of, with_peaks
 from mtcpd_torch.numerics.small import host_matmul
-
-_FAINTEST = 1e-5
-"""A difference counts as at least this share of the power."""
 
 _STEEP = 3.0
 """Most evenly spaced borders must have this many times the usual power in their differences."""
@@ -51,7 +49,7 @@ class _Differences(NamedTuple):
         powers = (x.real**2 + x.imag**2).sum(1)
         closest = np.sign(products[:, gaps == gaps.min()]).sum(1, keepdims=True)
         turned = products * np.exp(-1j * np.angle(closest) * (gaps / gaps.min()))
-        floor = _FAINTEST * powers.mean(1, keepdims=True) + 1e-30
+        floor = borders.FAINTEST_JUMP * powers.mean(1, keepdims=True) + 1e-30
         logs = np.log(np.maximum(powers[:, 1:] + powers[:, :-1] - 2 * turned.real, floor))
         if gaps.min() < gaps.max():  # the difference grows with the gap
             widths = np.log(gaps) - np.log(gaps).mean()
@@ -60,10 +58,8 @@ class _Differences(NamedTuple):
         low, middle, high = np.sort(logs)[:, places].T[..., None]
         # Those deciles are 1.37 deviations apart.
         deviation = np.maximum((high - low) / 1.37, 0.15)
-        powers = powers + floor
-        return cls(
-            logs - middle, deviation, powers, 2 * turned.real / (powers[:, 1:] + powers[:, :-1])
-        )
+        likeness = 2 * turned.real / (powers[:, 1:] + powers[:, :-1] + 2 * floor)
+        return cls(logs - middle, deviation, powers + floor, likeness)
 
 
 def _even(x: _Differences, pattern: Pattern) -> list[Breaks]:
@@ -107,14 +103,13 @@ def _beside_empty(x: _Differences) -> NDArray[np.bool_]:
 def steep_borders(x: NDArray[Any], pattern: Pattern, lone: bool) -> list[Breaks]:
     """The even borders of each sample of `x[B, rows, K]`, or if `lone`, failing those, any."""
     columns = np.flatnonzero(pattern.mask[0])
-    if len(columns) < 2 * FEWEST_WITH_GAPS:
+    if len(columns) < 2 * borders.FEWEST_WITH_GAPS:
         return [()] * len(x)
     differences = _Differences.of(x, columns)
     result = _even(differences, pattern)
     if lone:
         heights = np.maximum(_lone(differences), _beside_empty(differences))
         for row in np.flatnonzero(heights.max(1) > 0):
-            result[row] = result[row] or with_peaks(
-                (), np.append(0, heights[row]), 0, x[row], columns
-            )
+            own = np.append(0, heights[row])
+            result[row] = result[row] or with_peaks((), own, 0, x[row], columns)
     return result

@@ -36,9 +36,6 @@ _PREDICTED = 0.3
 _ONLY_PHASE = 4.0
 """Only the phase jumps if taking it out divides the jumps by this."""
 
-_BELIEVED = 2 / 3
-"""The share, in decibels, of the direct fit's claimed lead over no estimate that counts."""
-
 
 def _hops(mask: NDArray[np.bool_]) -> tuple[Breaks, NDArray[np.int64]] | None:
     """The borders between the hops of `mask[T, K]`, and which hop `[T]` each snapshot has."""
@@ -107,21 +104,15 @@ class Hops(Nuisance):
         """A snapshot for each cycle."""
         (members, middles), masks = self._members(measurement.layout.times), measurement.masks
         kept = measurement.y * send(masks, measurement.device)[:, :, None, None]
-        yield replace(
-            measurement,
-            y=torch.stack([kept[:, own].sum(1) for own in members], 1),
-            masks=np.stack([masks[:, own].any(1) for own in members], 1),
-            layout=replace(measurement.layout, times=middles),
-        )
+        y = torch.stack([kept[:, own].sum(1) for own in members], 1)
+        masks = np.stack([masks[:, own].any(1) for own in members], 1)
+        yield measurement.at_times(middles, y=y, masks=masks)
 
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         """Each wanted time gets the estimate of its cycle."""
         layout, y, cycles = measurement.layout, measurement.y, self.cycles
-        (members, middles), times, wanted = (
-            self._members(layout.times),
-            np.array(layout.times),
-            np.array(at),
-        )
+        members, middles = self._members(layout.times)
+        times, wanted = np.array(layout.times), np.array(at)
         edges = [times[extreme(own)] for own in members for extreme in (min, max)]
         beyond = wanted - wanted.clip(times[0], times[-1])
         moved = np.interp(wanted, edges, np.repeat(middles, 2)) + beyond
@@ -157,21 +148,18 @@ def pasted(contender: Contender) -> Iterator[Proposal]:
     for pattern, rows in grouped(measurement.patterns, measurement.device):
         hops = _hops(pattern.mask) if len(pattern.mask) > 1 else None
         if hops is not None and (cycles := _cycles(hops[1])) is not None:
-            yield Proposal(
-                rows, contender.rival(rows, Hops(hops[0], cycles), Subbands(hops[0])), CERTAIN
-            )
+            rival = contender.rival(rows, Hops(hops[0], cycles), Subbands(hops[0]))
+            yield Proposal(rows, rival, CERTAIN)
 
 
 def _predicts(contender: Contender) -> Tensor:
     """Whether `[B]` the direct fit without the middle snapshot predicts that snapshot."""
     measurement, held = contender.measurement, contender.measurement.y.shape[1] // 2
-    x = Contender(
-        contender.rows, measurement.without(held), (measurement.layout.times[held],)
-    ).rendered
+    at = (measurement.layout.times[held],)
+    x = Contender(contender.rows, measurement.without(held), at).rendered
     pilots = send(measurement.masks[:, held], measurement.device)
-    y, guess = (
-        (z * pilots[:, None, None]).flatten(1) for z in (measurement.y[:, held], x.channel[:, 0, 0])
-    )
+    both = (measurement.y[:, held], x.channel[:, 0, 0])
+    y, guess = ((z * pilots[:, None, None]).flatten(1) for z in both)
     entries = pilots.sum(1) * measurement.y.shape[2:4].numel()
     test, nothing = (held_out(y, z, entries, x.noise_var) for z in (guess, 0 * guess))
     return test.error < (1 - _PREDICTED) * nothing.error
@@ -180,18 +168,14 @@ def _predicts(contender: Contender) -> Tensor:
 def direct(contender: Contender) -> Iterator[Proposal]:
     """In fast motion, the fit of the hops as they came is the better one.
 
-    No residual shows where it is wrong off its hops. So unless it predicts a held-out hop, it
-    counts only at the times of snapshots, and with more error.
+    No residual shows where it is wrong between the snapshots. So it counts there only if it
+    predicts a held-out hop.
     """
     if not any(isinstance(x, Hops) for x in contender.nuisances):
         return
-    layout, device = contender.layout, contender.rows.device
-    rival = contender.rival(contender.everyone, depth=0, warm=False)
-    x, near = rival.rendered, layout.distances < NEAR * layout.step
-    seen, powers = send(near, device)[:, None], power(x.channel.detach()).mean((3, 4))
-    doubted = torch.where(seen, x.error**_BELIEVED * powers ** (1 - _BELIEVED), 2 * powers)
-    doubted = doubted * ~(
-        send(contender.measurement.masks[:, layout.nearest], device)[:, None] & seen
-    )
-    rival.known = error.at_least(x, doubted * ~_predicts(contender).view(-1, 1, 1, 1))
+    layout, rival = contender.layout, contender.rival(contender.everyone, depth=0, warm=False)
+    if (unseen := layout.distances >= NEAR * layout.step).any():
+        doubted = ~_predicts(contender)[:, None, None] & send(unseen, contender.rows.device)
+        powers = power(rival.rendered.channel.detach()).mean((3, 4))
+        rival.known = error.at_least(rival.rendered, 4 * powers * doubted[..., None])
     yield contender.mixing(contender.everyone, rival, believed=False)

@@ -16,7 +16,7 @@ from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import WINDOW, Times
+from mtcpd_torch.auto.model.layout import COARSE, WINDOW, Times
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner, phasors, power
 from mtcpd_torch.numerics.chance import noise_quantile
@@ -27,9 +27,6 @@ _SPARSE = 4
 
 _COHERENT, _ALIKE = 0.9, 0.65
 """Successive snapshots belong together if they correlate this much, or else their spectra do."""
-
-_FEW_BEAMS = 8
-"""The spectra of no more beams than this are too coarse to tell."""
 
 
 @dataclass(frozen=True)
@@ -74,23 +71,17 @@ def richest(contender: Contender) -> Iterator[Proposal]:
     labels = [tuple(np.flatnonzero(x).tolist()) for x in flags]
     for rich, rows in grouped(labels, measurement.device):
         if len(rich) < counts.shape[1]:
-            yield contender.mixing(
-                rows, contender.rival(rows, Richest(rich), depth=0), believed=True
-            )
+            rival = contender.rival(rows, Richest(rich), depth=0)
+            yield contender.mixing(rows, rival, believed=True)
 
 
 class EachSnapshot(Nuisance):
     """Each snapshot as a sample of its own. It serves the times that are nearest to it."""
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        y, masks = measurement.y, measurement.masks
-        yield replace(
-            measurement,
-            y=y.flatten(0, 1)[:, None],
-            masks=masks.reshape(-1, 1, masks.shape[2]),
-            layout=replace(measurement.layout, times=(0.0,)),
-            given=map_tensors(lambda x: x.repeat_interleave(y.shape[1], 0), measurement.given),
-        )
+        y, masks = measurement.y, rearrange(measurement.masks, "b t k -> (b t) 1 k")
+        given = map_tensors(lambda x: x.repeat_interleave(y.shape[1], 0), measurement.given)
+        yield measurement.at_times([0], y=y.flatten(0, 1)[:, None], masks=masks, given=given)
 
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         each, batch = parts[0]((0.0,)), len(measurement.y)
@@ -115,7 +106,7 @@ def apart(contender: Contender) -> Iterator[Proposal]:
         return
     channel = contender.rendered.channel.detach()[:, 0]
     (rows,) = marked(_likeness(channel) < _COHERENT)
-    if rows and channel.shape[2:4].numel() > _FEW_BEAMS:
+    if rows and channel.shape[2:4].numel() > COARSE:
         sizes = power(torch.fft.fft2(rows.take(channel))).sum(2).sqrt()
         rows = rows.among(marked(_likeness(sizes) < _ALIKE)[0])
     if rows:
@@ -147,13 +138,9 @@ class Pooled(Nuisance):
         first = len(layout.times) % self.size
         y = measurement.y * self._turns(measurement, layout.times).conj()
         times = np.reshape(layout.times[first:], (-1, self.size)).mean(1)
-        yield replace(
-            measurement,
-            y=y[:, first:].unflatten(1, (-1, self.size)).mean(2),
-            masks=measurement.masks[:, first :: self.size],
-            layout=replace(layout, times=tuple(times.tolist())),
-            given=given if given.level is None else replace(given, level=given.level / self.size),
-        )
+        y, masks = y[:, first:].unflatten(1, (-1, self.size)).mean(2), measurement.masks
+        given = given if given.level is None else replace(given, level=given.level / self.size)
+        yield measurement.at_times(times, y=y, masks=masks[:, first :: self.size], given=given)
 
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         x = parts[0](at)

@@ -10,11 +10,12 @@ is least at that u, and at the true place of the border.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mtcpd_torch.auto.nuisance.alignment import Array
 from mtcpd_torch.auto.nuisance.borders import Breaks, roundness
 from mtcpd_torch.numerics.small import host_matmul
 
@@ -47,7 +48,7 @@ def around(breaks: Breaks, subcarriers: int) -> NDArray[np.int64]:
     return np.add.outer(breaks, np.arange(-side, side))
 
 
-def _covariance(h: NDArray[Any], breaks: Breaks, size: int) -> NDArray[Any]:
+def _covariance(h: Array, breaks: Breaks, size: int) -> Array:
     """That `[B, size, size]` of neighbouring subcarriers in the sub-bands of `h[B, rows, K]`."""
     band = np.searchsorted(breaks, np.arange(h.shape[2]), "right")
     windows = np.lib.stride_tricks.sliding_window_view(h.astype(complex), size, 2)
@@ -56,11 +57,7 @@ def _covariance(h: NDArray[Any], breaks: Breaks, size: int) -> NDArray[Any]:
 
 
 def phase_steps(
-    vectors: NDArray[Any],
-    h: NDArray[Any],
-    noise_var: NDArray[Any],
-    pilots: NDArray[np.bool_],
-    breaks: Breaks,
+    vectors: Array, h: Array, noise_var: Array, pilots: NDArray[np.bool_], breaks: Breaks
 ) -> MeasuredSteps:
     """The steps of the phase at, or near, the `breaks`.
 

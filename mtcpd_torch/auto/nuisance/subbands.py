@@ -113,11 +113,9 @@ class Subbands(Nuisance):
         groups, layout = _alike(measurement, self.breaks), measurement.layout
         each = [_side_by_side(x(at), bands, layout) for bands, x in zip(groups, parts, strict=True)]
         columns = np.concatenate([np.r_[tuple(bands)] for bands in groups])
-        whole = replace(
-            functools.reduce(Rendered.joined, each),
-            channel=torch.cat([x.channel for x in each], -1),
-            error=torch.cat([x.error for x in each], -1),
-        )
+        channel = torch.cat([x.channel for x in each], -1)
+        errors = torch.cat([x.error for x in each], -1)
+        whole = replace(functools.reduce(Rendered.joined, each), channel=channel, error=errors)
         order = send(columns.argsort(), measurement.device)
         return _across_borders(whole.moved(lambda x: x[..., order]), measurement, self.breaks)
 
@@ -205,13 +203,9 @@ def turned(contender: Contender) -> Iterator[Proposal]:
     x, columns = contender.rendered, send(around(old.breaks, len(pilots)), device)
     vectors = measurement.y.detach().flatten(1, 3)[..., columns]
     h = preview_of(x.channel[:, :, contender.layout.distances.argmin()])
-    borders, steps, plain = phase_steps(
-        vectors.transpose(1, 2).cpu().numpy(),
-        h.reshape(len(h), -1, len(pilots)),
-        x.noise_var.cpu().numpy(),
-        pilots,
-        old.breaks,
-    )
+    data, noise = (z.cpu().numpy() for z in (vectors.transpose(1, 2), x.noise_var))
+    h = h.reshape(len(h), -1, len(pilots))
+    borders, steps, plain = phase_steps(data, h, noise, pilots, old.breaks)
     # The score is too low for a dense fit of each sub-band, so plain steps get 1 off per entry.
     costs = len(old.breaks) - plain * (vectors.shape[1] * pilots.sum())
     for (exact, cost), rows in grouped(list(zip(borders, costs.tolist(), strict=True)), device):

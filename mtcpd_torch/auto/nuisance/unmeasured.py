@@ -81,13 +81,10 @@ class Blocks(Nuisance):
         for block, x in zip(self.blocks, each, strict=True):
             own = np.searchsorted(self._antennas(block, measurement), block.antennas).tolist()
             channels.append(x.channel[:, :, :, :, own].flatten(3, 4))
-            errors.append(
-                x.error[:, :, :, None] * x.profile[:, None, None, :, own].flatten(3)[..., None]
-            )
-        channel, error = (
-            torch.cat([*z, 0 * z[0][:, :, :, :1]], 3)[:, :, :, list(self.sources)]
-            for z in (channels, errors)
-        )
+            profile = x.profile[:, None, None, :, own].flatten(3)
+            errors.append(x.error[:, :, :, None] * profile[..., None])
+        padded = (torch.cat([*z, 0 * z[0][:, :, :, :1]], 3) for z in (channels, errors))
+        channel, error = (z[:, :, :, list(self.sources)] for z in padded)
         x, profile = reduce(Rendered.joined, each), error.mean((1, 2, 4)) + 1e-30
         if x.channel.shape[4] < antennas:
             x = _without_array(x, measurement)

@@ -15,9 +15,6 @@ from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
 from mtcpd_torch.numerics.noise_floor import taper
 
-FEWEST_ANTENNAS = 8
-"""With fewer beams than this, a plateau of noise looks like a channel."""
-
 _BLOCK = 128
 """The bins from which one delay's floor is measured."""
 
@@ -54,9 +51,8 @@ def plateau(y: Tensor, panel: tuple[int, int]) -> Tensor:
     cubes = torch.fft.fftn(y.unflatten(2, panel) * window, dim=(2, 3, 4), norm="ortho")
     bins = power(cubes).flatten(1, 3)
     width = min(max(math.ceil(_BLOCK / bins.shape[1]), size // 32, 2), size)
-    blocks = (
-        torch.cat([bins, bins[..., : width - 1]], 2).unfold(2, width, 1).transpose(1, 2).flatten(2)
-    )
+    around = torch.cat([bins, bins[..., : width - 1]], 2)
+    blocks = around.unfold(2, width, 1).transpose(1, 2).flatten(2)
 
     def floors(values: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """The level of exponential `values`, by their median and by their lowest decile."""

@@ -17,6 +17,7 @@ from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.observe.observe import Observed, observe
+from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.numerics.linear import identity
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, grouped
@@ -53,22 +54,20 @@ def _at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layo
     if groups > 1:
         own = torch.eye(groups, dtype=weights.dtype, device=weights.device)[..., None]
         weights = rearrange(weights[:, :, None] * own, "b c g t k -> b (c g) t k")
-    level, least, thermal, weights = (
-        a.to(dtype.to_real()) for a in (x.level, x.least, x.thermal, weights)
-    )
+    level, least, thermal = (a.to(dtype.to_real()) for a in (x.level, x.least, x.thermal))
     y = matmul(inverse[:, :, None], x.y.to(dtype))
     grid = x.grid.changed(dtype, panel=layout.panel, aperture=layout.aperture)
-    given = (level, least, thermal, x.start, weights, precision, min(chains, antennas))
+    given = (level, least, thermal, x.start, weights.to(level), precision, min(chains, antennas))
     return Observation(y, grid, x.backend, *given)
 
 
 def observe_chains(
-    y: Tensor, grid: Grid, given: GivenNoise, backend: str, thorough: bool = False
+    y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe
 ) -> Iterator[tuple[Rows, Observed]]:
     """As `observe`, for `y[B, T, N, L, P]` behind the `given` combiner."""
     assert given.combiner is not None
     on_chains = grid.changed(panel=(y.shape[3], 1), aperture=None)
-    for rows, observed in observe(y, on_chains, given, backend, thorough):
+    for rows, observed in observe(y, on_chains, given, recipe):
         inverse, condition = pseudo_inverse(rows.take(given.combiner))
         precise = condition > _SINGLE_PRECISION
         for double, some in grouped(precise.tolist(), y.device):

@@ -123,7 +123,8 @@ def noise_shape(taps: Tensor, empty: Tensor, count: Tensor, least: Tensor, backe
         values[:, -most:] = values[:, -most:].minimum(usual)
         strong &= values > _edge(antennas / count) * floor
     spikes = torch.where(strong, (values / floor - antennas / count) * (1 - taken), 1).clamp_min(1)
-    matrix, whitener = (
-        eye + matmul(vectors * (x - 1)[:, None], vectors.mH) for x in (spikes, spikes.rsqrt())
-    )
+    matrix = eye + matmul(vectors * (spikes - 1)[:, None], vectors.mH)
+    whitener = (vectors * spikes.rsqrt()[:, None]).mH
+    if vectors.shape[2] < antennas:  # the other directions stay as they are
+        whitener = eye + matmul(vectors, whitener - vectors.mH)
     return Shape(matrix * scales, whitener / roots[:, None], strong.any(1) | (roots != 1).any(1))

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid
+from mtcpd_torch.auto.model.layout import COARSE
 from mtcpd_torch.auto.model.pattern import FEWEST_PILOTS
 from mtcpd_torch.auto.observe import colour
 from mtcpd_torch.auto.observe.residual import Noise, residual_noise
 from mtcpd_torch.auto.observe.whiteness import white_floor
+from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.numerics.algebra import energy, full, inner
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.linear import eigh
@@ -21,7 +23,6 @@ from mtcpd_torch.numerics.rows import grouped, in_order, marked
 
 _CLOSE = 1.3
 """Two noise levels within this factor are a close call."""
-
 
 _SPARE_ROWS = 4
 """With so many more rows than pilots, their least singular value shows the noise."""
@@ -106,38 +107,31 @@ def _colour(y: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     beams = y.flatten(1, 3).unflatten(1, (-1, grid.antennas))
     floorless = ~colour.has_floor(beams)
     plateau = sizes.new_zeros(len(y))
-    if grid.antennas >= colour.FEWEST_ANTENNAS and (rows := marked(floorless)[0]):
+    if grid.antennas >= COARSE and (rows := marked(floorless)[0]):
         plateau = rows.put(plateau, colour.plateau(rows.take(beams), grid.layout.panel))
     return floorless, plateau
 
 
 def estimate_noise(
-    y: Tensor,
-    powers: Tensor,
-    grid: Grid,
-    least: Tensor,
-    learn_shape: bool,
-    thorough: bool,
-    backend: str,
+    y: Tensor, powers: Tensor, grid: Grid, least: Tensor, learn_shape: bool, recipe: Recipe
 ) -> tuple[Tensor, Noise | None, Evidence]:
     """The noise level `[B]` of `y[B, T, N, A, P]`, and its noise in full unless all of it is white.
 
     The level is known to be at least `least[B]`, and `powers` are the `pilot_powers`.
-    If `thorough`, the quick test is not trusted.
     """
     quick = never = full((len(y),), False, torch.bool, y.device)
     if grid.kind.few:
         return _from_few(y, grid), None, Evidence(never, ~never, never, never)
     level = least
-    if grid.kind.regular and not thorough:
-        level, quick = white_floor(y, grid, powers, backend)
+    if grid.kind.regular and not recipe.thorough:
+        level, quick = white_floor(y, grid, powers, recipe.backend)
     evidence, (plain,) = Evidence(quick, never, never, never), marked(quick)
     if plain.whole:
         return level, None, evidence._replace(all_quick=True)
 
     noise, rows = white_noise(level, y), plain.others()
     y, grid, least = rows.take((y, grid, least))
-    found = _fitted(y, grid, least, learn_shape, backend)
+    found = _fitted(y, grid, least, learn_shape, recipe.backend)
     evidence = evidence._replace(crowded=rows.put(never, found.crowded))
     if grid.kind.regular and grid.size >= 2 * FEWEST_PILOTS:
         floorless, plateau = _colour(y, grid)

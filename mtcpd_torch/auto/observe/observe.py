@@ -17,6 +17,7 @@ from mtcpd_torch.auto.model.observation import Observation, pilot_powers
 from mtcpd_torch.auto.observe.delay_window import EARLY, window_start
 from mtcpd_torch.auto.observe.noise import Evidence, estimate_noise, white_noise
 from mtcpd_torch.auto.observe.residual import FAINTEST, Noise
+from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.linear import factorise, inverse, inverse_root
@@ -78,21 +79,14 @@ def _levels(
 
 @bookkeeping
 def _levels_beside(
-    xp: Any,
-    least: Numbers,
-    found: Numbers,
-    energies: Numbers,
-    plateau: Numbers,
-    given: Numbers,
-    white: Numbers,
-    shown: Numbers,
-    chance: Numbers,
+    xp: Any, least: Numbers, found: Numbers, energies: Numbers, plateau: Numbers, told: Any
 ) -> tuple[Numbers, ...]:
     """As `_levels`, where the caller has `given` a level. Also whether that seems too low.
 
     The level `found` replaces it if their ratio lies outside the range `chance[b, 2]`. To replace a
     higher one, it must come from a floor that is plainly `shown`.
     """
+    given, white, shown, chance = told
     shown = shown & (found > _ABOVE_ROUNDING * least)
     higher = found > chance[:, 1] * given
     lower = shown & (found < chance[:, 0] * given)
@@ -105,12 +99,11 @@ def _levels_beside(
 
 
 def observe(
-    y: Tensor, grid: Grid, given: GivenNoise, backend: str, thorough: bool = False
+    y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe
 ) -> Iterator[tuple[Rows, Observed]]:
     """Look at `y[B, T, N, A, P]`, which is zero where a snapshot has no pilot.
 
     Yields groups of samples that are alike in their precision and the form of their weights.
-    If `thorough`, the noise is never taken as white by the quick test.
     """
     data, rows = y.detach(), math.prod(y.shape[1:4])
     if given.shape is not None:
@@ -118,9 +111,7 @@ def observe(
     powers = pilot_powers(data)
     lowest, energies = _least(powers, grid.count, FAINTEST / rows)
     lowest = lowest.maximum(given.level) if given.complete and given.level is not None else lowest
-    found, noise, evidence = estimate_noise(
-        data, powers, grid, lowest, not given.complete, thorough, backend
-    )
+    found, noise, evidence = estimate_noise(data, powers, grid, lowest, not given.complete, recipe)
     figures, underrated = (lowest, found, energies, evidence.plateau), None
     if given.level is None:
         *levels, precise = _levels(*figures)
@@ -129,10 +120,8 @@ def observe(
             figures = (lowest, given.level.to(found), *figures[2:])
         white, shown = (True, evidence.quick) if noise is None else (noise.white, ~noise.crowded)
         shown = shown & ~evidence.floorless & ~evidence.plateau & (not given.complete)
-        chance = grid.each(
-            lambda p: [noise_quantile(rows * p.count / 3, q) for q in (0.001, 0.999)]
-        )
-        *levels, precise, underrated = _levels_beside(*figures, given.level, white, shown, chance)
+        chance = torch.stack([noise_quantile(rows * grid.count / 3, q) for q in (0.001, 0.999)], 1)
+        *levels, precise, underrated = _levels_beside(*figures, (given.level, white, shown, chance))
 
     if given.shape is not None:
         root = factorise(given.shape)[:, None]
@@ -155,9 +144,8 @@ def observe(
         start = full((len(some),), first, torch.float64, y.device)
         data = some.take(ports)
         data = data if data.dtype == own.dtype else data.to(own.dtype)
-        x = Observation(
-            data, own, backend, level, least, thermal, start, known=some.take(given.paths)
-        )
+        known = some.take(given.paths)
+        x = Observation(data, own, recipe.backend, level, least, thermal, start, known=known)
         own_noise = None if is_white else some.take(noise)
         if own_noise is not None:
             x = _weighted(x, own_noise, by_snapshot)

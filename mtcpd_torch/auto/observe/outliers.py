@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any
@@ -13,12 +12,8 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import pilot_powers
-from mtcpd_torch.numerics.algebra import power
-from mtcpd_torch.numerics.chance import masked_level, noise_quantile
+from mtcpd_torch.numerics.chance import FALSE_ALARMS, masked_level, noise_quantile
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
-
-_FALSE_ALARMS = 1e-3
-"""Per sample and neighbourhood."""
 
 _MARGIN = 1.3
 """A smaller rise than this is not worth a weight of its own."""
@@ -29,16 +24,13 @@ _NEIGHBOURS = 9
 _SPIKE = 10.0
 """A pilot with this multiple of the limit of chance is left out of that test."""
 
-SMOOTH = 0.2
-"""Noise leaves more than this share of its energy after it is continued from its neighbours."""
-
 _GROSS = 4.0
 """Before any fit, a pilot is set aside if its power is this far beyond chance and fading."""
 
 
 def chance_limit(terms: float, tests: int) -> float:
     """The mean power of `terms` entries of unit noise that none of `tests` is likely to reach."""
-    return _MARGIN * noise_quantile(terms, 1 - _FALSE_ALARMS / tests)
+    return _MARGIN * noise_quantile(terms, 1 - FALSE_ALARMS / tests)
 
 
 def _smoothed(x: Numbers) -> Numbers:
@@ -98,33 +90,11 @@ def levelled(scales: Tensor) -> Tensor:
     return torch.where(share > 0.5, scales.maximum(usual), scales)
 
 
-def roughness(y: Tensor, turned: bool = False) -> Tensor:
-    """A bound `[B, T, P]` on the noise of `y[B, T, rows, P]`, summed over the rows.
-
-    It is the error of continuing the data from the better side: `y[k] - c y[k - 1]`, with the c
-    of the step before. If `turned`, c is that of this very step.
-    """
-
-    def onward(y: Tensor) -> Tensor:
-        sizes = power(y[..., :-1]).sum(2).clamp_min(1e-30)
-        ratios = (y[..., 1:] * y[..., :-1].conj()).sum(2) / sizes
-        ratios = ratios[..., 1:] if turned else ratios[..., :-1]
-        errors = power(y[..., 2:] - ratios[:, :, None] * y[..., 1:-1]).sum(2)
-        return torch.nn.functional.pad(errors, (2, 0), value=math.inf)
-
-    return onward(y).minimum(onward(y.flip(-1)).flip(-1))
-
-
 def gross_outliers(y: Tensor, grid: Grid) -> Tensor:
     """The power `[B, T, P]` of `y[B, T, N, A, P]` over its median where that is grossly high.
 
-    It is 1 elsewhere, and where three pilots in a row are too smooth to be noise.
+    It is 1 elsewhere.
     """
     powers, rows = pilot_powers(y), y.shape[2] * y.shape[3]
     ratio = powers / masked_level(powers, grid.pilots, rows)[..., None].clamp_min(1e-30)
-    high = ratio > _GROSS * chance_limit(rows, grid.kind.slots)
-    if high.any():
-        smooth = (roughness(y.flatten(2, 3)) < SMOOTH * powers).to(powers)
-        runs = -torch.nn.functional.max_pool1d(-smooth, 3, 1, 1)
-        high &= torch.nn.functional.max_pool1d(runs, 3, 1, 1) == 0
-    return torch.where(high, ratio, 1)
+    return torch.where(ratio > _GROSS * chance_limit(rows, grid.kind.slots), ratio, 1)

@@ -11,6 +11,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,15 +19,7 @@ from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import pilot_powers
 from mtcpd_torch.auto.observe.covariance import Shape, noise_shape
 from mtcpd_torch.auto.observe.outliers import gross_outliers, levelled, raised
-from mtcpd_torch.auto.observe.taps import (
-    TapFit,
-    Weighted,
-    aliases,
-    analyse,
-    fit_taps,
-    segments,
-    tap_count,
-)
+from mtcpd_torch.auto.observe.taps import TapFit, Weighted, analyse, fit_taps, segments, tap_count
 from mtcpd_torch.kernels import scatter
 from mtcpd_torch.numerics.algebra import energy, summed_power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
@@ -39,12 +32,9 @@ FAINTEST = 1e-9
 _MOST_TURNS = 5
 """The limit on measurements of the noise, and on the steps that add taps before each."""
 
-_DEPTH = 0.01
-"""A step adds the taps down to this share of the highest, or down to the side lobes of the
-pilots."""
-
-_DEEPEST_LOBE = 0.1
-"""Those side lobes count as no higher than this."""
+_DEPTH = (0.01, 0.1)
+"""A step adds the taps down to the side lobes of the pilots, but within these shares of the
+highest."""
 
 _FULLEST = 0.8
 """The share of the taps, and of the degrees of freedom, that the fit may take."""
@@ -172,10 +162,10 @@ def _add_taps(
     floor = floor.maximum(least)
     chance = noise_quantile(terms, 1 - _FALSE_ALARMS / prior.shape[1])
     limit = (floor * chance.clamp_min(_STRONG))[:, None]
-    depth = grid.each(lambda pattern: [max(_DEPTH, min(pattern.side_lobe, _DEEPEST_LOBE))])
+    depth = grid.each(lambda pattern: [np.clip(pattern.side_lobe, *_DEPTH)])
     strong = profile * (profile > limit.maximum(depth * profile.amax(1, keepdim=True)))
-    if aliases(grid) > 1:
-        copies = strong.unflatten(1, (aliases(grid), -1))
+    if grid.kind.aliases > 1:
+        copies = strong.unflatten(1, (grid.kind.aliases, -1))
         strong = strong * (copies == copies.amax(1, keepdim=True)).flatten(1)
 
     room = unused.to(spare).mean(1).minimum(spare / grid.count) > 1 - _FULLEST
@@ -238,9 +228,8 @@ def _turn(
     white = _whitened(y, state.shape) if turn else y
     data = Weighted.of(white.flatten(2, 3), _weights(state.scales, grid), grid)
     add = partial(_add_taps, antennas=y.shape[3], backend=backend)
-    taps = until_done(
-        add, (data, least), state.taps._replace(steps=0 * state.taps.steps), len(y), _MOST_TURNS
-    )
+    taps = state.taps._replace(steps=0 * state.taps.steps)
+    taps = until_done(add, (data, least), taps, len(y), _MOST_TURNS)
     settled = state.steady & (taps.steps == 0)
     (rows,) = marked(~settled)
     if not rows:
@@ -249,10 +238,8 @@ def _turn(
         data = Weighted.of(rows.take(y).flatten(2, 3), *rows.take((data.weights, grid)))
     else:
         data = rows.take(data)
-    some, done = _measure(
-        data, *rows.take((least, state._replace(taps=taps))), turn, learn_shape, backend
-    )
-    return rows.put((state, settled), (some, done))
+    own = rows.take((least, state._replace(taps=taps)))
+    return rows.put((state, settled), _measure(data, *own, turn, learn_shape, backend))
 
 
 def _measure(
@@ -266,9 +253,8 @@ def _measure(
     residual, shape = fit.residual.view_as(state.residual), state.shape
     if learn_shape and residual.shape[3] > 1:
         shape = _covariance(residual, state, grid, turn, backend)
-    level, scales = _level_and_scales(
-        _whitened(residual, shape), fit, weights, taps.level, least, grid
-    )
+    white = _whitened(residual, shape)
+    level, scales = _level_and_scales(white, fit, weights, taps.level, least, grid)
     taps = taps._replace(prior=taps.prior * (taps.level / level)[:, None], level=level)
 
     changed = ((scales > 1) != (state.scales > 1)).sum((1, 2)) / (grid.count * grid.snapshots)

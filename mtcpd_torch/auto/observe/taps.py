@@ -28,11 +28,6 @@ _LONGEST = 640
 """The most slots in a segment."""
 
 
-def aliases(grid: Grid) -> int:
-    """The copies of a delay that remain on the circle of taps."""
-    return grid.kind.period // grid.kind.stride
-
-
 def segments(grid: Grid) -> int:
     """S."""
     return math.ceil(grid.kind.slots / _LONGEST)
@@ -44,7 +39,7 @@ def _length(grid: Grid) -> int:
 
 def tap_count(grid: Grid) -> int:
     """D, the taps around the circle."""
-    unit = math.lcm(2, aliases(grid))
+    unit = math.lcm(2, grid.kind.aliases)
     return fast_length(math.ceil(_OVERSAMPLING * _length(grid) / unit)) * unit
 
 
@@ -125,9 +120,8 @@ def _fit(data: Weighted, prior: Tensor, taps: Tensor, backend: str, variance: bo
 
     def on_circle(x: Tensor) -> Tensor:
         """The mean `[B, D]` of `x[B S, n]` over the segments."""
-        return x.new_zeros(len(y), size).scatter_(
-            1, taps[::parts], x.view(-1, parts, count).mean(1)
-        )
+        means = x.view(-1, parts, count).mean(1)
+        return x.new_zeros(len(y), size).scatter_(1, taps[::parts], means)
 
     lags = ((taps + size)[:, :, None] - taps[:, None]).view(batch, 1, -1).expand(-1, groups, -1)
     gram = spread.repeat(1, 1, 2).gather(2, lags).unflatten(2, (count, count))

@@ -67,9 +67,8 @@ def _interpolated(
     # Of a run of equal values, the middle one was measured.
     index = torch.arange(pilots.shape[-1], device=pilots.device).expand_as(pilots)
     first = index.masked_fill(pad(flat, (1, 0)), 0).cummax(-1).values
-    last = (
-        index.masked_fill(pad(flat, (0, 1)), pilots.shape[-1]).flip(-1).cummin(-1).values.flip(-1)
-    )
+    last = index.masked_fill(pad(flat, (0, 1)), pilots.shape[-1])
+    last = last.flip(-1).cummin(-1).values.flip(-1)
     repeated = index != (first + last) // 2
     held = 3 * flat.sum(-1, keepdim=True) >= count
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mtcpd_torch.auto.model.layout import COARSE
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search.pursuit import Found, pursue
@@ -19,9 +20,6 @@ from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 FEWEST_ANTENNAS = 4
 """On fewer, a gain error is just another direction."""
-
-_FEW_ANTENNAS = 8
-"""On no more antennas, a few further terms can take in any gain errors."""
 
 _DEPTH = 0.1
 """Terms under this share of the strongest may be nothing but its gain errors."""
@@ -45,55 +43,41 @@ WEAKEST_GAIN = 1e-3
 """The gain that a dead antenna is given, relative to the others."""
 
 
-def _least_squares(
-    level: Numbers, match: Numbers, seen: Numbers, polarizations: int
-) -> tuple[Numbers, ...]:
+def _least_squares(found: Found, weights: Numbers, polarizations: int) -> tuple[Any, Any]:
     """Each antenna's `gain - 1` `[B, polarisations, M]`, and its inverse variance."""
-    shape = (len(level), -1, polarizations, match.shape[-1])
-    match = match.reshape(shape).sum(1)
+    level, seen = found.level, found.fitted if weights is None else found.fitted * weights
+    shape = (len(level), -1, polarizations, seen.shape[-1])
     seen = seen.reshape(shape).sum(1).clip(1e-30)
-    return match / seen, seen / level[:, None, None]
+    return found.match.reshape(shape).sum(1) / seen, seen / level[:, None, None]
 
 
-def _statistics(found: Found) -> tuple[Tensor, Tensor, Tensor]:
-    """The first three arguments of `_least_squares`."""
-    seen, pooled = found.fitted, found.observation.pooled
-    if pooled is not None:
-        seen = seen * pooled.diagonal(dim1=1, dim2=2).real[:, None, None]
-    return found.level, found.match, seen
+def _weights(found: Found) -> Tensor | None:
+    """Those `[B, 1, 1, M]` of the antennas, unless they are equal."""
+    pooled = found.observation.pooled
+    return None if pooled is None else pooled.diagonal(dim1=1, dim2=2).real[:, None, None]
 
 
 @bookkeeping
 def _suspicious(
-    _: Any,
-    level: Numbers,
-    match: Numbers,
-    seen: Numbers,
-    energy: Numbers,
-    wasteful: Numbers,
-    directed: Numbers,
-    coarse: Numbers,
-    polarizations: int,
+    _: Any, energy: Numbers, found: Found, weights: Numbers, doubts: Any, polarizations: int
 ) -> tuple[Numbers]:
-    deviations, precision = _least_squares(level, match, seen, polarizations)
-    antennas = match.shape[-1]
-    score = (abs(deviations) ** 2 * precision).sum((1, 2)) / (polarizations * antennas)
+    deviations, precision = _least_squares(found, weights, polarizations)
+    (wasteful, directed, coarse), antennas = doubts, deviations.shape[-1]
+    score = (abs(deviations) ** 2 * precision).mean((1, 2))
     low, high = (noise_quantile(polarizations * antennas, p) for p in (0.02, 0.999))
-    plenty = (wasteful | (antennas <= _FEW_ANTENNAS)) & ~coarse
+    plenty = (wasteful | (antennas <= COARSE)) & ~coarse
     taken_in = plenty & ((score < low) | ((energy > 0).sum(1) >= antennas))
     return (directed & ((score > high) | taken_in),)
 
 
-def suspected(
-    found: Found, polarizations: int, wasteful: Tensor, directed: Tensor, coarse: Tensor
-) -> Tensor:
-    """Whether `[B]` a `directed` fit is followed by its residual, antenna by antenna.
+def suspected(found: Found, polarizations: int, *doubts: Tensor) -> Tensor:
+    """Whether `[B]` a directed fit is followed by its residual, antenna by antenna.
 
-    Terms that are `wasteful[B]` on beams that are not `coarse` may instead have taken the errors
-    in. They then leave less than chance would, or are as many as the antennas.
+    The `doubts[B]` say whether the terms are wasteful and directed, and the beams coarse. Wasteful
+    terms on fine beams may have taken the errors in. They then leave less than chance would, or are
+    as many as the antennas.
     """
-    given = (found.terms.energy, wasteful, directed, coarse, polarizations)
-    return _suspicious(*_statistics(found), *given)[0]
+    return _suspicious(found.terms.energy, found, _weights(found), doubts, polarizations)[0]
 
 
 def _are_large(gains: Tensor) -> Tensor:
@@ -110,7 +94,7 @@ def verdict(found: Found, gains: Tensor, plain: Found, level: Tensor) -> tuple[T
 
 def _updated(gains: Tensor, found: Found) -> Tensor:
     """The `gains[B, polarisations, M]` after one step, shrunk towards 1 by their own variance."""
-    deviations, precision = _least_squares(*_statistics(found), gains.shape[1])
+    deviations, precision = _least_squares(found, _weights(found), gains.shape[1])
     measured = gains * (1 + deviations)
     precision = precision / power(gains)
     mean = (measured * precision).sum(2, keepdim=True) / precision.sum(2, keepdim=True)

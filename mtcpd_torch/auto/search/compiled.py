@@ -29,9 +29,8 @@ def _blank_spectra(grid: Grid) -> pursuit.DelaySpectra:
     counts = grid.figures(lambda pattern: [pattern.count])[: len(phases)]
     centring = plain(torch.from_numpy(phases * counts**-0.5).to(grid.dtype), None)
     interpolator = tables.interpolator(grid.dtype, squints(grid))
-    return pursuit.DelaySpectra(
-        centring[:0], centring[:0], centring, norms, interpolator, grid.folds
-    )
+    blank = centring[:0]
+    return pursuit.DelaySpectra(blank, blank, centring, norms, interpolator, grid.folds)
 
 
 def _spectra(observation: Observation) -> pursuit.DelaySpectra:
@@ -39,9 +38,8 @@ def _spectra(observation: Observation) -> pursuit.DelaySpectra:
     if observation.weights is None or response_of(grid).has_side_lobes:  # a codebook has its own
         return result
     each = [observation.norms(grid.panel.beams(shift)) for shift in tables.GRIDS]
-    return result._replace(
-        norms=plain(torch.stack(each, 1).clamp_min(1e-12).expand(-1, -1, -1, grid.antennas))
-    )
+    norms = torch.stack(each, 1).clamp_min(1e-12).expand(-1, -1, -1, grid.antennas)
+    return result._replace(norms=plain(norms))
 
 
 @per_grid
@@ -49,14 +47,8 @@ def _pattern_limits(grid: Grid, ports: int, rows: int) -> Array:
     """`[b, 8]`: the `entries`, `base`, `side_lobe`, `alias` and `widths` of `pursuit.Limits`."""
 
     def figures(p: Pattern) -> list[float]:
-        entries, alias = rows * p.count, p.alias_bound * looks_outside(grid)
-        return [
-            entries,
-            base_threshold(grid, ports, p),
-            lobe_limit(p),
-            alias,
-            *bump_widths(grid, p),
-        ]
+        base, alias = base_threshold(grid, ports, p), p.alias_bound * looks_outside(grid)
+        return [rows * p.count, base, lobe_limit(p), alias, *bump_widths(grid, p)]
 
     return grid.figures(figures)
 
@@ -120,9 +112,6 @@ def solve(
     thresholds = np.where(energy > 0, x.terms[:, THRESHOLD, :rank], limits.base[:, None])
     reals = [a.astype(real) for a in (thresholds, x.level, x.misfit, x.profile)]
     exact = np.promote_types(real, np.complex64)
-    by_row = (
-        x.match.astype(exact).reshape(batch, *rows),
-        x.fitted.astype(real).reshape(batch, *rows),
-    )
+    by_row = [a.reshape(batch, *rows) for a in (x.match.astype(exact), x.fitted.astype(real))]
     rest = map(torch.from_numpy, (*reals, *by_row, x.products[:, :rank].astype(exact)))
     return Solution(Terms(torch.from_numpy(places), torch.from_numpy(energy)), *rest)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.auto.model.responses import atoms_at
+from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Terms
@@ -90,7 +90,7 @@ def fit(
 ) -> JointFit:
     """Drop the terms that earn no more than `floor[B, R]`, and fit the others together."""
     present, level = trial.energy > 0, level[:, None]
-    atoms = atoms_at(trial.places, present, observation, rules.refit, compiled=False)
+    atoms = response_of(observation.grid).atoms(trial.places, present, observation, rules.refit)
     gram, rank = atoms.gram(), atoms.rank
     rhs = by_group(atoms.correlate(observation.weighed), gram.shape[1])
     rhs = rhs if gram.is_complex() else planes(rhs)

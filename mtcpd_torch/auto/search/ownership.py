@@ -12,6 +12,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize, one_hot
 
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.algebra import constant
@@ -61,7 +62,7 @@ def _around(x: Tensor) -> Tensor:
 
 def _by_direction(directions: Tensor, others: Tensor, beams: Tensor) -> Tensor:
     """The density `[B, R, S]` at `directions[B, R, 2]`, given the `others[B, R, R, S]`."""
-    shares = torch.nn.functional.normalize(others.sqrt(), 1, 2, 1e-150)[..., None]
+    shares = normalize(others.sqrt(), 1, 2, 1e-150)[..., None]
     angles = 2 * math.pi * directions[:, None, :, None]
     middle = torch.atan2((shares * angles.sin()).sum(2), (shares * angles.cos()).sum(2))
     offsets = _around((angles - middle[:, :, None]) / (2 * math.pi))
@@ -79,7 +80,7 @@ def _by_delay(
     """
     strong = others >= _FIRST * others.amax(2, keepdim=True)
     lags = delays - torch.where(strong, homes, math.inf).amin(2)[..., None]
-    shares = torch.nn.functional.normalize(others, 1, 2, 1e-300)
+    shares = normalize(others, 1, 2, 1e-300)
     variance = (shares * (homes - (shares * homes).sum(2, keepdim=True)).square()).sum(2)
     found = (variance[..., None] + (_LEAST_SPREAD * bin_) ** 2).sqrt()
     scale = _DELAY_SCALING * _WIDER * found
@@ -122,13 +123,9 @@ def owners(places: Tensor, energy: Tensor, observation: Observation) -> tuple[Te
     delays = (start + inside)[..., None] + aliases * period
     in_window = (inside == inside.amin(2, keepdim=True))[..., None] & (aliases == 0)
     # A term may slide a little way out of its window.
-    nearest = torch.nn.functional.one_hot(
-        grid.stream_of(places[..., 2], observation.start), grid.streams
-    )
-    early = (inside > period - 0.25 / grid.folds) & (nearest > 0)
-    in_window = torch.where(
-        early.any(2)[..., None, None], early[..., None] & (aliases < 0), in_window
-    )
+    nearest = one_hot(grid.stream_of(places[..., 2], observation.start), grid.streams)
+    early = ((inside > period - 0.25 / grid.folds) & (nearest > 0))[..., None]
+    in_window = torch.where(early.any(2, keepdim=True), early & (aliases < 0), in_window)
 
     widths = tuple(1 / math.sqrt(12 * spread + 1) for spread in grid.spreads)
     beams, directions = constant(widths, places.dtype, device), places[..., :2]
@@ -145,14 +142,11 @@ def owners(places: Tensor, energy: Tensor, observation: Observation) -> tuple[Te
         density = density * _by_direction(directions, others, beams)[..., None]
         if observation.known is not None:
             remembered = (observation.known[..., 3] > 0).any(2)[:, None, :, None]
-            own = torch.cat(
-                [directions[:, :, None].expand(-1, -1, grid.streams, -1), delays[..., :1]], 3
-            )
+            each = directions[:, :, None].expand(-1, -1, grid.streams, -1)
+            own = torch.cat([each, delays[..., :1]], 3)
             memory = _by_memory(observation.known, own, logs, (beams, resolution), period)
-            alias = torch.nn.functional.normalize(density + 1e-200 * (aliases == 0), 1, 3, 1e-300)
-            density = torch.where(
-                remembered, memory[..., None] * alias + _ANYWHERE * density, density
-            )
+            alias = normalize(density + 1e-200 * (aliases == 0), 1, 3, 1e-300)
+            density = (memory[..., None] * alias + _ANYWHERE * density).where(remembered, density)
         density = density + (_IN_WINDOW / period if blind else 1e-200) * in_window
         chances = density / density.sum((2, 3), keepdim=True)
 

@@ -17,7 +17,7 @@ from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.auto.model.responses import atoms_at, response_of
+from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.rules import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
@@ -127,7 +127,7 @@ def _refined(new: Candidates, residual: Tensor, detector: Detector) -> Candidate
     if not observation.grid.modes:
         steps = new.heights.new_zeros(*new.heights.shape, 0)
     else:
-        atoms = atoms_at(new.places, None, observation, derivatives=True, compiled=False)
+        atoms = response_of(observation.grid).atoms(new.places, None, observation, derivatives=True)
         products = atoms.correlate(residual).unflatten(2, (atoms.kinds, -1))
         moments = (products[:, :, :1].conj() * products).real.sum((1, 4)).mT
         # A path that lies x radians off gives a ratio of about x + x^3 / 5, and loses exp(-x^2).

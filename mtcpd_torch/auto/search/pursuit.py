@@ -54,9 +54,7 @@ def _in_windows(profile: Tensor, observation: Observation) -> Tensor:
     size = profile.shape[1] // observation.grid.folds
     if size == grid.cells and grid.layout.width is None:
         return profile
-    count = (
-        size if grid.layout.width is None else max(math.floor(grid.layout.width * grid.cells), 1)
-    )
+    count = max(math.floor(grid.layout.width * grid.cells), 1) if grid.layout.width else size
     steps = torch.arange(count, device=profile.device)
     steps = torch.cat([steps + copy * size for copy in grid.copies])
     first = (observation.start[:, None] * grid.cells - 1e-6).ceil().long()
@@ -102,9 +100,7 @@ def pursue(
         floor = quiet_level(rows.take(profile), whole.measured_rows)[0] / whole.ports
         own = rows.take(level)
         level = rows.put(level, own.maximum(floor * (floor < _LEVEL_DOUBT * own)))
-    found = Found(
-        whole, x.terms, x.thresholds, level, x.misfit, profile, x.match, x.fitted, x.products
-    )
+    found = Found(whole, *x._replace(level=level, profile=profile))
     if grid.streams == 1:
         return found
     places, chances = owners(*x.terms, observation)

@@ -55,9 +55,8 @@ class Candidates(NamedTuple):
     def highest(self, count: int) -> Candidates:
         """At most so many, and no more than any sample has."""
         count = min(count, max(int(self.heights.count_nonzero(1).max()), 1))
-        places, heights = Terms(self.places, self.heights).take(
-            order := self.heights.topk(count)[1]
-        )
+        order = self.heights.topk(count)[1]
+        places, heights = Terms(self.places, self.heights).take(order)
         return Candidates(places, heights, self.thresholds.gather(1, order))
 
     def joined(self, other: Candidates) -> Candidates:
@@ -143,6 +142,8 @@ class Detector:
         trust = torch.addcmul(margins.trust_start, self.strength, margins.trust_slope)
         weights = trust.clamp_(0, 1).square_()[:, None]
         self._angles = (2 * math.pi * terms.places[..., :2].mT).to(level)
+        self._rate = 2 * math.pi * observation.grid.folds
+        self._origin = observation.start[:, None] * -self._rate
         self._delays = self._in_window(terms.places[..., 2])
         count = weights.sum(2, keepdim=True)
         wider = constant((0, 0, 0, rules.delay_spreads), level.dtype, level.device)
@@ -164,9 +165,7 @@ class Detector:
 
     def _in_window(self, delays: Tensor) -> Tensor:
         """`delays[B, n]` as angles from 0 to 2 pi, from the start of their window."""
-        angles = (delays - self.observation.start[:, None]).mul_(
-            2 * math.pi * self.observation.grid.folds
-        )
+        angles = torch.add(self._origin, delays, alpha=self._rate)
         return angles.remainder_(2 * math.pi).to(self.level)
 
     def _delay_spread(self, shares: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 import mtcpd_torch as mt
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.observe.observe import observe
+from mtcpd_torch.auto.recipe import Recipe
 
 
 def drawn(size, snr_db=10, count=1):
@@ -20,7 +21,7 @@ def drawn(size, snr_db=10, count=1):
 def observed(s):
     grid = dense.grid_of(s.array, s.pilots, torch.complex64)
     y = grid.pick(torch.from_numpy(s.y).transpose(1, 2)[:, None]).contiguous()
-    return list(observe(y, grid, GivenNoise(), "auto"))
+    return list(observe(y, grid, GivenNoise(), Recipe(backend="auto")))
 
 
 @pytest.mark.parametrize("size", [96, 700])

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.arrivals import arrivals
 from mtcpd_torch.auto.filters.clusters import prior_variances
-from mtcpd_torch.auto.filters.filtered import STRUCTURES
+from mtcpd_torch.auto.filters.filtered import shares_of
 from mtcpd_torch.auto.filters.wiener import Wiener
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import Grid
@@ -34,7 +34,7 @@ from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.numerics.algebra import energy, full, phasors, power
-from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.chance import FALSE_ALARMS, noise_quantile
 from mtcpd_torch.numerics.rows import grouped, in_order, send
 
 _WIDTHS, _ROUGH = np.append(0, np.geomspace(3e-4, 0.4, 23)), (0, 1e-3, 0.01, 0.1, 0.5)
@@ -43,9 +43,6 @@ one of these shares of the power new in each snapshot."""
 
 _LOOSER = 100.0
 """The solve may stop this much sooner than that of a search, as the next step goes on from it."""
-
-_FALSE_ALARMS = 1e-3
-"""The chance that a test takes noise for something new."""
 
 _MISJUDGED = 1.03
 """The factor by which the given noise level may be off."""
@@ -146,9 +143,7 @@ def _shows_more(residual: Tensor, fitted: Tensor, grid: Grid) -> Tensor:
         (bins.mean(1).amax(1), rows, bins.shape[2]),
         (along / 2, 1, 1),
     )
-    limits = (
-        x > _MISJUDGED * noise_quantile(terms, 1 - _FALSE_ALARMS / n) for x, terms, n in tests
-    )
+    limits = (x > _MISJUDGED * noise_quantile(terms, 1 - FALSE_ALARMS / n) for x, terms, n in tests)
     return torch.stack(list(limits)).any(0)
 
 
@@ -212,14 +207,13 @@ def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe)
         noise_var=level.to(real),
         excess=y.new_empty(count, 0, y.shape[3]),
         cause=torch.zeros_like(freedom),
-        shares=torch.nn.functional.pad(kept[:, None], (0, len(STRUCTURES) - 1)),
+        shares=shares_of(kept, "steering"),
         rank=(prior.strength > 0).sum(1),
         paths=replace(paths, gains=paths.gains.to(dtype)),
         prior=prior,
         detected=detected,
         timing=timing,
         signal=torch.stack([kept, entries.to(real)], 1),
-        density=(freedom / entries).to(real),
         score=torch.zeros_like(observation.start),
         suspect=_shows_more(residual, fitted, grid),
         overlooked=never,
