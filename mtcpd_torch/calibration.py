@@ -197,7 +197,7 @@ def _centred(samples: _Samples, array: AntennaArray) -> AntennaArray:
     aperture = layout_of(Options(array), 1, False).aperture
     assert aperture is not None
     elements, gains = array.elements(), _matrix(array).diagonal()
-    beams = codebook_of(aperture, 1, 1, torch.complex128, torch.device("cpu"), False)
+    beams = codebook_of(aperture, 1, 1, torch.complex128, torch.device("cpu"))
     vectors = torch.cat([strongest_arrivals(y) for y, _ in samples]).cpu().numpy() / gains
     heights = (abs(vectors[:, elements] @ beams.responses.numpy().conj().T) ** 2).sum(1)
     directions = 2 * beams.places.numpy()[heights.argmax(1)][:, DIRECTION]

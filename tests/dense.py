@@ -30,9 +30,8 @@ each_observation = pytest.mark.parametrize(
 
 def grid_of(panel, mask, dtype=torch.complex128, **layout):
     pattern = pattern_of(np.atleast_2d(mask))
-    return Grid.of(
-        Layout(panel, **layout), [pattern], len(pattern.columns), dtype, torch.device("cpu")
-    )
+    size, cpu = len(pattern.columns), torch.device("cpu")
+    return Grid(Layout(panel, **layout), (pattern,), size, dtype, cpu).reused()
 
 
 def observation_of(panel=(3, 2), mask="all", noise="white", backend="torch", y=None):

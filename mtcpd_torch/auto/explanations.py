@@ -28,7 +28,8 @@ from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.search import antenna_gains
-from mtcpd_torch.auto.search.pursuit import Found, pursue
+from mtcpd_torch.auto.search.pursuit import pursue
+from mtcpd_torch.auto.search.rounds import Found
 from mtcpd_torch.auto.search.thresholds import base_thresholds
 from mtcpd_torch.numerics.algebra import phasors
 from mtcpd_torch.numerics.chance import median, noise_quantile
@@ -202,7 +203,7 @@ def _doubts(_: Any, level: Numbers, found: Found, figures: Numbers, coarse: Numb
 def _figures(grid: Grid, rows: int) -> tuple[Tensor, Tensor]:
     """Those `[b, 3]` of `_doubts`, and whether `[b]` the beams are too coarse."""
     figures = grid.each(lambda p: [p.span, noise_quantile(rows, 1 - 0.05 / p.count), p.count])
-    few = grid.antennas <= _SMOOTH_ANTENNAS or not any(grid.spreads)
+    few = grid.antennas <= _SMOOTH_ANTENNAS or not any(grid.array.spreads)
     return figures, grid.each(lambda pattern: few or smooth_suits(grid, pattern), torch.bool)
 
 

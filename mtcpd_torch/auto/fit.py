@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto import causes, error, mixing
-from mtcpd_torch.auto.arrivals import arrivals
 from mtcpd_torch.auto.explanations import Explanations, explain
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import Grid
@@ -18,7 +17,7 @@ from mtcpd_torch.auto.model.layout import NEAR, Times
 from mtcpd_torch.auto.observe.combiner import observe_chains
 from mtcpd_torch.auto.observe.observe import observe
 from mtcpd_torch.auto.observe.residual import Noise
-from mtcpd_torch.auto.prior import Prior
+from mtcpd_torch.auto.prior import Prior, arrivals
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.rows import Rows, in_order

@@ -30,17 +30,11 @@ def preview_of(y: Tensor) -> NDArray[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Normalised data that shares its times.
+    """Normalised data that shares its times."""
 
-    Attributes:
-        y: `[B, T, N, M, K]`.
-        masks: bool `[B, T, K]`, the pilots.
-        layout: with no wanted times.
-    """
-
-    y: Tensor
-    masks: NDArray[np.bool_]
-    layout: Layout
+    y: Tensor  # [B, T, N, M, K]
+    masks: NDArray[np.bool_]  # [B, T, K]: the pilots
+    layout: Layout  # with no wanted times
     given: GivenNoise
     recipe: Recipe
 
@@ -66,14 +60,14 @@ class Measurement:
     def on_grids(self, layout: Layout) -> Iterator[tuple[Rows, Tensor, Grid]]:
         """The samples with one kind of pilots, their data `[B, T, N, M, P]`, and their grid."""
         for _, rows in grouped([pattern.kind for pattern in self.patterns], self.device):
-            own, y = [self.patterns[row] for row in rows.host], rows.take(self.y)
+            own, y = tuple(self.patterns[row] for row in rows.host), rows.take(self.y)
             period = own[0].kind.period
             if (layout.width or 0) > 1 / period + 1e-9 and any(x.alias > 0.999 for x in own):
                 raise ValueError(
                     f"delay_range is {layout.width:g} wide, but pilots with a period of {period} "
                     f"tell at most {1 / period:g} apart; narrow it"
                 )
-            grid = Grid.of(layout, own, max(len(x.columns) for x in own), y.dtype, y.device)
+            grid = Grid(layout, own, max(len(x.columns) for x in own), y.dtype, y.device).reused()
             y = grid.pick(y)
             yield rows, y if grid.unweighted else y.where(grid.pilots[:, :, None, None], 0), grid
 

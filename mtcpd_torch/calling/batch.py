@@ -272,7 +272,7 @@ def fit_batch(
 def kinds_of(batch: Batch, options: Options) -> tuple[int, int]:
     """The coordinates of a path, and the atoms that it has, on all subcarriers."""
     pattern = pattern_of(np.ones((1, batch.y.shape[-1]), bool))
-    grid = Grid.of(batch.layout, [pattern], batch.y.shape[-1], batch.y.dtype, batch.y.device)
+    grid = Grid(batch.layout, (pattern,), batch.y.shape[-1], batch.y.dtype, batch.y.device)
     return grid.array.coordinates, 1 + len(grid.modes) * RECIPES[options.method].spread
 
 

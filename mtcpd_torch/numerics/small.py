@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -71,6 +71,16 @@ def ordered(x: Numbers, axis: int = -1) -> Numbers:
     if not isinstance(x, Tensor):
         return np.sort(x, axis)
     return torch.from_numpy(np.sort(x.numpy(), axis)) if x.is_cpu else x.sort(axis).values
+
+
+def remembered(size: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`lru_cache`, but not across inference mode, whose tensors serve no gradient."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        recent = lru_cache(size)(lambda _, *arguments: function(*arguments))
+        return lambda *arguments: recent(torch.is_inference_mode_enabled(), *arguments)
+
+    return decorate
 
 
 class cached(Generic[T]):

@@ -9,7 +9,7 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch import kernels
-from mtcpd_torch.auto.arrivals import FIRST
+from mtcpd_torch.auto.prior import FIRST
 from mtcpd_torch.calling.names import PCM_THRESHOLD
 from mtcpd_torch.decomposition import Decomposition, greedy
 from mtcpd_torch.numerics.algebra import circular_maximum, energy, kron, summed_power

@@ -18,7 +18,6 @@ from einops import rearrange
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.arrivals import arrivals
 from mtcpd_torch.auto.filters.clusters import prior_variances
 from mtcpd_torch.auto.filters.filtered import shares_of
 from mtcpd_torch.auto.filters.wiener import Wiener
@@ -29,7 +28,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import atoms_at, response_of
 from mtcpd_torch.auto.observe.delay_window import EARLY
 from mtcpd_torch.auto.observe.observe import SINGLE_PRECISION
-from mtcpd_torch.auto.prior import Motion, Prior
+from mtcpd_torch.auto.prior import Motion, Prior, arrivals
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.auto.search.pursuit import pursue
@@ -166,9 +165,8 @@ def _on_grid(y: Tensor, grid: Grid, level: Tensor, prior: Prior, recipe: Recipe)
     atoms = atoms_at(prior.places, prior.strength > 0, observation, recipe.spread)
     wiener = Wiener(atoms, observation, level)
     roots, powers = (x[shape] for x in _modes(grid.layout.times, grid.layout.wanted, y.device))
-    turns = phasors(
-        2 * math.pi * centre[..., None] * torch.cat([grid.times, grid.wanted]), grid.dtype
-    )
+    times = send(np.array(grid.layout.times + grid.layout.wanted, float), y.device)
+    turns = phasors(2 * math.pi * centre[..., None] * times, grid.dtype)
     variance = variance.mT.flatten(1).clamp_min(1e-9).to(level)
     roots = (roots.to(level) * turns[..., None]).repeat(1, atoms.kinds, 1, 1) * variance.sqrt()[
         ..., None, None

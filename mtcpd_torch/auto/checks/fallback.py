@@ -26,7 +26,7 @@ _REPORTED = ("channel", "error", "profile", "noise_var", "excess", "shares", "si
 
 def _lines(x: Rendered, measurement: Measurement, at: Times) -> Rendered:
     """For a measurement with pilots in every snapshot."""
-    y, layout, combiner = measurement.y, measurement.layout, measurement.given.combiner
+    y, layout, combiner = measurement.y, measurement.layout.wanting(at), measurement.given.combiner
     pilots, noise = send(measurement.masks, y.device), x.noise_var
     powers = energy(y.detach(), 4) / (pilots.sum((1, 2)) * y.shape[2:4].numel())
     if x.excess.shape[1]:
@@ -44,8 +44,7 @@ def _lines(x: Rendered, measurement: Measurement, at: Times) -> Rendered:
     channel = matmul(weights.to(y.dtype), filled.flatten(2)).view_as(x.channel)
 
     # Off the pilots, its distance from the model's estimate is all that is known of its error.
-    lag, nearest = (wanted[:, None] - times).abs().min(1)
-    seen = (pilots[:, nearest] & (lag < 1e-9 * layout.step)[:, None])[:, None]
+    seen = send(measurement.masks[:, None, layout.nearest] & layout.seen[:, None], y.device)
     apart = power((channel - x.channel).detach()).mean((3, 4)) + x.error
     return error.of_data(x, channel, noise, apart.minimum(2 * per_sample(powers, 4)) * ~seen)
 

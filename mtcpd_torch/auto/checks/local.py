@@ -133,7 +133,7 @@ def interpolated(contender: Contender) -> Iterator[Proposal]:
     x, measurement, layout = contender.rendered, contender.measurement, contender.layout
     if not measurement.is_direct or not (x.excess.shape[1] or not measurement.masks.all()):
         return
-    seen = np.flatnonzero(layout.distances < 1e-9 * layout.step).tolist()
+    seen = np.flatnonzero(layout.seen).tolist()
     enough = send(measurement.masks.sum(2).min(1) >= 2 * _ORDERS[1], measurement.device)
     if not seen or not (rows := marked(x.strained & enough)[0]):
         return

@@ -12,7 +12,7 @@ from mtcpd_torch.auto.model.atoms import Atoms
 from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.responses import atoms_at, response_of
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.search.pursuit import Found
+from mtcpd_torch.auto.search.rounds import Found
 from mtcpd_torch.auto.search.thresholds import base_thresholds
 from mtcpd_torch.kernels.clusters import Shrinkage
 from mtcpd_torch.kernels.pursuit import threshold_offset

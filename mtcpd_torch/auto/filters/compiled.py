@@ -12,7 +12,7 @@ from mtcpd_torch.auto.filters.filtered import Filtered, has_flat_error, shares_o
 from mtcpd_torch.auto.model import tables, waves
 from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.search.pursuit import Found
+from mtcpd_torch.auto.search.rounds import Found
 from mtcpd_torch.auto.search.thresholds import base_threshold
 from mtcpd_torch.kernels.clusters import Clusters
 from mtcpd_torch.numerics.batching import is_tracked

@@ -8,7 +8,6 @@ of the sample set together. So a weak term has the sample's spectrum.
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.numerics.algebra import from_planes, phasors, planes, power
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.rows import send
-from mtcpd_torch.numerics.small import Numbers, bookkeeping
+from mtcpd_torch.numerics.small import Numbers, bookkeeping, remembered
 
 _WIDTHS = (0, 0.003, 0.01, 0.025, 0.05, 0.1, 0.17, 0.28, 0.45, 0.7)
 """The standard deviations of Gaussian spectra, in cycles over the root of step times duration."""
@@ -131,19 +130,12 @@ def _refined_peak(
     return (peak,)
 
 
-def _hypotheses(grid: Grid) -> _Hypotheses:
-    times, wanted = grid.layout.times, grid.layout.wanted
-    return _remembered(times, wanted, grid.device, torch.is_inference_mode_enabled())
-
-
-@lru_cache(maxsize=8)
-def _remembered(times: Times, wanted: Times, device: torch.device, _: bool) -> _Hypotheses:
-    return _Hypotheses(times, wanted, device)
+_hypotheses = remembered(8)(_Hypotheses)
 
 
 def numbers_per_term(grid: Grid) -> int:
     """About the size of a term's largest temporary in `learn`."""
-    table = _hypotheses(grid)
+    table = _hypotheses(grid.layout.times, grid.layout.wanted, grid.device)
     return len(table.values) * max(table.size, table.turns.shape[1])
 
 
@@ -171,7 +163,8 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
         count: the number of gains in each sum, a number or `[B, 1, 1]`.
         grid: the times.
     """
-    table, main, batch = _hypotheses(grid), scatter[:, 0], len(snr)
+    table = _hypotheses(grid.layout.times, grid.layout.wanted, grid.device)
+    main, batch = scatter[:, 0], len(snr)
     # The grid of centres is laid through the sample's mean Doppler, and moved by less than a
     # step so that it meets each term's own peak.
     votes = (snr[:, 0] / (1 + snr[:, 0]) ** 1.5)[..., None, None]

@@ -94,7 +94,8 @@ class Free(NamedTuple):
         rest = rest if weights is None else rest * weights[:, 0, :, None, None].clamp_max(1)
         if grid.streams == 1:
             return [flat(x.fitted) + rest]
-        channels = grid.pick(x.channel[:, :, grid.nearest_wanted]).unbind(1)
+        nearest = replace(grid.layout, times=grid.layout.wanted, at=grid.layout.times).nearest
+        channels = grid.pick(x.channel[:, :, nearest]).unbind(1)
         codes = grid.pick(grid.codes[None])[:, :, None, None, None].unbind(1)
         return [flat(own) + rest * code.conj() for own, code in zip(channels, codes, strict=True)]
 

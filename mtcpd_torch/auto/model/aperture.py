@@ -165,10 +165,6 @@ class Aperture:
         """That of a source just outside the array."""
         return 1.5 / self.diameter
 
-    def lengths(self, places: Tensor, points: Tensor) -> Tensor:
-        """l `[..., n]` at the `points[n, 3]`, for `places[..., 6]`."""
-        return path_differences(2 * places[..., DIRECTION], places[..., CURVATURE, None], points)[0]
-
     def wavefronts(self, places: Tensor, positions: Tensor) -> Wavefronts:
         """Those at the float64 `places[B, R, 6]`, with the `positions` on their device."""
         directions = 2 * places[..., DIRECTION]

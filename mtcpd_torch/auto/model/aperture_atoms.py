@@ -60,20 +60,12 @@ class ApertureAtoms(Atoms):
     def _array_gram(self) -> Tensor:
         return matmul(self.arrays, self.arrays.mH)
 
-    def _at_nodes(self, tones: Tensor, basis: Tensor) -> Tensor:
-        """From `tones[B, S R, n]` and `basis[b, Q, n]` to `[B, S Q R, n]`."""
+    def carriers(self, everywhere: bool = False) -> Tensor:
+        tones, basis = super().carriers(everywhere), band_of(self._grid).basis[None]
         if basis.shape[1] == 1:
             return tones
-        tones = tones.unflatten(1, (-1, 1, self.rank))
-        return (tones * basis[:, None, :, None]).flatten(1, 3)
-
-    @cached
-    def synthesis_probes(self) -> Tensor:
-        return self._at_nodes(self.probes, self._grid.pick(band_of(self._grid).basis[None]))
-
-    @cached
-    def synthesis_tones(self) -> Tensor:
-        return self._at_nodes(self.tones, band_of(self._grid).basis[None])
+        basis = basis if everywhere else self._grid.pick(basis)
+        return (tones.unflatten(1, (-1, 1, self.rank)) * basis[:, None, :, None]).flatten(1, 3)
 
     def _whole_gram(self) -> Tensor:
         """The sum over the finer nodes of `Atoms.gram`, each weighted by its basis function."""
@@ -91,7 +83,7 @@ class ApertureAtoms(Atoms):
 
     def correlate(self, x: Tensor) -> Tensor:
         batch, snapshots, ports, antennas, _ = x.shape
-        beams = matmul(self.synthesis_probes.conj(), x.flatten(1, 3).mT)
+        beams = matmul(self.carriers().conj(), x.flatten(1, 3).mT)
         beams = beams.view(batch, -1, *self._responses.shape[1:3], snapshots * ports, antennas)
         beams = (beams * self._responses.conj()[:, None, :, :, None]).sum(2)  # [B, S, R, T N, M]
         plain = matmul(beams[:, 0], self._ramps.permute(0, 2, 3, 1).conj()).permute(0, 3, 1, 2)

@@ -14,7 +14,7 @@ from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.squint import aperture_of, band_of, squints
 from mtcpd_torch.auto.model.tables import plain
-from mtcpd_torch.auto.rules import LOBES
+from mtcpd_torch.auto.recipe import LOBES
 from mtcpd_torch.kernels import pursuit
 from mtcpd_torch.kernels.pursuit import CURVATURE, DELAY, DIRECTION, GROUP, Array
 

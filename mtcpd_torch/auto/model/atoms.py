@@ -87,14 +87,9 @@ class Atoms:
         """The tones `[B, S R, P]` on the pilots."""
         return self._grid.pick(self.tones)
 
-    @cached
-    def synthesis_tones(self) -> Tensor:
-        """The tones that `spatial` gives the weights of."""
-        return self.tones
-
-    @cached
-    def synthesis_probes(self) -> Tensor:
-        return self.probes
+    def carriers(self, everywhere: bool = False) -> Tensor:
+        """The tones that `spatial` gives the weights of, on the pilots or `everywhere`."""
+        return self.tones if everywhere else self.probes
 
     def moved(self, steps: Tensor) -> Tensor:
         """The places after `steps[B, R, modes]`, in radians at one standard deviation."""
@@ -178,8 +173,7 @@ class Atoms:
         """
         grid, shape = self._grid, (*gains.shape[:2], gains.shape[3], self._grid.antennas, -1)
         if self._core is None or is_tracked(gains):
-            tones = self.synthesis_tones if everywhere else self.synthesis_probes
-            return matmul(self.spatial(gains), tones).view(shape)
+            return matmul(self.spatial(gains), self.carriers(everywhere)).view(shape)
         given = (gains.transpose(1, 2).flatten(2), tables.band(grid))
         total = self._core.channel(*self._terms, *given, (grid.antennas, grid.subcarriers))
         return total.view(shape) if everywhere else grid.pick(total.view(shape))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from mtcpd_torch.auto.model.subarrays import subarrays
 from mtcpd_torch.numerics.algebra import kron
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
-from mtcpd_torch.numerics.small import cached
+from mtcpd_torch.numerics.small import cached, remembered
 
 _STEP = 1.2
 """Between neighbouring beams, in radians at one standard deviation. A DFT has 1.8."""
@@ -119,30 +118,24 @@ class Codebook:
     """
 
     def __init__(
-        self,
-        aperture: Aperture,
-        places: Tensor,
-        subcarriers: int,
-        cells: int,
-        dtype: torch.dtype,
-        device: torch.device,
+        self, aperture: Aperture, places: Tensor, subcarriers: int, cells: int, dtype: torch.dtype
     ) -> None:
-        self._aperture, self._given = aperture, (subcarriers, cells, dtype, device)
-        self.places = places.to(device)
+        self._aperture, self._given = aperture, (subcarriers, cells, dtype)
+        self.places, device, on_host = places, places.device, places.cpu().numpy()
         self.angles = (2 * math.pi * self.places[:, :2].T).to(dtype.to_real())
-        self.subarrays = subarrays(aperture, places.numpy(), subcarriers, cells)
+        self.subarrays = subarrays(aperture, on_host, subcarriers, cells)
         self.reach = int(abs(self.subarrays.lags).max())
         taps = np.arange(-self.reach, self.reach + 1)
         k = np.arange(subcarriers) - subcarriers // 2
         self.basis = send(np.exp(1j * math.pi / cells * np.outer(taps, k)), device).to(dtype)
         self.responses = torch.cat([weights.conj() for weights, _ in self._pieces()])
         if 1 < aperture.reach < math.inf:
-            lengths = 2 * np.linalg.norm(places.numpy()[:, DIRECTION], axis=1)
+            lengths = 2 * np.linalg.norm(on_host[:, DIRECTION], axis=1)
             self.subarrays.phasors[lengths > _LIKELY] *= _UNLIKELY
 
     def _pieces(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The weights and the lags `[n, M]` of the antennas, for some beams at a time."""
-        (*_, dtype, device), groups = self._given, self._aperture.groups
+        dtype, device, groups = self._given[2], self.places.device, self._aperture.groups
         for first in range(0, len(self.places), _PIECE):
             some = slice(first, first + _PIECE)
             weights, lags = (send(x, device) for x in self.subarrays.by_antenna(some))
@@ -183,19 +176,14 @@ class Codebook:
         numbers = torch.arange(1, len(places) + 1, device="cpu") - first
         places[:, CURVATURE] = numbers * _COARSE_STEP / bends.repeat_interleave(rings)
         most = MOST_WEIGHTS // (len(self.basis) * self.responses.shape[1])
-        farthest = places[:, CURVATURE].argsort(stable=True)[:most]
-        return Codebook(aperture, places[farthest], *self._given) if len(places) else None
+        farthest = places[places[:, CURVATURE].argsort(stable=True)[:most]].to(self.places.device)
+        return Codebook(aperture, farthest, *self._given) if len(places) else None
 
 
-@lru_cache(maxsize=4)
+@remembered(4)
 def codebook_of(
-    aperture: Aperture,
-    subcarriers: int,
-    cells: int,
-    dtype: torch.dtype,
-    device: torch.device,
-    _: bool,
+    aperture: Aperture, subcarriers: int, cells: int, dtype: torch.dtype, device: torch.device
 ) -> Codebook:
-    """The beams towards the far field. The last argument is whether inference mode is on."""
+    """The beams towards the far field."""
     places = _places(_directions(aperture, _far_step(aperture)), aperture.groups)
-    return Codebook(aperture, places, subcarriers, cells, dtype, device)
+    return Codebook(aperture, places.to(device), subcarriers, cells, dtype)

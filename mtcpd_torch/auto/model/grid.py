@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, wraps
+from functools import wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from mtcpd_torch.auto.model.panel import Panel, panel_of
 from mtcpd_torch.auto.model.pattern import Kind, Pattern
 from mtcpd_torch.numerics.algebra import fast_length, steering
 from mtcpd_torch.numerics.rows import Rows, send
-from mtcpd_torch.numerics.small import cached
+from mtcpd_torch.numerics.small import cached, remembered
 
 T = TypeVar("T")
 
@@ -31,49 +31,32 @@ class Grid:
 
     Ports are the UE antennas and polarisations, which share each path but not its gain. A leading
     axis b below is B, or 1 if the samples share their pilots.
-
-    Attributes:
-        layout: with its times in steps.
-        patterns: b patterns of one kind.
-        size: P. A sample with fewer observed subcarriers is padded at the end.
-        dtype: the complex type of the work.
     """
 
-    layout: Layout
-    patterns: tuple[Pattern, ...]
-    size: int
-    dtype: torch.dtype
+    layout: Layout  # with its times in steps
+    patterns: tuple[Pattern, ...]  # b of one kind
+    size: int  # P: a sample with fewer observed subcarriers is padded at the end
+    dtype: torch.dtype  # the complex type of the work
     device: torch.device
 
-    @staticmethod
-    def of(
-        layout: Layout,
-        patterns: Sequence[Pattern],
-        size: int,
-        dtype: torch.dtype,
-        device: torch.device,
-    ) -> Grid:
-        """A recent grid with shared pilots is reused, with all that follows from it."""
-        if len(set(patterns)) > 1:
-            return Grid(layout, tuple(patterns), size, dtype, device)
-        return _shared(layout, patterns[0], size, dtype, device, torch.is_inference_mode_enabled())
+    def reused(self) -> Grid:
+        """If the samples share their pilots, a recent equal grid with all that follows from it."""
+        if len(set(self.patterns)) > 1:
+            return self
+        return _shared(self.layout, self.patterns[:1], self.size, self.dtype, self.device)
 
     def changed(self, dtype: torch.dtype | None = None, **layout: Any) -> Grid:
         """The same pilots, in another precision or with other fields of the layout."""
         if not layout and dtype == self.dtype:
             return self
         changed = replace(self.layout, **layout)
-        return Grid.of(changed, self.patterns, self.size, dtype or self.dtype, self.device)
+        return Grid(changed, self.patterns, self.size, dtype or self.dtype, self.device).reused()
 
     def select(self, rows: Rows) -> Grid:
         """The grid of some of the samples."""
         if rows.whole or len(self.patterns) == 1:
             return self
         return replace(self, patterns=tuple(self.patterns[row] for row in rows.host))
-
-    def of_first(self) -> Grid:
-        """The grid with the first sample's pilots for all."""
-        return Grid.of(self.layout, self.patterns[:1], self.size, self.dtype, self.device)
 
     def figures(self, figure: Callable[[Pattern], Any]) -> NDArray[Any]:
         """A figure or an array `[b, ...]` of each pattern, on the host."""
@@ -100,17 +83,11 @@ class Grid:
 
     @property
     def codebook(self) -> Codebook:
-        given = (self.subcarriers, self.cells, self.dtype, self.device)
-        return codebook_of(self.aperture, *given, torch.is_inference_mode_enabled())
+        return codebook_of(self.aperture, self.subcarriers, self.cells, self.dtype, self.device)
 
     @cached
     def array(self) -> Panel | Aperture:
         return self.aperture or self.panel
-
-    @property
-    def spreads(self) -> tuple[float, ...]:
-        """See `Panel.spreads`."""
-        return self.array.spreads
 
     @cached
     def antennas(self) -> int:
@@ -121,23 +98,9 @@ class Grid:
         return len(self.layout.times)
 
     @cached
-    def times(self) -> Tensor:
-        return send(np.array(self.layout.times, float), self.device)
-
-    @cached
-    def wanted(self) -> Tensor:
-        return send(np.array(self.layout.wanted, float), self.device)
-
-    @cached
     def nearest(self) -> tuple[Tensor, Tensor]:
         """The snapshot `[A]` nearest to each wanted time, and whether it is at that time."""
-        distance, index = (self.wanted[:, None] - self.times).abs().min(1)
-        return index, distance < 1e-9
-
-    @cached
-    def nearest_wanted(self) -> Tensor:
-        """The wanted time `[T]` nearest to each snapshot."""
-        return (self.times[:, None] - self.wanted).abs().argmin(1)
+        return send(np.array(self.layout.nearest), self.device), send(self.layout.seen, self.device)
 
     @cached
     def closest_shares(self) -> Tensor:
@@ -369,8 +332,4 @@ def _scattered(x: Tensor, index: Tensor, size: int) -> Tensor:
     return zeros.scatter_add_(-1, per_sample(index, x.ndim).expand_as(x), x)
 
 
-@lru_cache(maxsize=32)
-def _shared(
-    layout: Layout, pattern: Pattern, size: int, dtype: torch.dtype, device: torch.device, _: bool
-) -> Grid:
-    return Grid(layout, (pattern,), size, dtype, device)
+_shared = remembered(32)(Grid)

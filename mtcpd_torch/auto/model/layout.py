@@ -29,26 +29,16 @@ _MOST_STEPS = 1e9
 
 @dataclass(frozen=True)
 class Layout:
-    """What all samples of a call share.
+    """What all samples of a call share. Delays are in units of 1 / subcarrier spacing."""
 
-    Attributes:
-        panel: (X, Y).
-        times: of the T snapshots.
-        at: the A times wanted, or None for `times`.
-        shifts: streams may share the pilots. Stream s then arrives `shifts[s]` later in delay, in
-            units of 1 / (`divisions` * subcarrier spacing).
-        start, width: of the delay window, if the caller gave it.
-        aperture: the positions of an array that is no uniform panel. `panel` is then (M, 1).
-    """
-
-    panel: tuple[int, int]
-    times: Times = (0.0,)
-    at: Times | None = None
-    shifts: tuple[int, ...] = (0,)
+    panel: tuple[int, int]  # (X, Y), or (M, 1) with an `aperture`
+    times: Times = (0.0,)  # of the T snapshots
+    at: Times | None = None  # the A times wanted, or None for `times`
+    shifts: tuple[int, ...] = (0,)  # stream s on shared pilots is `shifts[s] / divisions` later
     divisions: int = 1
-    start: float | None = None
+    start: float | None = None  # of the delay window, if the caller gave it
     width: float | None = None
-    aperture: Aperture | None = None
+    aperture: Aperture | None = None  # the positions of an array that is no uniform panel
 
     @property
     def wanted(self) -> Times:
@@ -62,6 +52,11 @@ class Layout:
     def distances(self) -> NDArray[np.float64]:
         """The time `[A]` between each wanted time and the nearest snapshot."""
         return abs(np.subtract.outer(self.wanted, self.times)).min(1)
+
+    @property
+    def seen(self) -> NDArray[np.bool_]:
+        """Whether each wanted time `[A]` has a snapshot."""
+        return self.distances < 1e-9 * self.step
 
     @property
     def nearest(self) -> list[int]:
@@ -91,18 +86,12 @@ class Layout:
 class GivenNoise:
     """What the caller knows of the receiver. A counts its chains, or all its antennas.
 
-    Attributes:
-        level: `[B]`, the thermal noise.
-        shape: `[B, A, A]`, its covariance over `level`, if that is not the identity.
-        complete: whether that covariance includes all interference.
-        combiner: `[B, 1 or T, A, M]`, from the M antennas to the chains.
-        paths: `[B, S, Q, 4]`, where streams share their pilots: those that each is known to have.
-            A path is its first three coordinates and its share of the power, which is 0 for
-            padding.
+    Streams that share their pilots may have known `paths`. Each is its first three coordinates and
+    its share of the power, which is 0 for padding.
     """
 
-    level: Tensor | None = None
-    shape: Tensor | None = None
-    complete: bool = False
-    combiner: Tensor | None = None
-    paths: Tensor | None = None
+    level: Tensor | None = None  # [B]: the thermal noise
+    shape: Tensor | None = None  # [B, A, A]: its covariance over `level`, unless the identity
+    complete: bool = False  # whether that covariance includes all interference
+    combiner: Tensor | None = None  # [B, 1 or T, A, M]: from the M antennas to the chains
+    paths: Tensor | None = None  # [B, S, Q, 4]

@@ -44,31 +44,19 @@ class Observation:
     pilot k, is `sum over c of weights[c, t, k] * precision[c] / level`.
 
     The classes c are the ordinary pilots and, if there are any, the outliers.
-
-    Attributes:
-        y: `[B, T, N, M, P]`, zero where a snapshot has no pilot.
-        backend: the name of the back end.
-        level: `[B]`. The search may lower it to the level of its residual,
-        least: `[B]`, but not under this.
-        thermal: `[B]`. White power above it is channel. Infinite if no level was given.
-        start: `[B]`, float64: where the delay window starts.
-        weights: `[B, C, G, P]` with G = 1 or T, or None for all ones.
-        precision: `[B, C, M, M]`, or None for the identity. It needs `weights`.
-        chains: behind a combiner, the rank of that precision.
-        known: see `GivenNoise.paths`.
     """
 
-    y: Tensor
+    y: Tensor  # [B, T, N, M, P]: zero where a snapshot has no pilot
     grid: Grid
     backend: str
-    level: Tensor
-    least: Tensor
-    thermal: Tensor
-    start: Tensor
-    weights: Tensor | None = None
-    precision: Tensor | None = None
-    chains: int | None = None
-    known: Tensor | None = None
+    level: Tensor  # [B]: the search may lower it to the level of its residual,
+    least: Tensor  # but not under this
+    thermal: Tensor  # [B]: white power above it is channel; infinite if no level was given
+    start: Tensor  # [B], float64: of the delay window
+    weights: Tensor | None = None  # [B, C, 1 or T, P], or None for all ones
+    precision: Tensor | None = None  # [B, C, M, M], or None for the identity; it needs `weights`
+    chains: int | None = None  # behind a combiner, the rank of that precision
+    known: Tensor | None = None  # see `GivenNoise.paths`
 
     @property
     def ports(self) -> int:

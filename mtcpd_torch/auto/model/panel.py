@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache, reduce
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from mtcpd_torch.numerics.algebra import centred, kron, phasors, steering
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.numerics.small import cached
+from mtcpd_torch.numerics.small import cached, remembered
 
 _DENSE = {"cpu": 32, "cuda": 128}
 """Up to this many antennas, one product forms the beams sooner than one per axis."""
@@ -54,7 +54,7 @@ class Panel:
     def beams(self, shift: tuple[int, ...] = (0, 0)) -> Beams:
         """The DFT grid that is moved by `shift` half bins along X and Y."""
         if shift not in self._grids:
-            self._grids[shift] = Beams(self.sizes, shift, self._dtype, self.ramps.device)
+            self._grids[shift] = Beams(self, shift)
         return self._grids[shift]
 
 
@@ -67,13 +67,8 @@ class Beams:
         axes: the unit responses `[X, X]` and `[Y, Y]` along each axis.
     """
 
-    def __init__(
-        self,
-        sizes: tuple[int, int],
-        shift: tuple[int, ...],
-        dtype: torch.dtype,
-        device: torch.device,
-    ) -> None:
+    def __init__(self, panel: Panel, shift: tuple[int, ...]) -> None:
+        sizes, dtype, device = panel.sizes, panel.ramps.dtype, panel.ramps.device
         indices = [torch.arange(size, device=device).double() for size in sizes]
         x, y = (
             (index + half / 2 * (len(index) > 1)) / len(index)
@@ -100,11 +95,4 @@ class Beams:
         return x.view(shape)
 
 
-def panel_of(sizes: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Panel:
-    """A recent panel is reused, but not across inference mode, whose tensors serve no gradient."""
-    return _panel(sizes, dtype, device, torch.is_inference_mode_enabled())
-
-
-@lru_cache(maxsize=16)
-def _panel(sizes: tuple[int, int], dtype: torch.dtype, device: torch.device, _: bool) -> Panel:
-    return Panel(sizes, dtype, device)
+panel_of = remembered(16)(Panel)

@@ -27,29 +27,18 @@ _HIGH_LOBE = 0.15
 
 
 class Kind(NamedTuple):
-    """What the patterns of samples must share to go through together.
-
-    Attributes:
-        groups: G, which is 1 if all snapshots have the same pilots, and T otherwise.
-        stride, slots: the pilots lie among `slots` subcarriers, `stride` apart.
-        period: tones 1 / period apart are aliases.
-        regular: whether every slot is a pilot in every snapshot.
-        lobes_tell: whether a path's aliases are low enough for the data to tell them from it.
-        oversampling: that a DFT grid needs beside the side lobes.
-        resolves: whether a snapshot has several pilots, and so shows a delay.
-        few: whether it has under `FEWEST_PILOTS`.
-    """
+    """What the patterns of samples must share to go through together."""
 
     subcarriers: int
-    groups: int
-    stride: int
-    slots: int
-    period: int
-    regular: bool
-    lobes_tell: bool
-    oversampling: int
-    resolves: bool
-    few: bool
+    groups: int  # G, which is 1 if all snapshots have the same pilots, and T otherwise
+    stride: int  # the pilots lie this far apart, or a multiple of that,
+    slots: int  # among so many subcarriers
+    period: int  # tones 1 / period apart are aliases
+    regular: bool  # whether every slot is a pilot in every snapshot
+    lobes_tell: bool  # whether a path's aliases are low enough for the data to tell them from it
+    oversampling: int  # that a DFT grid needs beside the side lobes
+    resolves: bool  # whether a snapshot has several pilots, and so shows a delay
+    few: bool  # whether it has under `FEWEST_PILOTS`
 
     @property
     def aliases(self) -> int:
@@ -66,7 +55,10 @@ class Pattern:
         span: the subcarriers from the first pilot to the last, with a share of the gaps.
         spread: the variance of one snapshot's pilot positions, which sets the delay resolution.
         alias: the squared correlation of two tones 1 / `kind.period` apart.
+        alias_bound: the share of a path's height that those stay under, anywhere in its bin.
         side_lobe: the highest peak that gaps put beside a path, as a share of its power.
+        slots: the subcarriers from the first pilot to the last, a stride apart.
+        middle: the subcarrier from which phases count.
     """
 
     def __init__(self, mask: NDArray[np.bool_]) -> None:
@@ -100,21 +92,8 @@ class Pattern:
             resolves=self.spread > 0,
             few=self.count < FEWEST_PILOTS,
         )
-
-    @property
-    def slots(self) -> slice:
-        """The subcarriers from the first pilot to the last, a stride apart."""
-        return slice(self.first, self.last + 1, self.kind.stride)
-
-    @property
-    def middle(self) -> float:
-        """The subcarrier from which phases count."""
-        return (self.first + self.last) / 2
-
-    @property
-    def alias_bound(self) -> float:
-        """The share of a path's height that its aliases stay under, wherever it lies in its bin."""
-        return float(self.alias**0.75)
+        self.slots = slice(self.first, self.last + 1, stride)
+        self.middle, self.alias_bound = (self.first + self.last) / 2, self.alias**0.75
 
     def _lobes(self, stride: int) -> tuple[int, float, float]:
         """The period, `alias` and `side_lobe`, from the pilots' point-spread function."""

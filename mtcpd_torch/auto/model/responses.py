@@ -20,7 +20,7 @@ from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.squint import aperture_of, squints
-from mtcpd_torch.auto.rules import LOBES
+from mtcpd_torch.auto.recipe import LOBES
 from mtcpd_torch.numerics.algebra import kron, phasors
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.result import Paths

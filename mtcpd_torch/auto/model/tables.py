@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -133,7 +134,8 @@ def weight_tables(observation: Observation) -> pursuit.Weights:
     It is real on even pilots with equal weights, if mirroring the array conjugates the precision.
     """
     grid, weights, precision = observation.grid, observation.weights, observation.precision
-    result = _unweighted(grid.of_first() if len(grid.patterns) > 1 else grid)
+    first = grid if len(grid.patterns) == 1 else replace(grid, patterns=grid.patterns[:1]).reused()
+    result = _unweighted(first)
     if len(grid.patterns) > 1 and not grid.kind.regular:
         wrap = 1.0 - 2 * (centring(grid)[1] % 2)
         strides = grid.strides.numpy() * in_taps(grid)

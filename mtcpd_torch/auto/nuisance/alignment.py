@@ -109,16 +109,6 @@ def port_delays(x: Array, pattern: Pattern, overlap: float = _OVERLAP) -> Array:
     return delays
 
 
-def _steady(sums: Array, lags: Array) -> Array:
-    """The most `[B]` that one CFO makes of the correlations `sums[B, n]` over the `lags[n]`."""
-    rate = np.angle(sums @ (abs(lags - 1) < 0.5))[:, None]
-    sizes = abs(sums)
-    for _ in range(_NEWTON_STEPS):
-        rest = np.angle(sums * np.exp(-1j * rate * lags))
-        rate = rate + ((sizes * rest) @ lags / (sizes @ lags**2).clip(1e-300))[:, None]
-    return (sums * np.exp(-1j * rate * lags)).real.sum(1)
-
-
 def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array, Array, Array]:
     """The delay and the unit phasor `[B, T]` of each snapshot, and whether `[B]` they are certain.
 
@@ -139,7 +129,9 @@ def snapshot_offsets(x: Array, pattern: Pattern, layout: Layout) -> tuple[Array,
     steps, peaks = best_delay(cross, period)
     # The energy of the differences of successive snapshots, under one CFO and after alignment.
     total = (energies[:, 1:] + energies[:, :-1]).sum(1) / 2
-    steady = total - _steady(cross.sum(2), np.diff(layout.in_steps().times))
+    sums, lags = cross.sum(2), np.diff(layout.in_steps().times)
+    rate = np.angle(sums @ (abs(lags - 1) < 0.5))[:, None]
+    steady = total - (sums * np.exp(-1j * rate * lags)).real.sum(1)
     aligned = total - abs(peaks).sum(1)
     entries = x.shape[2] * common.sum()
     plain = abs(peaks) ** 2 * entries > _PLAIN * energies[:, 1:] * energies[:, :-1]

@@ -47,7 +47,7 @@ class Offsets(Nuisance):
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         x, y, layout = parts[0](at), measurement.y, measurement.layout.wanting(at)
         wanted = self._by_snapshot(y.shape[-1])[:, layout.nearest]
-        known = (layout.distances < 1e-9 * layout.step) | (self.phasors == 1).all(1, keepdims=True)
+        known = layout.seen | (self.phasors == 1).all(1, keepdims=True)
         x = error.weakened(x, send(known, y.device).to(x.error)[:, None, :, None])
 
         # The paths are those of the first port, at the first wanted time.

@@ -145,7 +145,7 @@ def _independent_rows(rest: Tensor, grid: Grid, backend: str) -> Tensor:
 def _add_taps(
     given: tuple[Weighted, Tensor], taps: _Taps, _: int, antennas: int, backend: str
 ) -> tuple[_Taps, Tensor]:
-    """Rendered the whitened data, and add the taps that stand out. Also whether `[B]` none did."""
+    """Fit the whitened data, and add the taps that stand out. Also whether `[B]` none did."""
     (data, least), grid = given, given[0].grid
     fit = fit_taps(data, taps.prior, backend)
     # MacKay's update of the variances.

@@ -10,8 +10,8 @@ from torch import Tensor
 from mtcpd_torch.auto.model.layout import COARSE
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.search.pursuit import Found, pursue
-from mtcpd_torch.auto.search.rounds import parameters_per_term
+from mtcpd_torch.auto.search.pursuit import pursue
+from mtcpd_torch.auto.search.rounds import Found, parameters_per_term
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.chance import noise_quantile

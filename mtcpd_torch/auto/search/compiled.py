@@ -15,7 +15,7 @@ from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.model.squint import squints
 from mtcpd_torch.auto.model.tables import plain
 from mtcpd_torch.auto.search.peaks import lobe_limit, looks_outside, window_cells
-from mtcpd_torch.auto.search.rounds import Solution
+from mtcpd_torch.auto.search.rounds import Found
 from mtcpd_torch.auto.search.thresholds import Terms, base_threshold, bump_widths
 from mtcpd_torch.kernels import pursuit
 from mtcpd_torch.kernels.pursuit import DELAY, ENERGY, THRESHOLD, Array, Rules
@@ -77,7 +77,7 @@ def _limits(observation: Observation, room: Array) -> pursuit.Limits:
 
 def solve(
     observation: Observation, start: Terms | None, room: Array, rules: Rules, core: ModuleType
-) -> Solution:
+) -> Found:
     """As `rounds.solve`."""
     grid, (batch, *rows, _) = observation.grid, observation.y.shape
     limits = _limits(observation, room)
@@ -114,4 +114,4 @@ def solve(
     exact = np.promote_types(real, np.complex64)
     by_row = [a.reshape(batch, *rows) for a in (x.match.astype(exact), x.fitted.astype(real))]
     rest = map(torch.from_numpy, (*reals, *by_row, x.products[:, :rank].astype(exact)))
-    return Solution(Terms(torch.from_numpy(places), torch.from_numpy(energy)), *rest)
+    return Found(observation, Terms(torch.from_numpy(places), torch.from_numpy(energy)), *rest)

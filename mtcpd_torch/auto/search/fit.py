@@ -10,7 +10,7 @@ from torch import Tensor
 from mtcpd_torch.auto.model.atoms import Atoms, by_group, by_snapshot
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.responses import response_of
-from mtcpd_torch.auto.rules import LOBES
+from mtcpd_torch.auto.recipe import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Terms
 from mtcpd_torch.kernels.pursuit import PINNED, Rules
@@ -130,5 +130,5 @@ def fit(
     change = (gains.conj() * matmul(gram, gains).sub_(rhs, alpha=2)).real.sum((1, 2, 3))
     gains = gains if gram.is_complex() else from_planes(gains)
     spatial = atoms.spatial(by_snapshot(gains, observation.grid.snapshots))
-    model = PilotModel(spatial.mT, atoms.synthesis_probes)
+    model = PilotModel(spatial.mT, atoms.carriers())
     return JointFit(Terms(places, energies), earned, alive, progress, change, model, splits)

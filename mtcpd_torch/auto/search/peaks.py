@@ -18,7 +18,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import response_of
-from mtcpd_torch.auto.rules import LOBES
+from mtcpd_torch.auto.recipe import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import SHIFTS

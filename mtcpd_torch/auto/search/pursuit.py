@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,34 +23,10 @@ _LEVEL_DOUBT = 1.2
 """A white residual up to this multiple of the noise level corrects it. A higher one is channel."""
 
 
-class Found(NamedTuple):
-    """The plane waves that explain an observation."""
-
-    observation: Observation
-    terms: Terms
-    thresholds: Tensor  # [B, R]: each term's in noise variances, judging by the others
-    level: Tensor  # [B]: the observation's level, lowered to that of the residual
-    misfit: Tensor  # [B]: the weighted energy of that residual
-    profile: Tensor  # [B, n]: its power per antenna, over the cells of the delay windows
-    match: Tensor  # [B, T, N, M]: its weighted inner product with the fit, row by row
-    fitted: Tensor  # [B, T, N, M]: the energy of the fit in each row, under the pilots' weights
-    products: Tensor | None  # [B, R, J, T N]: the atoms' inner products with the data, if known
-    chances: Tensor | None = None  # [B, R, S]: see `owners`; None for one stream
-
-    def first(self, rank: int) -> Found:
-        """The same with only `rank` places for terms."""
-        if rank == self.thresholds.shape[1]:
-            return self
-        products = None if self.products is None else self.products[:, :rank]
-        terms, thresholds = self.terms.first(rank), self.thresholds[:, :rank]
-        chances = None if self.chances is None else self.chances[:, :rank]
-        return self._replace(terms=terms, thresholds=thresholds, products=products, chances=chances)
-
-
 def _in_windows(profile: Tensor, observation: Observation) -> Tensor:
     """The cells of `profile[B, cells]` that lie in the streams' windows."""
     grid = observation.grid
-    size = profile.shape[1] // observation.grid.folds
+    size = profile.shape[1] // grid.folds
     if size == grid.cells and grid.layout.width is None:
         return profile
     count = max(math.floor(grid.layout.width * grid.cells), 1) if grid.layout.width else size
@@ -63,7 +38,7 @@ def _in_windows(profile: Tensor, observation: Observation) -> Tensor:
 
 def _in_pytorch(
     observation: Observation, start: Terms | None, room: Tensor, rules: Rules
-) -> rounds.Solution:
+) -> rounds.Found:
     """`rounds.solve`. An aperture's beams outgrow the data, so it takes a few samples at a time."""
     grid, count = observation.grid, len(observation.y)
     if not response_of(grid).has_side_lobes:
@@ -73,12 +48,13 @@ def _in_pytorch(
     labels = np.arange(count) // max(memory_budget(grid.device) // each, 1)
     given = (observation, start, room.expand(count))
     groups = grouped(labels.tolist(), grid.device)
-    return in_order([(some, rounds.solve(*some.take(given), rules)) for _, some in groups])
+    parts = [(some, rounds.solve(*some.take(given), rules)[1:]) for _, some in groups]
+    return rounds.Found(observation, *in_order(parts))
 
 
 def pursue(
     whole: Observation, recipe: Recipe, most_rounds: int | None = None, start: Terms | None = None
-) -> Found:
+) -> rounds.Found:
     """Find the terms of an observation, from nothing or from the terms `start`."""
     observation, grid, rules = whole.detach(), whole.grid, recipe.rules
     rules = rules if most_rounds is None else rules._replace(rounds=most_rounds)
@@ -100,7 +76,7 @@ def pursue(
         floor = quiet_level(rows.take(profile), whole.measured_rows)[0] / whole.ports
         own = rows.take(level)
         level = rows.put(level, own.maximum(floor * (floor < _LEVEL_DOUBT * own)))
-    found = Found(whole, *x._replace(level=level, profile=profile))
+    found = x._replace(observation=whole, level=level, profile=profile)
     if grid.streams == 1:
         return found
     places, chances = owners(*x.terms, observation)

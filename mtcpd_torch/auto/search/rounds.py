@@ -25,17 +25,28 @@ _AFTER_ALL = 1e-36
 """Under the energy of any term."""
 
 
-class Solution(NamedTuple):
-    """As `kernels.pursuit.SearchTables`, with the delays in units of 1 / subcarrier spacing."""
+class Found(NamedTuple):
+    """The plane waves that explain an observation."""
 
+    observation: Observation
     terms: Terms
-    thresholds: Tensor  # [B, R]: each term's, judging by the others
-    level: Tensor
-    misfit: Tensor
-    profile: Tensor
-    match: Tensor  # [B, T, N, M]
-    fitted: Tensor  # [B, T, N, M]
-    products: Tensor | None = None
+    thresholds: Tensor  # [B, R]: each term's in noise variances, judging by the others
+    level: Tensor  # [B]: the observation's level, lowered to that of the residual
+    misfit: Tensor  # [B]: the weighted energy of that residual
+    profile: Tensor  # [B, n]: its power per antenna by cell; `pursue` keeps those in the windows
+    match: Tensor  # [B, T, N, M]: its weighted inner product with the fit, row by row
+    fitted: Tensor  # [B, T, N, M]: the energy of the fit in each row, under the pilots' weights
+    products: Tensor | None = None  # [B, R, J, T N]: the atoms' inner products with the data
+    chances: Tensor | None = None  # [B, R, S]: see `owners`; None for one stream
+
+    def first(self, rank: int) -> Found:
+        """The same with only `rank` places for terms."""
+        if rank == self.thresholds.shape[1]:
+            return self
+        products = None if self.products is None else self.products[:, :rank]
+        terms, thresholds = self.terms.first(rank), self.thresholds[:, :rank]
+        chances = None if self.chances is None else self.chances[:, :rank]
+        return self._replace(terms=terms, thresholds=thresholds, products=products, chances=chances)
 
 
 class _Round(NamedTuple):
@@ -111,7 +122,7 @@ def _round(given: _Given, state: _Round, turn: int, rules: Rules) -> tuple[_Roun
 
 
 def _row_statistics(observation: Observation, model: PilotModel) -> tuple[Tensor, Tensor]:
-    """`Solution.match` and `Solution.fitted`."""
+    """`Found.match` and `Found.fitted`."""
     y, weights = observation.y, observation.weights
     if weights is None:  # both follow from the tones' inner products, without the fit itself
         spatial, probes = model.spatial.mT, model.tones.mH
@@ -123,7 +134,7 @@ def _row_statistics(observation: Observation, model: PilotModel) -> tuple[Tensor
     return match, (power(fitted) * weights.sum(1)[:, :, None, None]).sum(4)
 
 
-def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Rules) -> Solution:
+def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Rules) -> Found:
     """Search from the terms `start` on, for up to `room[b]` terms."""
     y = observation.y
     level = observation.level
@@ -144,4 +155,4 @@ def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Ru
     terms = x.terms.take(x.terms.energy.argsort(dim=1, descending=True, stable=True))
     thresholds = Detector(terms, x.level, observation, rules, leave_out=True).own_thresholds()
     by_row = _row_statistics(observation, x.model)
-    return Solution(terms, thresholds, x.level, x.misfit, x.cells.profile, *by_row)
+    return Found(observation, terms, thresholds, x.level, x.misfit, x.cells.profile, *by_row)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.atoms import Atoms
 from mtcpd_torch.auto.model.squint import aperture_of
-from mtcpd_torch.auto.rules import LOBES
+from mtcpd_torch.auto.recipe import LOBES
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.numerics.algebra import constant, energy
 

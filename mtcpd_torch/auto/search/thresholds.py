@@ -68,7 +68,9 @@ def base_threshold(
 ) -> float:
     """The threshold of a term that is near no other."""
     searched = pattern.spread * (grid.streams / grid.folds) ** 2
-    return detection_threshold(ports, (*grid.spreads, searched), false_alarms / grid.array.searched)
+    return detection_threshold(
+        ports, (*grid.array.spreads, searched), false_alarms / grid.array.searched
+    )
 
 
 @per_grid
@@ -82,7 +84,7 @@ def bump_widths(grid: Grid, pattern: Pattern) -> list[float]:
 
     A delay's circle is its window.
     """
-    spreads = (*grid.spreads, *[pattern.spread] * 2)
+    spreads = (*grid.array.spreads, *[pattern.spread] * 2)
     turns = (1, 1, grid.folds, grid.folds)
     return [
         2 * math.pi * width * turn / math.sqrt(12 * spread + 1) if spread else math.inf

@@ -35,7 +35,7 @@ def test_products_and_derivatives(squint):
     random = np.random.default_rng(0)
     aperture = Aperture(random.uniform(0, 20, (13, 3)), 1.0, squint, near_field=True)
     layout, pattern = Layout((13, 1), aperture=aperture), pattern_of(PILOTS.numpy()[None])
-    grid = Grid.of(layout, [pattern], len(pattern.columns), torch.complex128, torch.device("cpu"))
+    grid = Grid(layout, (pattern,), len(pattern.columns), torch.complex128, torch.device("cpu"))
     y, mixing = randn(1, 1, 2, 13, grid.size).cdouble(), randn(13, 13).cdouble()
     weights, one = torch.from_numpy(random.random((1, 1, 1, grid.size))), torch.ones(1).double()
     x = Observation(y, grid, "torch", one, one, one, one, weights, (mixing @ mixing.mH)[None, None])
@@ -67,7 +67,7 @@ def test_the_compiled_waves_and_their_gram_matrix(squint, dtype, limit):
     random, k = np.random.default_rng(1), torch.arange(131)
     aperture = Aperture(random.uniform(0, 40, (37, 3)), 1.0, squint, near_field=True)
     layout, pattern = Layout((37, 1), aperture=aperture), pattern_of(np.ones((1, len(k)), bool))
-    grid = Grid.of(layout, [pattern] * 3, len(k), dtype, torch.device("cpu"))
+    grid = Grid(layout, (pattern,), len(k), dtype, torch.device("cpu"))
     one = torch.ones(3, dtype=dtype.to_real())
     x = Observation(torch.zeros(3, 1, 2, 37, len(k), dtype=dtype), grid, "numba", *[one] * 4)
     halves = torch.nn.functional.normalize(torch.from_numpy(random.normal(size=(3, 3))), dim=1) / 2

@@ -4,8 +4,7 @@ import torch
 from helpers import CPU_BACKENDS, randn
 from torch.testing import assert_close
 
-from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.rules import RULES
+from mtcpd_torch.auto.recipe import RULES, Recipe
 from mtcpd_torch.auto.search.fit import fit
 from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.auto.search.thresholds import Terms

@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 from helpers import randn
 
-from mtcpd_torch.auto.rules import RULES
+from mtcpd_torch.auto.recipe import RULES
 from mtcpd_torch.auto.search import peaks
 from mtcpd_torch.auto.search.thresholds import Detector, Terms, bump_widths
 
