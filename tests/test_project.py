@@ -126,3 +126,9 @@ for flag in ("--help", "--version", "--mistyped", "mistyped=1"):
 print("torch" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).endswith("False\n")
+
+
+def test_no_two_classes_share_a_name():
+    sources = [path.read_text(encoding="utf-8") for path in (ROOT / "mtcpd_torch").rglob("*.py")]
+    names = [name for source in sources for name in re.findall(r"^class (\w+)", source, re.M)]
+    assert not {name for name in names if names.count(name) > 1}

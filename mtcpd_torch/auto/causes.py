@@ -51,7 +51,8 @@ def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     """Whether `[B]` the estimate is empty beside strong interference, which may be the channel."""
     observation, noise, interfered = observed.observation, observed.noise, observed.evidence.plateau
     if noise is not None:
-        interfered = interfered | noise.coloured & (median(noise.variances, 1)[:, 0] > _DOMINANT)
+        variances = noise.shapes[:, 0].diagonal(dim1=1, dim2=2).real
+        interfered = interfered | noise.coloured & (median(variances, 1)[:, 0] > _DOMINANT)
         runs = noise.scales.unfold(2, min(3, observation.grid.size), 1).amin(3)
         interfered = interfered | (runs.amax((1, 2)) > _DOMINANT**2)
     kept = observation.powers(x.fitted).sum((1, 2)) / level

@@ -1,6 +1,6 @@
 """The explanations of a sample that are worth filtering, and their blend.
 
-Plane waves are always tried. Where they leave doubt, so are plane waves on antennas with gain
+Plane waves are always sought. Where they leave doubt, so are plane waves on antennas with gain
 errors, delays with no direction, and the data itself.
 """
 
@@ -21,7 +21,6 @@ from mtcpd_torch.auto.filters.filtered import Filtered, overwritten, shares_of
 from mtcpd_torch.auto.filters.smooth import filter_smooth, oversampling
 from mtcpd_torch.auto.mixing import blend
 from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
-from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.observe.observe import Observed
@@ -33,7 +32,7 @@ from mtcpd_torch.auto.search.rounds import Found
 from mtcpd_torch.auto.search.thresholds import base_thresholds
 from mtcpd_torch.numerics.algebra import phasors
 from mtcpd_torch.numerics.chance import median, noise_quantile
-from mtcpd_torch.numerics.rows import Rows, grouped, marked
+from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _SMOOTH_ANTENNAS = 6
@@ -61,8 +60,8 @@ _PROMISING = 0.5
 """The array is set aside too if the paths' error exceeds this share of that of a delay filter."""
 
 
-Explanation = Callable[[Filtered, Observation, Tensor], Filtered]
-"""It gives another estimate from the best one so far, the observation and its noise level."""
+Explanation = tuple[Rows, Callable[..., Filtered]]
+"""For some samples, an estimate from their observation, its level and the best one so far."""
 
 
 class Explanations(NamedTuple):
@@ -70,7 +69,8 @@ class Explanations(NamedTuple):
     recipe: Recipe
     level: Tensor  # [B]: the lowest noise level that any of them shows
     waves: Found
-    others: list[tuple[Rows, Explanation]]
+    first: list[Explanation]  # one for each sample, with no estimate before it
+    others: list[Explanation]
 
     @property
     def noise_var(self) -> Tensor:
@@ -78,52 +78,49 @@ class Explanations(NamedTuple):
         blind, thermal = self.observed.underrated is None, self.observed.observation.thermal
         return self.level if blind else self.level.minimum(thermal)
 
-    def wanting(self, at: Times | None) -> Explanations:
-        """The same for other wanted times."""
-        observation = self.observed.observation.wanting(at)
-        return self._replace(observed=self.observed._replace(observation=observation))
+    def filtered(self, observation: Observation) -> Filtered:
+        """Their blend, at the times that their `observation` now wants."""
 
-    def filtered(self) -> Filtered:
-        """Their blend."""
-        observation, grid = self.observed.observation, self.observed.observation.grid
-
-        def blended(x: Filtered, rows: Rows, other: Explanation, level: Tensor) -> Filtered:
+        def blended(
+            x: Filtered, rows: Rows, other: Callable[..., Filtered], level: Tensor
+        ) -> Filtered:
             best, own, level = rows.take((x, observation, level))
-            return overwritten(x, rows, blend(best, other(best, own, level), own, level))
+            return overwritten(x, rows, blend(best, other(own, level, best), own, level))
 
-        x = _terms(self.waves, observation, self.level, self.recipe, "steering")
+        x = in_order([(r, first(*r.take((observation, self.level)))) for r, first in self.first])
         for rows, other in self.others:
             x = blended(x, rows, other, self.level)
         noise_var = self.noise_var
         if noise_var is not self.level:
             x = x._replace(variance=x.variance * per_sample(noise_var / self.level, 4))
         (rows,) = marked(x.misfit.sum((1, 2)) > noise_var * observation.noise_energy(2))
+        grid = observation.grid
         if rows and self.recipe.diffuse and grid.streams == 1 and grid.layout.width is None:
             return blended(x, rows, _with_rest, noise_var)
         return x
 
 
-def _terms(found: Found, own: Observation, level: Tensor, recipe: Recipe, name: str) -> Filtered:
+def _terms(found: Found, recipe: Recipe, name: str, own: Observation, level: Tensor) -> Filtered:
     """The filter for the terms that were `found`, at the wanted times of `own`."""
     found = found._replace(observation=found.observation.wanting(own.grid.layout.at))
-    if core := compiled.core_for(found):
-        return compiled.filter_clusters(found, level, recipe, name, core)
+    if x := compiled.filter_clusters(found, level, recipe, name):
+        return x
     return error.of_paths(clusters.filter_clusters(found, level, recipe, name), found.observation)
 
 
 def _with_gains(
-    found: Found, gains: Tensor, recipe: Recipe, _: Filtered, own: Observation, level: Tensor
+    found: Found, gains: Tensor, recipe: Recipe, own: Observation, level: Tensor, *_: Filtered
 ) -> Filtered:
-    return spatial.times_gains(_terms(found, own, level, recipe, "steering"), gains).against(own)
+    return spatial.times_gains(_terms(found, recipe, "steering", own, level), gains).against(own)
 
 
 def _without_array(
     free: spatial.Free,
     delays: Found | None,
     recipe: Recipe,
-    best: Filtered,
     own: Observation,
     level: Tensor,
+    best: Filtered,
 ) -> Filtered:
     """The blend of the `delays` and of a smooth profile, shrunk over the antennas.
 
@@ -139,7 +136,7 @@ def _without_array(
         smooth = filter_smooth(flat, level, None if plain else free.each_stream(best, own))
         x = smooth if x is None else blend(smooth, x, flat, level)
     if delays is not None:
-        terms = _terms(delays, own, level, replace(recipe, prior=False, shrink=False), "free")
+        terms = _terms(delays, replace(recipe, prior=False, shrink=False), "free", own, level)
         x = terms if x is None else blend(terms, x, flat, level)
     assert x is not None
     x = spatial.with_antennas(x, own.grid.antennas)
@@ -149,7 +146,7 @@ def _without_array(
     return x if free.colouring is None else spatial.coloured(x, free.colouring).against(own)
 
 
-def _with_rest(x: Filtered, own: Observation, level: Tensor) -> Filtered:
+def _with_rest(own: Observation, level: Tensor, x: Filtered) -> Filtered:
     """`x` with all that it leaves of the pilots. Its blend with `x` is a Wiener filter of that."""
     rest, (nearest, exact) = own.y - x.fitted, own.grid.nearest
     rest = rest if own.chains else own.weigh(rest)  # without the interference
@@ -179,12 +176,8 @@ def _doubts(_: Any, level: Numbers, found: Found, figures: Numbers, coarse: Numb
     energy of the strong delays that they leave. It always might where the beams are `coarse`. Also
     whether the strongest delay has a main direction, as it does on a nearly calibrated array.
     """
-    (places, energy), span, chance, x = (
-        found.terms,
-        figures[:, :1],
-        figures[:, 1:2],
-        found.observation,
-    )
+    (places, energy), x = found.terms, found.observation
+    span, chance = figures[:, :1], figures[:, 1:2]
     strength = energy / level[:, None]
     rest = found.profile / (x.ports * level[:, None])
     taps = places[..., 2] % 1 * span // 1
@@ -231,9 +224,12 @@ def explain(
         waves = _with_own_floor(waves, observed.underrated)
         observed = observed._replace(observation=waves.observation)
     observation, grid, level = waves.observation, waves.observation.grid, waves.level
-    others: list[tuple[Rows, Explanation]] = []
+    first: list[Explanation] = []
+    others: list[Explanation] = []
+    plain = all_rows(len(level), grid.device)
     if not (recipe.gains or recipe.free or recipe.smooth):
-        return Explanations(observed, recipe, level, waves, others)
+        first.append((plain, partial(_terms, waves, recipe, "steering")))
+        return Explanations(observed, recipe, level, waves, first, others)
 
     figures, coarse = _figures(grid, observation.rows)
     wasteful, directed = _doubts(level, waves, figures, coarse)
@@ -243,11 +239,16 @@ def explain(
         found, gains = antenna_gains.pursue_with_gains(rows.take(waves), recipe, polarizations)
         level = rows.put(level, rows.take(level).minimum(found.level))
         useful, doubtful = antenna_gains.verdict(found, gains, *rows.take((waves, level)))
-        doubtful |= _doubts(found.level, found, *_figures(rows.take(grid), observation.rows))[0]
-        wasteful = rows.put(wasteful, rows.take(wasteful) & doubtful)
-        if kept := marked(useful)[0]:
-            own = partial(_with_gains, *kept.take((found, gains)), recipe)
-            others.append((rows.among(kept), own))
+        again = _doubts(found.level, found, *_figures(rows.take(grid), observation.rows))[0]
+        wasteful = rows.put(wasteful, rows.take(wasteful) & (doubtful | again))
+        settled, close = marked(useful & ~doubtful, useful & doubtful)
+        for kept, group in ((settled, first), (close, others)):
+            if kept:
+                own = partial(_with_gains, *kept.take((found, gains)), recipe)
+                group.append((rows.among(kept), own))
+        plain = rows.among(settled).others()
+    if plain:
+        first.append((plain, partial(_terms, plain.take(waves), recipe, "steering")))
 
     if observation.known is not None and grid.antennas > _SMOOTH_ANTENNAS:
         wasteful = wasteful & ~observation.known.flatten(1).any(1)  # windows would overrule them
@@ -261,4 +262,4 @@ def explain(
                 level = rows.put(level, rows.take(level).minimum(delays.level))
             own = partial(_without_array, array, delays, replace(recipe, smooth=kind > 0))
             others.append((rows, own))
-    return Explanations(observed, recipe, level, waves, others)
+    return Explanations(observed, recipe, level, waves, first, others)

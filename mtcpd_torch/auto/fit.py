@@ -118,9 +118,9 @@ def _signal(
 
 def _rendered(found: Explanations, at: Times | None, y: Tensor, given: Tensor | None) -> Rendered:
     """In the layout and precision of `y`. The caller may have `given` a noise level."""
-    found = found.wanting(at)
-    x, observed, real = found.filtered(), found.observed, y.dtype.to_real()
-    observation, level = observed.observation, found.noise_var
+    observation, level = found.observed.observation.wanting(at), found.noise_var
+    observed, real = found.observed._replace(observation=observation), y.dtype.to_real()
+    x = found.filtered(observation)
     channel, claimed, surplus = error.whole(x, observed, level)
     cause = causes.cause_of(x, observed, level, surplus, blind=given is None)
     cause = torch.zeros_like(cause) if found.recipe.fixed else cause  # just those terms are wanted

@@ -19,7 +19,7 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-REVISIONS = {"auto": 8, "steering": 8, "single": 6, "joint": 6, "predict": 6, "wiener": 6}
+REVISIONS = {"auto": 9, "steering": 9, "single": 7, "joint": 7, "predict": 7, "wiener": 7}
 """Raise an estimator's number whenever its results change. Those that are not listed are at 1.
 All of these build on `auto`, and so do "track" and "alone"."""
 

@@ -1,8 +1,11 @@
-"""Straight lines between known points."""
+"""Straight lines and polynomials through known points."""
 
 from __future__ import annotations
 
+import numpy as np
 import torch
+from numpy.polynomial.legendre import leggauss, legvander
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -29,3 +32,9 @@ def linear_fill(x: Tensor, known: Tensor) -> Tensor:
     )
     share = (index - before).to(x.dtype) / (after - before).clamp_min(1) * (after > before)
     return torch.lerp(x.gather(-1, before.expand_as(x)), x.gather(-1, after.expand_as(x)), share)
+
+
+def lagrange(count: int, x: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The basis `[count, n]` on the Gauss-Legendre nodes, at the points `x[n]` from -1 to 1."""
+    at_nodes, at_points = (legvander(p, count - 1) for p in (leggauss(count)[0], x))
+    return np.linalg.solve(at_nodes.T, at_points.T).astype(float)

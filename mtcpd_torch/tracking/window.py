@@ -15,11 +15,12 @@ from mtcpd_torch.auto.estimate import estimate
 from mtcpd_torch.auto.measurement import preview_of
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import pattern_of
-from mtcpd_torch.auto.nuisance.alignment import best_delay, ramps, snapshot_offsets
+from mtcpd_torch.auto.nuisance.alignment import snapshot_offsets
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.calling.batch import Batch, fit_batch
 from mtcpd_torch.numerics.algebra import power
+from mtcpd_torch.numerics.delays import best_delay, ramps
 from mtcpd_torch.numerics.rows import Rows, send
 from mtcpd_torch.options import Options
 from mtcpd_torch.tracking.refit import refit

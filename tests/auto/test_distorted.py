@@ -135,3 +135,12 @@ def test_a_long_clean_sweep_is_not_refused(deviation):
     h = gaussian(random, 400) @ np.exp(-0.2j * np.pi * random.random((400, 1)) * k) / 20
     e = mt.estimate((h + deviation * gaussian(random, len(k)))[None, None], (1,))
     assert error(e.channel, h) < -69
+
+
+def test_stray_entries_on_a_dead_antenna_are_no_pilots_of_its_own():
+    s = scene(10)
+    s.h[:, 3] = 0
+    y = s.y * (np.arange(8) != 3)[:, None, None]
+    clean = error(mt.estimate(y, s.array).channel, s.h)
+    y[..., 40:42] += 10 * gaussian(s.random, *y.shape[:3], 2)
+    assert error(mt.estimate(y, s.array).channel, s.h) < clean + 2

@@ -1,6 +1,7 @@
 """`auto` on real pilots, real noise and hardware that is not ideal."""
 
 import warnings
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -265,11 +266,11 @@ def test_a_jammer_at_the_edge_of_the_band_does_not_hide_under_the_taper():
     assert s.errors(mt.estimate(s.y, s.array).channel).mean() < 1.5 * clean
 
 
-@pytest.mark.parametrize(("seed", "lead_db"), [(33288, 2), (33837, 2), (34068, 0)])
-def test_fast_hops_are_interpolated_in_time_where_a_held_out_hop_allows_it(seed, lead_db):
-    s = sequences.draw(seed)
-    assert "at 0.15, between" in s.label[0]
-    assert verdict_over_time(s).over_lines_db < -lead_db
+def test_fast_hops_are_ahead_of_straight_lines_between_their_snapshots():
+    drawn = (sequences.draw(seed) for seed in range(33000, 34500))
+    fast = (s for s in drawn if s.label[0].startswith("hops") and "0.15, between" in s.label[0])
+    leads = [verdict_over_time(s).over_lines_db for s in islice(fast, 8)]
+    assert np.mean(leads) < -1
 
 
 @pytest.mark.parametrize("pairs", [False, True])

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import Estimator
@@ -112,6 +113,7 @@ def with_held_out_snapshot(
             x = rows.put(x, _tested(rows.take(x), other, layout, own))
     if horizons.max() > 1:
         kept = _on_device(np.exp(-((horizons - 1).clip(0, 9) ** 2)), x)[:, None]
-        lost = (1 - kept.square()) * _powers(x.channel[:, :, own])[..., None, None]
+        shares = normalize(_powers(x.channel[:, :, own]), 1, eps=1e-30)  # of the streams
+        lost = (1 - kept.square()) * (shares * x.signal[:, :1] / x.signal[:, 1:])[..., None, None]
         x = error.at_least(replace(x, channel=x.channel * kept[..., None, None]), lost)
     return x.first(len(at))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from types import ModuleType
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,20 +16,14 @@ from mtcpd_torch.kernels.clusters import Clusters
 from mtcpd_torch.numerics.batching import is_tracked
 
 
-def core_for(found: Found) -> ModuleType | None:
-    """The compiled core, if it can filter these terms."""
-    observation, grid = found.observation, found.observation.grid
-    suits = found.products is not None and has_flat_error(observation) and grid.layout.at is None
-    response = response_of(grid)
-    suits = suits and response.filters_compiled and not is_tracked(observation.y)
-    return response.core(observation) if suits else None
-
-
-def filter_clusters(
-    found: Found, level: Tensor, recipe: Recipe, structure: str, core: ModuleType
-) -> Filtered:
-    """As `clusters.filter_clusters`."""
+def filter_clusters(found: Found, level: Tensor, recipe: Recipe, structure: str) -> Filtered | None:
+    """As `clusters.filter_clusters`, or None if the compiled core cannot filter these terms."""
     observation, grid, terms = found.observation, found.observation.grid, found.terms
+    response = response_of(grid)
+    suits = found.products is not None and has_flat_error(observation) and grid.layout.at is None
+    suits = suits and response.filters_compiled and not is_tracked(observation.y)
+    if not suits or (core := response.core(observation)) is None:
+        return None
     y = tables.plain(observation.y, None)
     kinds = 1 + len(grid.modes) * recipe.spread
     batch, _, ports, _, size = y.shape
@@ -56,5 +48,5 @@ def filter_clusters(
     fitted, shares = torch.from_numpy(channel), shares_of(torch.from_numpy(energy), structure)
     paths, count = None, torch.from_numpy(rank.astype(np.int64))
     if structure == "steering":
-        paths = response_of(grid).paths(*terms, torch.from_numpy(x.gains), 0.0, observation.start)
+        paths = response.paths(*terms, torch.from_numpy(x.gains), 0.0, observation.start)
     return Filtered._make([fitted[:, None], fitted, *figures, shares, count, paths])

@@ -102,14 +102,9 @@ def _first_window(grid: Grid) -> tuple[Grid, Tensor, Tensor]:
 
 @bookkeeping
 def _onsets_from(
-    xp: Any,
-    start: Numbers,
-    profile: Numbers,
-    delays: Numbers,
-    step: Numbers,
-    index: Numbers,
-    folds: int,
+    xp: Any, start: Numbers, profile: Numbers, taps: Any, folds: int
 ) -> tuple[Numbers, Numbers]:
+    delays, step, index = taps
     peak = (delays[0, profile.argmax(1)] - start) % 1 + start
     ahead = (peak[:, None] / step).round() - (index - 1 + (index / 4) ** 3).round()
     onsets = xp.concatenate([index - _ONSETS / 2 + 0 * ahead, ahead], 1)
@@ -129,7 +124,7 @@ def _onsets(y: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
     if observation.grid.folds > 1 or grid.layout.width is not None:
         profile = profile * grid.inside(delays, start)
     index = torch.arange(_ONSETS, dtype=torch.float64, device=y.device)
-    onsets, prior = _onsets_from(start, profile, delays, step, index, grid.folds)
+    onsets, prior = _onsets_from(start, profile, (delays, step, index), grid.folds)
     return onsets, prior.to(grid.count)
 
 
@@ -193,8 +188,7 @@ def _profile(
     `y` is the sum of streams with one profile, in the windows `copies`.
     """
     grid = observation.grid
-    per_bin = oversampling(observation.grid.patterns[0])
-    step = _first_window(grid)[2]
+    per_bin, step = oversampling(grid.patterns[0]), _first_window(grid)[2]
     onsets, prior = _onsets(y, observation)
     weights, powers = _posterior(y, observation, onsets * step, prior, copies)
 
@@ -232,8 +226,7 @@ def filter_smooth(
     `streams` holds each stream's part of the data. Without it, all streams get the same profile.
     """
     grid = observation.grid
-    per_bin = oversampling(observation.grid.patterns[0])
-    step = _first_window(grid)[2]
+    per_bin, step = oversampling(grid.patterns[0]), _first_window(grid)[2]
     width = (grid.layout.width or 1 / grid.folds) * per_bin
     count = max(max(round(width * pattern.span), 1) for pattern in grid.patterns)
     first = (observation.start[:, None] / step).ceil()

@@ -51,7 +51,8 @@ class Posterior(NamedTuple):
 
 
 @bookkeeping
-def _total_freedom(_: Any, own: Numbers, ridge: Numbers, ports: int) -> tuple[Numbers]:
+def _freedom(_: Any, own: Numbers, ridge: Numbers, ports: int) -> tuple[Numbers]:
+    """The degrees of freedom `[B]` that the gains take up, from their variances `own[B, G, n]`."""
     shares = 1 - own * ridge  # of each gain, which the data determines
     return (shares.clip(0).sum((1, 2)) * (ports / own.shape[1]),)
 
@@ -100,10 +101,6 @@ class Wiener:
         """`kernels.posterior` under the prior precisions `ridge[B, 1 or G, n]`."""
         return kernels.posterior(self._gram, ridge, right, self._backend, rooted)
 
-    def _freedom(self, own: Tensor, ridge: Tensor) -> Tensor:
-        """The degrees of freedom `[B]` that the gains take up, from their variances `[B, G, n]`."""
-        return _total_freedom(own, ridge, self._ports)[0]
-
     def evidence(self, variance: Tensor) -> tuple[Tensor, Tensor]:
         """`|gains|^2 / variance` and the degrees of freedom, per atom `[B, n]`.
 
@@ -120,13 +117,13 @@ class Wiener:
         root, own, gains = self._solved(ridge, self._rhs, rooted)
         wanted = gains.expand(-1, len(self._grid.layout.wanted), -1, -1)
         still = own.new_zeros(own.shape[0], self._atoms.rank)
-        return Posterior(gains, wanted, root, own, None, self._freedom(own, ridge), still)
+        return Posterior(gains, wanted, root, own, None, *_freedom(own, ridge, self._ports), still)
 
     def loosened(self, posterior: Posterior, variance: Tensor) -> Posterior:
         """`posterior` with the covariance of a wider prior, at the same error on the pilots."""
         ridge = variance.reciprocal()[:, None]
         root, own, _ = self._solved(ridge, self._rhs.detach()[..., :0], True)
-        scale = posterior.freedom / self._freedom(own, ridge).clamp_min(1e-9)
+        scale = posterior.freedom / _freedom(own, ridge, self._ports)[0].clamp_min(1e-9)
         scale = scale * (1 if posterior.growth is None else _ADAPTED)
         return posterior._replace(root=root.mul_(scale.sqrt().view(-1, 1, 1, 1)), own=own)
 
@@ -184,9 +181,7 @@ class Wiener:
         return matmul(roots, u if first is None else u + first).transpose(1, 2)
 
     def _over_time(self, variance: Tensor, rooted: bool) -> Posterior:
-        snapshots = self._grid.snapshots
-        kinds = self._atoms.kinds
-        variance = variance.double()
+        snapshots, kinds, variance = self._grid.snapshots, self._atoms.kinds, variance.double()
         spectra, precision = self.spectra(variance)
         roots, powers = doppler.modes(spectra.correlation)
         roots = roots.repeat(1, kinds, 1, 1) * variance.sqrt()[..., None, None]
@@ -197,7 +192,7 @@ class Wiener:
         stiffness = (1 / spread - precision).maximum(1 / variance[..., None])
         ridge = stiffness.mT.to(self._level)
         root, own, _ = self._solved(ridge, self._rhs.detach()[..., :0], rooted)
-        freedom, root = self._freedom(own, ridge), root.mul_(_ADAPTED**0.5)
+        freedom, root = _freedom(own, ridge, self._ports)[0], root.mul_(_ADAPTED**0.5)
 
         # The errors of overlapping atoms cancel in the channel, so each grows as if it were alone.
         explained = self.explained(roots, powers)

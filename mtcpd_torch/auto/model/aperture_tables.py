@@ -47,10 +47,8 @@ def _spread_of_pilots(grid: Grid) -> Array:
 
 def weight_tables(observation: Observation) -> pursuit.Weights:
     """As `tables.weight_tables`."""
-    grid = observation.grid
-    weights = observation.weights
-    geometry = _geometry(observation.grid)
-    result = tables.weight_tables(observation)
+    grid, weights = observation.grid, observation.weights
+    geometry, result = _geometry(grid), tables.weight_tables(observation)
     if geometry.squint and weights is None:
         result = result._replace(spread=_spread_of_pilots(grid))
     elif geometry.squint and weights is not None:

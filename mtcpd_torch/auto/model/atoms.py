@@ -48,8 +48,7 @@ class Atoms:
         derivatives: bool,
         core: ModuleType | None = None,
     ) -> None:
-        self._observation, self._core = observation, core
-        self.places = places
+        self.places, self._observation, self._core = places, observation, core
         self._masked = present is not None
         everywhere = constant(True, torch.bool, places.device).expand(places.shape[:2])
         self.present = everywhere if present is None else present
@@ -93,7 +92,8 @@ class Atoms:
 
     def moved(self, steps: Tensor) -> Tensor:
         """The places after `steps[B, R, modes]`, in radians at one standard deviation."""
-        return waves.moved(self.places, steps, self._grid)
+        sizes = waves.step_sizes(self._grid).expand(len(steps), -1, -1)
+        return torch.baddbmm(self.places, steps.double(), sizes)
 
     def curvature(self) -> tuple[int, Tensor] | None:
         """If the waves may be spherical: the index of that mode, and how far `[B, R]` each is."""

@@ -162,12 +162,8 @@ class Grid:
     @cached
     def taper(self) -> Tensor:
         """A Hann window `[b, P]` with no zero entry, scaled to keep the power of white noise."""
-
-        def window(pattern: Pattern) -> Any:
-            hann = np.hanning(len(pattern.columns) + 2)[1:-1]
-            return self.padded(hann / np.sqrt(np.mean(hann**2)))
-
-        return self.each(window)
+        hann = self.each(lambda pattern: self.padded(np.hanning(len(pattern.columns) + 2)[1:-1]))
+        return hann * ((hann > 0).sum(1, True) / hann.square().sum(1, True)).sqrt()
 
     def pick(self, x: Tensor) -> Tensor:
         """The columns `[B, ..., P]` of `x[B, ..., K]`. The padding repeats the last."""
@@ -293,12 +289,8 @@ class Grid:
     @cached
     def strides(self) -> Tensor:
         """Float64 `[b, 3]`: the change of place for one radian at one standard deviation, or 0."""
-
-        def strides(pattern: Pattern) -> list[float]:
-            spreads = (*self.panel.spreads, pattern.spread)
-            return [1 / (2 * math.pi * math.sqrt(spread)) if spread else 0 for spread in spreads]
-
-        return self.each(strides, torch.float64)
+        spreads = self.each(lambda pattern: [*self.panel.spreads, pattern.spread], torch.float64)
+        return torch.where(spreads > 0, 1 / (2 * math.pi * spreads.sqrt()), 0)
 
     @cached
     def corner(self) -> Tensor:

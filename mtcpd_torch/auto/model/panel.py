@@ -70,10 +70,7 @@ class Beams:
     def __init__(self, panel: Panel, shift: tuple[int, ...]) -> None:
         sizes, dtype, device = panel.sizes, panel.ramps.dtype, panel.ramps.device
         indices = [torch.arange(size, device=device).double() for size in sizes]
-        x, y = (
-            (index + half / 2 * (len(index) > 1)) / len(index)
-            for index, half in zip(indices, shift, strict=True)
-        )
+        x, y = ((i + (len(i) > 1) * s / 2) / len(i) for i, s in zip(indices, shift, strict=True))
         self.places = torch.cartesian_prod(x, y, x.new_zeros(1))
         self.angles = (2 * math.pi * self.places[:, :2].T).to(dtype.to_real())
         self.axes = [steering(x, indices[0], dtype), steering(y, indices[1], dtype)]

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.polynomial import legendre
+from numpy.polynomial.legendre import leggauss
 from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.model.aperture import Aperture
 from mtcpd_torch.auto.model.grid import Grid, per_grid
+from mtcpd_torch.numerics.interpolation import lagrange
 from mtcpd_torch.numerics.rows import send
 
 MOST_NODES = 64
@@ -53,7 +54,7 @@ def band_of(grid: Grid) -> Band:
     real = grid.dtype.to_real()
     count = needed(aperture, size, _SQUINT_ERROR[grid.dtype])
     ratios, basis = (send(x, grid.device) for x in over_band(count, aperture, size))
-    finer = send(lagrange(count, nodes_of(2 * count - 1)).T.copy(), grid.device)
+    finer = send(lagrange(count, leggauss(2 * count - 1)[0]).T.copy(), grid.device)
     finer_basis = send(over_band(2 * count - 1, aperture, size)[1], grid.device)
     return Band(ratios, basis.to(real), finer.to(grid.dtype), grid.pick(finer_basis[None].to(real)))
 
@@ -63,20 +64,10 @@ def squints(grid: Grid) -> bool:
     return grid.aperture is not None and len(band_of(grid).ratios) > 1
 
 
-def lagrange(count: int, x: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The basis `[count, n]` at the points `x[n]` from -1 to 1."""
-    at_nodes, at_points = (legendre.legvander(p, count - 1) for p in (nodes_of(count), x))
-    return np.linalg.solve(at_nodes.T, at_points.T).astype(float)
-
-
-def nodes_of(count: int) -> NDArray[np.float64]:
-    return legendre.leggauss(count)[0]
-
-
 def over_band(count: int, aperture: Aperture, subcarriers: int) -> tuple[NDArray[np.float64], ...]:
     """The ratios `[Q]` and the basis `[Q, K]`, with subcarrier K // 2 at the carrier."""
     middle = (subcarriers - 1) / 2
-    offsets = nodes_of(count) * subcarriers / 2 + middle - subcarriers // 2
+    offsets = leggauss(count)[0] * subcarriers / 2 + middle - subcarriers // 2
     points = (np.arange(subcarriers) - middle) / (subcarriers / 2)
     return 1 + aperture.squint * offsets, lagrange(count, points)
 

@@ -74,11 +74,7 @@ def tones(delay: Tensor, grid: Grid, derivatives: bool = False) -> Tensor:
 
 
 @per_grid
-def _step_sizes(grid: Grid) -> Tensor:
+def step_sizes(grid: Grid) -> Tensor:
+    """The change of place `[b, modes, 3]` for one radian along each mode."""
     strides = torch.diag_embed(grid.strides)
     return torch.stack([strides[:, mode] for mode in grid.modes], 1)
-
-
-def moved(places: Tensor, steps: Tensor, grid: Grid) -> Tensor:
-    """`places[B, R, 3]` after `steps[B, R, modes]`, in radians at one standard deviation."""
-    return torch.baddbmm(places, steps.double(), _step_sizes(grid).expand(len(places), -1, -1))

@@ -5,24 +5,19 @@ All of it works on the preview `x[B, T, N, m, K]` of samples with one pattern, o
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 import numpy as np
 import torch
 from numpy import fft
-from numpy.typing import NDArray
 
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.nuisance.borders import FEWEST_WITH_GAPS
 from mtcpd_torch.numerics.algebra import fast_length, summed_power
 from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.delays import Array, best_delay, ramps
 from mtcpd_torch.numerics.small import host_matmul
 
-Array = NDArray[Any]
-
-_OVERSAMPLING, _NEWTON_STEPS, _ROUNDS = 4, 3, 3
+_ROUNDS = 3
 
 _PLAIN = 12.0
 """A correlation counts if its square is this many times that of unrelated data."""
@@ -41,34 +36,6 @@ _CLEAR = 2.0
 
 CONFIRMED = 0.8
 """The same share for a suspicion that is tested on all antennas, which show more weak arrivals."""
-
-
-def best_delay(cross: Array, period: int) -> tuple[Array, Array]:
-    """The delay `[...]` that maximises `|c|`, and that `c = sum of cross[k] exp(2j pi delay k)`.
-
-    Subcarriers k count from the middle of `cross[..., K]`. Delays are under half of 1 / `period`.
-    """
-    size = fast_length(_OVERSAMPLING * cross.shape[-1])
-    delays = fft.fftfreq(size)
-    rates = 2 * math.pi * centred(cross.shape[-1])
-    delay = delays[(abs(fft.ifft(cross, size)) * (abs(delays) <= 0.5 / period)).argmax(-1)]
-    for _ in range(_NEWTON_STEPS):
-        turned = cross * np.exp(1j * delay[..., None] * rates)
-        value, first, second = turned.sum(-1), *(host_matmul(turned, rates**n) for n in (1, 2))
-        bend = (value.conj() * second).real - abs(first) ** 2
-        step = -(value.conj() * first).imag / np.maximum(bend, 1e-300)
-        delay = delay + step.clip(-1 / size, 1 / size)
-    return delay, (cross * np.exp(1j * delay[..., None] * rates)).sum(-1)
-
-
-def centred(subcarriers: int) -> Array:
-    """The subcarriers, counted from the middle of the band."""
-    return np.arange(subcarriers) - (subcarriers - 1) / 2
-
-
-def ramps(delays: Array, subcarriers: int) -> Array:
-    """`exp(-2j pi delay k)` as `[..., K]`, for `centred` subcarriers."""
-    return np.exp(-2j * math.pi * delays[..., None] * centred(subcarriers))
 
 
 def port_delays(x: Array, pattern: Pattern, overlap: float = _OVERLAP) -> Array:

@@ -30,6 +30,10 @@ _EMPTY = 0.05
 _BLOCK, _WIDTHS = 12, (16, 24, 32, 36, 48, 64, 72, 96)
 """Sub-bands of these widths are also tested as a whole, starting at any resource block."""
 
+_ROUNDER = 0.07
+"""The pilots beside a jump may be about as high, so a height counts with this power of its
+`roundness`."""
+
 
 def side_of(pattern: Pattern) -> int:
     """The pilots on each side that show a border. Of sparse ones, more would cross the next."""
@@ -89,11 +93,13 @@ def with_peaks(
     """
     powers, found = (abs(x[:, columns]) ** 2).mean(0), list(breaks)
     places = [0, *columns.searchsorted(breaks).tolist(), len(columns)]
-    for place in sorted(np.flatnonzero(heights > limit).tolist(), key=lambda i: -heights[i]):
+    high = np.flatnonzero(heights > limit).tolist()
+    borders = {place: roundest(columns[place - 1], columns[place]) for place in high}
+    for place in sorted(high, key=lambda i: -heights[i] * roundness(borders[i]) ** _ROUNDER):
         index = bisect(places, place)
         sides = slice(places[index - 1], place), slice(place, places[index])
         faint = _EMPTY * powers.mean()
         if all(_usable(columns[own], (powers[own] - faint).sum() <= 0) for own in sides):
             places.insert(index, place)
-            found.append(roundest(columns[place - 1], columns[place]))
+            found.append(borders[place])
     return tuple(sorted(found))

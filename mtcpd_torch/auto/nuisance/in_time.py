@@ -22,8 +22,9 @@ from mtcpd_torch.numerics.algebra import energy, inner, phasors, power
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.rows import Rows, grouped, map_tensors, marked, send
 
-_SPARSE = 4
-"""A snapshot is sparse if another has this many times its pilots."""
+_SPARSE, _TIE = 4, 1.5
+"""A snapshot is sparse if another has the first times its pilots. A fit with such snapshots must
+claim to be better by the second, so that more pilots make nothing worse."""
 
 _COHERENT, _ALIKE = 0.9, 0.65
 """Successive snapshots belong together if they correlate this much, or else their spectra do."""
@@ -50,11 +51,13 @@ class Richest(Nuisance):
         # A phase with the variance v is shrunk by the spread of all phases, as by Wiener.
         angles, powers = test.confirmed.angle(), test.size / entries
         variances = (noise / (2 * test.size)).clamp_max(math.pi**2 / 3)
-        chance = noise_quantile(len(layout.times) / 2, 0.9) * variances
+        chance = noise_quantile(len(layout.times) / 2, 0.999) * variances
         spread = (angles.square() - chance).mean(1, keepdim=True).clamp_min(1e-30)
         shares = spread / (spread + variances)
         missed = test.error - 2 * powers * (test.confirmed.abs() - test.confirmed.real)
-        missed = (missed - x.error[:, 0, len(at) :].mean(2) - test.doubt).clamp_min(0)
+        missed = missed - x.error[:, 0, len(at) :].mean(2)
+        together = (missed - test.doubt / len(layout.times) ** 0.5).mean(1, keepdim=True)
+        missed = (missed - test.doubt).maximum(together).clamp_min(0)
         turns = phasors((shares * angles)[:, None, layout.nearest, None, None, None], guess.dtype)
         further = (missed + shares * variances * powers)[:, None, layout.nearest, None]
         x = x.first(len(at))
@@ -71,8 +74,9 @@ def richest(contender: Contender) -> Iterator[Proposal]:
     labels = [tuple(np.flatnonzero(x).tolist()) for x in flags]
     for rich, rows in grouped(labels, measurement.device):
         if len(rich) < counts.shape[1]:
-            rival = contender.rival(rows, Richest(rich), depth=0)
-            yield contender.mixing(rows, rival, believed=True)
+            rival = contender.rival(rows, Richest(rich), depth=0, warm=False)
+            shown = error.implied(rows.take(contender.rendered), rival.rendered).error
+            yield Proposal(rows, rival, shown=_TIE * shown)
 
 
 class EachSnapshot(Nuisance):

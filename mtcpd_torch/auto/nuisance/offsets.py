@@ -17,9 +17,9 @@ from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import Times
-from mtcpd_torch.auto.nuisance import alignment
-from mtcpd_torch.auto.nuisance.alignment import Array, port_delays, ramps, snapshot_offsets
+from mtcpd_torch.auto.nuisance.alignment import CONFIRMED, port_delays, snapshot_offsets
 from mtcpd_torch.auto.rendered import Render, Rendered
+from mtcpd_torch.numerics.delays import Array, ramps
 from mtcpd_torch.numerics.rows import Rows, grouped, send
 
 
@@ -80,7 +80,7 @@ def aligned(contender: Contender) -> Iterator[Proposal]:
         ports[some] = port_delays(preview, pattern)
         if measurement.preview_is_partial and (late := some[ports[some].any(1)]).size:
             # In noise, a few antennas may show each port another part of the same profile.
-            ports[late] = port_delays(measurement.on_host(late), pattern, alignment.CONFIRMED)
+            ports[late] = port_delays(measurement.on_host(late), pattern, CONFIRMED)
         delays[some], phasors[some], certain[some] = snapshot_offsets(preview, pattern, layout)
     parameters = count * ports.any(1) + 2 * snapshots * (phasors != 1).any(1)
     for cost, rows in grouped(np.where(certain, CERTAIN, parameters).tolist(), measurement.device):

@@ -10,13 +10,11 @@ is least at that u, and at the true place of the border.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
-from mtcpd_torch.auto.nuisance.alignment import Array
 from mtcpd_torch.auto.nuisance.borders import Breaks, roundness
+from mtcpd_torch.numerics.delays import Array
 from mtcpd_torch.numerics.small import host_matmul
 
 _SIDE = 32
@@ -33,12 +31,6 @@ _PLAUSIBLE = 3.0
 
 _PLAIN = 5.0
 """They plainly explain them if they also take off this multiple of what they leave."""
-
-
-class MeasuredSteps(NamedTuple):
-    borders: list[Breaks | None]  # each sample's exact ones, or None if phases do not explain them
-    steps: NDArray[np.float64]  # [B, borders], in radians
-    plain: NDArray[np.bool_]  # [B]
 
 
 def around(breaks: Breaks, subcarriers: int) -> NDArray[np.int64]:
@@ -58,15 +50,11 @@ def _covariance(h: Array, breaks: Breaks, size: int) -> Array:
 
 def phase_steps(
     vectors: Array, h: Array, noise_var: Array, pilots: NDArray[np.bool_], breaks: Breaks
-) -> MeasuredSteps:
-    """The steps of the phase at, or near, the `breaks`.
+) -> tuple[list[Breaks | None], Array, Array]:
+    """The exact borders near the `breaks`, or None for a sample where phases do not explain them.
 
-    Args:
-        vectors: `[B, borders, rows, n]`, the data `around` the `breaks`.
-        h: `[B, any rows, K]`, the sub-bands' own estimates, which give R.
-        noise_var: `[B]`.
-        pilots: `[K]`.
-        breaks: the borders as they were found.
+    Also the steps `[B, borders]` in radians, and whether `[B]` they are plain. The data `around`
+    the breaks is `vectors[B, borders, rows, n]`, and the sub-bands' estimates `h[B, :, K]` give R.
     """
     columns = around(breaks, len(pilots))
     _, _, rows, size = vectors.shape
@@ -86,4 +74,4 @@ def phase_steps(
     left = terms.sum((1, 2, 3)).real - saved.sum(1)
     pairs = zip((breaks + moves[best]).tolist(), left < _PLAUSIBLE * rows * seen.sum(), strict=True)
     borders = [tuple(own) if plausible else None for own, plausible in pairs]
-    return MeasuredSteps(borders, np.angle(-coupling), saved.sum(1) > _PLAIN * left)
+    return borders, np.angle(-coupling), saved.sum(1) > _PLAIN * left

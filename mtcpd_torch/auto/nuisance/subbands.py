@@ -48,12 +48,27 @@ def _alike(measurement: Measurement, breaks: Breaks) -> list[list[slice]]:
     return sorted(groups.values(), key=lambda bands: -sum(b.stop - b.start for b in bands))
 
 
+def _in_doubt(border: int, before: int, after: int, breaks: Breaks) -> tuple[int, int]:
+    """The last subcarrier that is surely ahead of a border, and the first that is surely behind it.
+
+    The border lies between the pilots `before` and `after`.
+    """
+    if roundness(border) < _ROUND:
+        return before, after
+    widths = np.diff(breaks if len(breaks) > 2 else (0, *breaks))
+    if len(widths) > 1 and (widths == widths[0]).all():
+        return border - 1, border
+    rivals = [k for k in range(before + 1, after + 1) if roundness(k) >= _ROUND]
+    return rivals[0] - 1, rivals[-1]
+
+
 def _across_borders(x: Rendered, measurement: Measurement, breaks: Breaks) -> Rendered:
     """`x` with a straight line over the subcarriers that may lie on either side of a border."""
     columns = np.flatnonzero(measurement.masks[0].any(0))
     for border in breaks:
-        before, after = columns[columns.searchsorted(border) + np.arange(-1, 1)].tolist()
-        if after == before + 1 or roundness(border) >= _ROUND:
+        pilots = columns[columns.searchsorted(border) + np.arange(-1, 1)].tolist()
+        before, after = _in_doubt(border, pilots[0], pilots[1], breaks)
+        if after == before + 1:
             continue
         gap, ends = slice(before + 1, after), x.channel[..., [before, after]]
         jump = ends.diff()

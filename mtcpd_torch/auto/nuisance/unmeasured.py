@@ -20,6 +20,7 @@ from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Times
 from mtcpd_torch.auto.model.responses import response_of
+from mtcpd_torch.auto.observe.usable import originals
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.rows import send
@@ -101,12 +102,6 @@ class Blocks(Nuisance):
         )
 
 
-def _originals(rows: NDArray[Any], noisy: bool) -> list[int]:
-    """The first of the `rows[n, :]` that equals each. Without noise, equal rows are measured."""
-    first: dict[bytes, int] = {}
-    return [first.setdefault(row.tobytes(), i) if noisy else i for i, row in enumerate(rows)]
-
-
 def _blocks(y: NDArray[Any], pilots: NDArray[np.bool_]) -> tuple[Blocks, ...]:
     """Those of one sample `y[T, N, M, K]` with the `pilots[T, K]`, unless it is one block."""
     y, pilots = y[pilots.any(1)], pilots[pilots.any(1)]
@@ -120,10 +115,11 @@ def _blocks(y: NDArray[Any], pilots: NDArray[np.bool_]) -> tuple[Blocks, ...]:
     # A few stray entries on a dead antenna are no pilots of its own.
     present[live & (_MOST_BLOCKS * counts < counts.max())] = pilots.ravel()
     # Smooth rows that are equal may be a wave from straight ahead, so most rows must differ.
-    originals = _originals(rows, len(np.unique(rows[live].sum(1))) > 1 or len(rows) == 2)
+    noisy = len(np.unique(rows[live].sum(1))) > 1 or len(rows) == 2
+    sources = originals(rows) if noisy else list(range(len(rows)))
 
     by_port: dict[tuple[int, bytes], list[int]] = defaultdict(list)
-    for row in np.flatnonzero(live & (np.array(originals) == np.arange(len(rows)))).tolist():
+    for row in np.flatnonzero(live & (np.array(sources) == np.arange(len(rows)))).tolist():
         by_port[row // antennas, present[row].tobytes()].append(row % antennas)
     alike: dict[tuple[tuple[int, ...], bytes], list[int]] = defaultdict(list)
     for (port, mask), own in by_port.items():
@@ -134,7 +130,7 @@ def _blocks(y: NDArray[Any], pilots: NDArray[np.bool_]) -> tuple[Blocks, ...]:
     if not 0 < len(blocks) <= _MOST_BLOCKS or (len(blocks) == 1 and len(order) == len(rows)):
         return ()
     places = {row: place for place, row in enumerate(order)}
-    return (Blocks(tuple(blocks), tuple(places.get(row, -1) for row in originals)),)
+    return (Blocks(tuple(blocks), tuple(places.get(row, -1) for row in sources)),)
 
 
 def blocks_of(

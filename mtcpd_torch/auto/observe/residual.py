@@ -96,11 +96,6 @@ class Noise(NamedTuple):
         """Bool `[B]`."""
         return ~self.coloured & ~self.outliers.flatten(1).any(1)
 
-    @property
-    def variances(self) -> Tensor:
-        """Each antenna's variance `[B, A]` on the ordinary pilots, over the level."""
-        return self.shapes[:, 0].diagonal(dim1=1, dim2=2).real
-
 
 class _Taps(NamedTuple):
     prior: Tensor  # [B, D]: the variance of each, in noise variances
@@ -267,9 +262,7 @@ def _measure(
 
 def _outlier_shape(state: _State, backend: str) -> tuple[Tensor, Tensor]:
     """The covariance `[B, A, A]` on the outliers, and their scales under it."""
-    outliers = state.scales > 1
-    residual = state.residual
-    shape = state.shape
+    outliers, residual, shape = state.scales > 1, state.residual, state.shape
     if residual.shape[3] == 1 or not outliers.any():
         return shape.matrix, state.scales
     white = _whitened(residual, shape) * state.scales.rsqrt()[:, :, None, None]

@@ -111,8 +111,7 @@ def fit_taps(data: Weighted, prior: Tensor, backend: str, variance: bool = False
 
 def _fit(data: Weighted, prior: Tensor, taps: Tensor, backend: str, variance: bool) -> TapFit:
     y, weights, grid, parts = data.y, data.weights, data.grid, data.spread.shape[1]
-    spectrum = data.spectrum.flatten(0, 1)
-    spread = data.spread.flatten(0, 1)
+    spectrum, spread = data.spectrum.flatten(0, 1), data.spread.flatten(0, 1)
     prior, taps = (x[:, None].expand(-1, parts, -1).flatten(0, 1) for x in (prior, taps))
     batch, groups, size = spread.shape
     count = taps.shape[1]

@@ -42,15 +42,19 @@ def informative(y: Tensor, preview: NDArray[Any], given: NDArray[np.bool_]) -> N
     return np.where(kept.any((1, 2), keepdims=True), kept, given)
 
 
+def originals(rows: NDArray[Any]) -> list[int]:
+    """The first of the `rows[n, :]` that equals each."""
+    first: dict[bytes, int] = {}
+    return [first.setdefault(row.tobytes(), i) for i, row in enumerate(rows)]
+
+
 def _repeated(some: NDArray[Any], pilots: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The snapshots `[B, T]` of `some[B, T, rows, K]` that are copies of an earlier one."""
     repeated = np.zeros(some.shape[:2], bool)
     sums = np.sort(some.sum((2, 3)), 1)
     for b in np.flatnonzero((sums[:, 1:] == sums[:, :-1]).any(1)):
-        first: dict[bytes, int] = {}
-        for t, (snapshot, mask) in enumerate(zip(some[b], pilots[b], strict=True)):
-            copy = first.setdefault(snapshot.tobytes() + mask.tobytes(), t) < t
-            repeated[b, t] = copy and snapshot.any()
+        rows = np.concatenate([some[b].reshape(len(pilots[b]), -1), pilots[b]], 1)
+        repeated[b] = (np.array(originals(rows)) < np.arange(len(rows))) & some[b].any((1, 2))
     return repeated
 
 

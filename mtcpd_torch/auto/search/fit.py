@@ -51,9 +51,7 @@ def _held_plane(
     stiffness = stiffness[:, mode] + damping[:, mode]
     best = (present + slope[:, mode] / stiffness).clamp_min(0)
     plane = stiffness * best.square() < LOBES.curved * level
-    slope = slope.clone()
-    damping = damping.clone()
-    pinned = PINNED * stiffness
+    slope, damping, pinned = slope.clone(), damping.clone(), PINNED * stiffness
     slope[:, mode] = torch.where(plane, -present * pinned, slope[:, mode])
     damping[:, mode] = torch.where(plane, pinned, damping[:, mode])
     return slope, damping

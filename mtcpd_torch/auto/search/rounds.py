@@ -80,13 +80,6 @@ def _trial(detector: Detector, new: Candidates, room: Tensor) -> tuple[Terms, Te
     return both, floor.gather(1, order), order
 
 
-class _Given(NamedTuple):
-    observation: Observation
-    total: Tensor  # its weighted energy
-    window: Tensor
-    room: Tensor
-
-
 def _weighed_residual(observation: Observation, model: PilotModel) -> Tensor:
     if model.tones.shape[1] == 0:
         return observation.weighed
@@ -94,7 +87,9 @@ def _weighed_residual(observation: Observation, model: PilotModel) -> Tensor:
     return observation.weigh(residual.view_as(observation.y))
 
 
-def _round(given: _Given, state: _Round, turn: int, rules: Rules) -> tuple[_Round, Tensor | None]:
+def _round(
+    given: tuple[Observation, Tensor, Tensor, Tensor], state: _Round, turn: int, rules: Rules
+) -> tuple[_Round, Tensor | None]:
     """One round, and whether `[B]` it is the last. Round -1 only fits the given terms."""
     (observation, total, window, room), level, cells = given, state.level, state.cells
     detector = Detector(state.terms, level, observation, rules)
@@ -136,23 +131,17 @@ def _row_statistics(observation: Observation, model: PilotModel) -> tuple[Tensor
 
 def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Rules) -> Found:
     """Search from the terms `start` on, for up to `room[b]` terms."""
-    y = observation.y
-    level = observation.level
-    window = window_cells(observation)
+    y, level, window = observation.y, observation.level, window_cells(observation)
     if start is None:
         places = observation.start.new_empty(len(y), 0, observation.grid.array.coordinates)
         start = Terms(places, level.new_empty(len(y), 0))
     nothing = PilotModel(*y.new_empty(2, len(y), 0, 0))
     unseen = Cells(*level.new_zeros(3, *window.shape))
     state = _Round(start, level, level, nothing, unseen, start.first(0))
-    first = -min(start.energy.shape[1], 1)
-
-    def step(given: _Given, state: _Round, turn: int) -> tuple[_Round, Tensor | None]:
-        return _round(given, state, first + turn, rules)
-
-    given = _Given(observation, observation.total, window, room.expand(len(y)))
-    x = until_done(step, given, state, len(y), rules.rounds - first)
+    first, rounds = (-1, rules.rounds + 1) if start.energy.shape[1] else (0, rules.rounds)
+    given = (observation, observation.total, window, room.expand(len(y)))
+    x = until_done(lambda g, s, i: _round(g, s, first + i, rules), given, state, len(y), rounds)
     terms = x.terms.take(x.terms.energy.argsort(dim=1, descending=True, stable=True))
-    thresholds = Detector(terms, x.level, observation, rules, leave_out=True).own_thresholds()
+    thresholds = Detector(terms, x.level, observation, rules, own=True).own_thresholds()
     by_row = _row_statistics(observation, x.model)
     return Found(observation, terms, thresholds, x.level, x.misfit, x.cells.profile, *by_row)

@@ -67,10 +67,8 @@ def base_threshold(
     grid: Grid, ports: int, pattern: Pattern, false_alarms: float = _FALSE_ALARMS
 ) -> float:
     """The threshold of a term that is near no other."""
-    searched = pattern.spread * (grid.streams / grid.folds) ** 2
-    return detection_threshold(
-        ports, (*grid.array.spreads, searched), false_alarms / grid.array.searched
-    )
+    spreads = (*grid.array.spreads, pattern.spread * (grid.streams / grid.folds) ** 2)
+    return detection_threshold(ports, spreads, false_alarms / grid.array.searched)
 
 
 @per_grid
@@ -124,16 +122,11 @@ def margins_of(grid: Grid, ports: int, rules: Rules) -> Margins:
 class Detector:
     """The thresholds of a batch, given its terms so far and the noise `level[B]`.
 
-    With `leave_out`, each term is judged by the others, and they are the n places asked about.
+    For their `own` thresholds, each term is judged by the others, and they are the n places.
     """
 
     def __init__(
-        self,
-        terms: Terms,
-        level: Tensor,
-        observation: Observation,
-        rules: Rules,
-        leave_out: bool = False,
+        self, terms: Terms, level: Tensor, observation: Observation, rules: Rules, own: bool = False
     ) -> None:
         self.terms, self.level, self.observation, self.rules = terms, level, observation, rules
         self.margins = margins = margins_of(observation.grid, observation.ports, rules)
@@ -151,7 +144,7 @@ class Detector:
         wider = constant((0, 0, 0, rules.delay_spreads), level.dtype, level.device)
         spread = self._delay_spread(weights / count.clamp_min(1e-6))
         self._sharpness = torch.addcmul(margins.widths, spread, wider).pow_(-2)[..., None, None]
-        if leave_out:
+        if own:
             count = (count - weights.mT).clamp_min_(0)
             weights = weights * ~identity(rank, level.device)
         # A bump is exp(k (cos x - 1)) / i0e(k). The uniform chance counts as further paths.

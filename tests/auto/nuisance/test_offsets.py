@@ -10,8 +10,9 @@ import mtcpd_torch as mt
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.pattern import pattern_of
 from mtcpd_torch.auto.nuisance import offsets
-from mtcpd_torch.auto.nuisance.alignment import port_delays, ramps, snapshot_offsets
+from mtcpd_torch.auto.nuisance.alignment import port_delays, snapshot_offsets
 from mtcpd_torch.numerics import batching
+from mtcpd_torch.numerics.delays import ramps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 K, TIMES = np.arange(96), np.arange(8.0)

@@ -39,7 +39,7 @@ def test_the_relief_is_the_log_of_a_von_mises_density():
 def test_a_term_does_not_lower_its_own_threshold():
     x, rules = dense.observation_of((4, 3)), RULES._replace(delay_spreads=0)
     terms = Terms(dense.random_places(5), torch.tensor([[900, 80, 30, 12, 9]]).double())
-    own = Detector(terms, x.level, x, rules, leave_out=True).own_thresholds()
+    own = Detector(terms, x.level, x, rules, own=True).own_thresholds()
     others, last = Detector(terms.first(4), x.level, x, rules), terms.places[:, 4:]
     relief = others.direction_relief(2 * math.pi * last[..., :2].mT) + others.delay_relief(
         last[..., 2]

@@ -1,0 +1,43 @@
+"""A fit is a model: it is searched once, and rendered at any time."""
+
+import numpy as np
+import pytest
+import torch
+from scenes import db, gaussian
+from sequences import moving
+
+from mtcpd_torch.auto import explanations
+from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.measurement import Measurement
+from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.auto.windows import Windows
+
+K, TIMES = np.arange(48), np.arange(0, 7.5, 0.5)
+
+
+def measured():
+    """Every second time and subcarrier of a moving channel at 20 dB, and that channel."""
+    random = np.random.default_rng(0)
+    h = moving(random, (4, 2), 1, K, TIMES, 0.03, 0.05).swapaxes(1, 2)
+    y = (h + 0.1 * gaussian(random, *h.shape))[None, ::2] * (K % 2 == 0)
+    masks, layout = np.tile(K % 2 == 0, (1, 8, 1)), Layout((4, 2), tuple(TIMES[::2].tolist()))
+    return Measurement(torch.tensor(y), masks, layout, GivenNoise(), Recipe()), h
+
+
+def test_further_times_need_no_further_search(monkeypatch):
+    measurement, h = measured()
+    fit = Fit(measurement)
+    fit.render(measurement.layout.times)
+    monkeypatch.setattr(explanations, "pursue", lambda *_, **__: pytest.fail("searched again"))
+    between = fit.render(tuple(TIMES[1::2].tolist()))
+    error = db(np.mean(abs(between.channel[0, 0].numpy() - h[1::2]) ** 2))
+    assert error < -25
+    assert abs(db(float(between.error.mean())) - error) < 4
+
+
+def test_a_window_longer_than_the_sequence_is_the_whole_of_it():
+    measurement, _ = measured()
+    times = measurement.layout.times
+    windowed = Fit(measurement, (Windows(16),)).render(times)
+    torch.testing.assert_close(windowed.channel, Fit(measurement).render(times).channel)
