@@ -134,7 +134,7 @@ def against(path, seeds):
     if not path.exists():
         return np.savetxt(path, found, "%d,%d,%.2f,%.2f", header="seed,reliable,error_db,claim_db")
     stored = np.loadtxt(path, delimiter=",")
-    change = found[:, 2] - stored[:, 2]
+    change = (found[:, 2] - stored[:, 2])[np.isfinite(stored[:, 2])]
     low = [np.sum((x[:, 3] < -5) & (x[:, 1] > 0)) for x in (stored, found)]
     print(f"The NMSE changes by {change.mean():+.2f} dB on average.", end=" ")
     print(f"{np.mean(change > 1):.1%} lose over 1 dB, and {np.mean(change < -1):.1%} gain that.")
@@ -145,7 +145,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=8)
     parser.add_argument("--scenes", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=200_000, help="the first scene's seed")
+    parser.add_argument("--first", type=int, default=500_000, help="the first scene's seed")
     parser.add_argument("--against", type=Path, metavar="CSV", help=against.__doc__)
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.scenes)

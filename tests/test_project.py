@@ -21,7 +21,7 @@ LAYERS = [
     ["kernels"],
     ["auto.recipe"],
     ["decomposition", "auto.model"],
-    ["paper.rank", "auto.observe", "auto.measurement", "auto.held_out"],
+    ["paper.rank", "auto.observe", "auto.measurement"],
     ["options", "auto.search"],
     ["auto.prior"],
     ["auto.rendered"],

@@ -6,7 +6,6 @@ of the second has the risk `(1 - a) r + a s - a (1 - a) d`. `best_share` makes t
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -59,9 +58,10 @@ def wins(rival: Rendered, x: Rendered) -> Tensor:
 
     A failed fit has taken in the noise, which flatters its score by about 1 per entry.
     """
-    scores = [(z.score + z.signal[:, 1] * (z.cause > 0), z.cause > TOO_FEW) for z in (rival, x)]
-    own, other = (total.masked_fill(contradicted, math.inf) for total, contradicted in scores)
-    return (own <= other) & ((rival.cause == 0) | (x.cause > 0))
+    own, other = (z.score + z.signal[:, 1] * (z.cause > 0) for z in (rival, x))
+    wrong, other_wrong = rival.cause > TOO_FEW, x.cause > TOO_FEW  # the data contradicts them
+    better = torch.where(wrong == other_wrong, own <= other, other_wrong)
+    return better & ((rival.cause == 0) | (x.cause > 0))
 
 
 @bookkeeping

@@ -18,7 +18,6 @@ from torch import Tensor
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.causes import FEWEST_CHAINS
 from mtcpd_torch.auto.contender import Estimator
-from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import best_share
 from mtcpd_torch.auto.model.grid import per_sample
@@ -26,6 +25,7 @@ from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.auto.observe.combiner import pseudo_inverse
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.result import noise_covariance

@@ -23,11 +23,11 @@ from torch.nn.functional import normalize
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import Estimator
-from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout, Times
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner
+from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.rows import marked, send
 
 _HORIZON = 16

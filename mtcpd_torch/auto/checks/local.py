@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.contender import Contender, Proposal
-from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import phasors, power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
+from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.rows import marked, send
 
 _ORDERS = (2, 4)

@@ -35,8 +35,11 @@ _EAGER = 0.45
 _BEATING = 0.4
 """The share of that excess that may repeat at even borders, as where two paths beat."""
 
-_MOST_ROWS = 8
-"""Interference ties the rows together, so at most so many count as having noise of their own."""
+_SOME_ROWS = 8
+"""Up to so many rows are taken to have independent noise."""
+
+_SOME_PILOTS = 128
+"""With more rows, so many pilots show how many of them are independent."""
 
 _FEWEST_VECTORS = 6
 """R is measured on at least so many vectors."""
@@ -149,6 +152,21 @@ def _excess(x: NDArray[Any], pattern: Pattern) -> tuple[NDArray[Any], NDArray[An
     return result, signal
 
 
+def _independent_rows(x: NDArray[Any], columns: NDArray[np.int64]) -> NDArray[Any]:
+    """The number `[B, 1]` of rows of `x[B, rows, K]` with noise of their own.
+
+    Interference lowers it. It is `trace(S)^2 / trace(S^2)` for the covariance S of the differences.
+    """
+    if x.shape[1] <= _SOME_ROWS:
+        return np.full((len(x), 1), x.shape[1])
+    steps = np.diff(x[..., columns[: _SOME_PILOTS + 1]]).astype(complex)
+    short = steps if steps.shape[1] < steps.shape[2] else steps.swapaxes(1, 2)  # same traces
+    scatter = host_matmul(short, short.conj().swapaxes(1, 2))
+    purity = (abs(scatter) ** 2).sum((1, 2)) / (np.einsum("bii->b", scatter).real ** 2 + 1e-300)
+    # Successive differences share a pilot, so chance alone adds 1.5 over their number.
+    return 1 / (purity - 1.5 / steps.shape[2]).clip(1 / x.shape[1], 1 / _SOME_ROWS)[:, None]
+
+
 def find_breaks(preview: NDArray[Any], pattern: Pattern, eager: bool = False) -> list[Breaks]:
     """The subcarriers where a new sub-band starts, in each sample of `preview[B, T, N, m, K]`.
 
@@ -162,7 +180,7 @@ def find_breaks(preview: NDArray[Any], pattern: Pattern, eager: bool = False) ->
         return steep_borders(x, pattern, lone=True)
     if (measured := _excess(x, pattern)) is None:
         return [()] * len(x)
-    (excess, signal), rows = measured, min(x.shape[1], _MOST_ROWS)
+    (excess, signal), rows = measured, _independent_rows(x, columns)
 
     def limit(count: Any, tests: int) -> NDArray[Any]:
         """That of the mean excess of `count` borders. A strong channel has some of its own."""

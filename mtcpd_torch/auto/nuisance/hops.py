@@ -18,13 +18,13 @@ from torch import Tensor
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.fit import Nuisance
-from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import NEAR, Times
 from mtcpd_torch.auto.nuisance.borders import Breaks, roundest
 from mtcpd_torch.auto.nuisance.subbands import Subbands
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner, power
+from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.rows import grouped, send
 
 _FEWEST_PILOTS = 3

@@ -14,12 +14,12 @@ from torch import Tensor
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.fit import Nuisance
-from mtcpd_torch.auto.held_out import held_out
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import COARSE, WINDOW, Times
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner, phasors, power
 from mtcpd_torch.numerics.chance import noise_quantile
+from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.rows import Rows, grouped, map_tensors, marked, send
 
 _SPARSE, _TIE = 4, 1.5

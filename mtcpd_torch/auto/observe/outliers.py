@@ -24,8 +24,9 @@ _NEIGHBOURS = 9
 _SPIKE = 10.0
 """A pilot with this multiple of the limit of chance is left out of that test."""
 
-_GROSS = 4.0
-"""Before any fit, a pilot is set aside if its power is this far beyond chance and fading."""
+_GROSS, _ALIKE = 4.0, 0.65
+"""Before any fit, a pilot is set aside if its power is the first times what chance and fading
+allow, unless the pilots around it correlate by the second."""
 
 
 def chance_limit(terms: float, tests: int) -> float:
@@ -93,8 +94,13 @@ def levelled(scales: Tensor) -> Tensor:
 def gross_outliers(y: Tensor, grid: Grid) -> Tensor:
     """The power `[B, T, P]` of `y[B, T, N, A, P]` over its median where that is grossly high.
 
-    It is 1 elsewhere.
+    It is 1 elsewhere, and where neighbours correlate as in a strong sub-band of the channel.
     """
     powers, rows = pilot_powers(y), y.shape[2] * y.shape[3]
     ratio = powers / masked_level(powers, grid.pilots, rows)[..., None].clamp_min(1e-30)
-    return torch.where(ratio > _GROSS * chance_limit(rows, grid.kind.slots), ratio, 1)
+    high = ratio > _GROSS * chance_limit(rows, grid.kind.slots)
+    if high.any():
+        products = (y * y.roll(1, 4).conj()).sum((2, 3))
+        real, imaginary, total = map(_smoothed, (products.real, products.imag, powers))
+        high &= real.hypot(imaginary) < _ALIKE * total
+    return torch.where(high, ratio, 1)
