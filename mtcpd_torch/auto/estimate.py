@@ -45,7 +45,7 @@ PROPOSERS = (
     cross_check.each_antenna,
     local.interpolated,
 )
-"""Each may propose one further candidate for a sample. A recipe with no `factors` has only two."""
+"""Each may propose one further candidate for a sample. They come in this order."""
 
 
 def estimate(

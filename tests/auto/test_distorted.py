@@ -9,9 +9,17 @@ import numpy as np
 import pytest
 import scenes
 import sequences
+import torch
 from scenes import Scene, db, gaussian
 
 import mtcpd_torch as mt
+from mtcpd_torch.auto.checks.cross_check import each_antenna
+from mtcpd_torch.auto.contender import Contender
+from mtcpd_torch.auto.measurement import Measurement
+from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.nuisance.subbands import Subbands
+from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.numerics.rows import all_rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 K = np.arange(96)
@@ -144,3 +152,21 @@ def test_stray_entries_on_a_dead_antenna_are_no_pilots_of_its_own():
     clean = error(mt.estimate(y, s.array).channel, s.h)
     y[..., 40:42] += 10 * gaussian(s.random, *y.shape[:3], 2)
     assert error(mt.estimate(y, s.array).channel, s.h) < clean + 2
+
+
+def test_each_antenna_alone_can_be_fitted_beside_a_sub_band_too_narrow_to_show_its_noise():
+    s = scene(30, (4, 4), 1)
+    y = s.y + 0.2 * s.h * gaussian(s.random, len(s.h), 1, 1, len(K))
+    masks, layout = np.ones((len(y), 1, len(K)), bool), Layout(s.array)
+    y = torch.tensor(y.swapaxes(1, 2))[:, None]
+    data = Measurement(y, masks, layout, GivenNoise(), Recipe())
+    parted = Contender(all_rows(len(y), data.device), data, (0.0,), nuisances=(Subbands((4,)),))
+    (proposal,) = each_antenna(parted)
+    assert not proposal.rival.rendered.cause.any()
+
+
+def test_a_strong_interferer_does_not_pass_for_uneven_noise_on_as_many_antennas_as_pilots():
+    random = np.random.default_rng(0)
+    jammer = 3 * gaussian(random, 64, 1, 1) * gaussian(random, 64)
+    e = mt.estimate(1 + 0.3 * gaussian(random, 64, 1, 64) + jammer, (8, 8))
+    assert error(e.channel, 1) < -35

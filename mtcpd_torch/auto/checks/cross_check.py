@@ -97,7 +97,10 @@ def each_antenna(contender: Contender) -> Iterator[Proposal]:
     suspect = x.suspect if known is None else x.suspect & ~known.flatten(1).any(1)
     if not x.excess.shape[1] or not (rows := marked(suspect)[0]):
         return
-    x, rival = rows.take(x), contender.rival(rows, EachAntenna(), warm=False)
+    # A narrow sub-band takes its noise level from the others on the same antenna.
+    inside = [z for z in contender.nuisances[-1:] if z.shares_noise]
+    depth, x = -1 if inside else None, rows.take(x)
+    rival = contender.rival(rows, EachAntenna(), *inside, depth=depth, warm=False)
     alone, pilots = rival.rendered, send(rival.measurement.masks, rows.device).any(1)
     beyond = error.distance(x, alone) - _IMPOSSIBLE * (x.error + alone.error)
     h = rearrange(alone.channel.detach(), "b s a n m k -> b m (s a n k)")

@@ -57,8 +57,9 @@ def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     antennas = covariance.shape[-1]
     own = covariance.diagonal(dim1=1, dim2=2).real
     if antennas > 2:  # what the other antennas cannot predict is no interference
-        ridge = own * (antennas / count[:, None]).square() / 2
-        own = 1 / energy(inverse_root(covariance, ridge).mT)
+        own, share = median(own, 1).expand_as(own), (antennas / count[:, None]).square() / 2
+        for _ in range(2):  # a ridge that followed the interference would leave it in the levels
+            own = 1 / energy(inverse_root(covariance, share * own).mT)
     logs = (own / median(own, 1)).log()
     chance = 1 / (count - antennas).maximum(count / 2)
     differ = logs.square().mean(1) > chance * (_SCATTER + 12 / antennas)

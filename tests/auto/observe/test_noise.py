@@ -9,6 +9,7 @@ import torch
 import mtcpd_torch as mt
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.observe.observe import observe
+from mtcpd_torch.auto.observe.outliers import gross_outliers
 from mtcpd_torch.auto.recipe import Recipe
 
 
@@ -61,3 +62,11 @@ def test_many_rows_show_the_noise_on_a_few_pilots(snr_db, pilots):
     )
     found = mt.estimate(s.y, s.array, pilots=pilots).noise_var
     assert abs(np.median(scenes.db(found)) + snr_db) < 2
+
+
+def test_a_strong_sub_band_of_the_channel_is_no_gross_outlier_as_a_jammed_one_is():
+    random, k = np.random.default_rng(0), np.arange(96)
+    grid, noise = dense.grid_of((4, 1), k >= 0), scenes.gaussian(random, 1, 1, 1, 4, 96)
+    for symbols, share in ((np.exp(0.2j * k), 0), (1j ** random.integers(4, size=96), 1)):
+        high = gross_outliers(torch.tensor(noise + 30 * symbols * (k < 30)), grid) > 1
+        assert float(high[..., :30].double().mean()) == pytest.approx(share, abs=0.1)
