@@ -117,7 +117,8 @@ class Wiener:
         root, own, gains = self._solved(ridge, self._rhs, rooted)
         wanted = gains.expand(-1, len(self._grid.layout.wanted), -1, -1)
         still = own.new_zeros(own.shape[0], self._atoms.rank)
-        return Posterior(gains, wanted, root, own, None, *_freedom(own, ridge, self._ports), still)
+        (freedom,) = _freedom(own, ridge, self._ports)
+        return Posterior(gains, wanted, root, own, None, freedom, still)
 
     def loosened(self, posterior: Posterior, variance: Tensor) -> Posterior:
         """`posterior` with the covariance of a wider prior, at the same error on the pilots."""
