@@ -20,8 +20,9 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 FORMAT_VERSION = 1
 
 REVISIONS = {"auto": 9, "steering": 9, "single": 7, "joint": 7, "predict": 7, "wiener": 7}
-"""Raise an estimator's number whenever its results change. Those that are not listed are at 1.
-All of these build on `auto`, and so do "track" and "alone"."""
+REVISIONS |= {"track": 2, "alone": 2}
+"""Raise an estimator's number whenever its results change. All of these build on `auto`, and those
+that are not listed are at 1."""
 
 Record = dict[str, Tensor]
 
