@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -13,7 +13,6 @@ from mtcpd_torch.auto.error import implied
 from mtcpd_torch.auto.fit import Fit, Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import WINDOW, Layout, Times
-from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import Rows, all_rows
@@ -44,7 +43,6 @@ class Contender:
     rows: Rows
     measurement: Measurement
     at: Times
-    prior: Prior | None = None
     nuisances: tuple[Nuisance, ...] = ()
     known: Rendered | None = None
 
@@ -52,7 +50,7 @@ class Contender:
     def rendered(self) -> Rendered:
         if self.known is None:
             windows = (Windows(WINDOW),) * (self.measurement.y.shape[1] > WINDOW)
-            self.known = Fit(self.measurement, self.nuisances + windows, self.prior).render(self.at)
+            self.known = Fit(self.measurement, self.nuisances + windows).render(self.at)
         return self.known
 
     @property
@@ -72,22 +70,19 @@ class Contender:
                 return None
         return measurement
 
-    def select(self, rows: Rows, **changes: Any) -> Contender:
-        """Some of the samples. The `changes` are already theirs."""
-        kept = {x: getattr(self, x) for x in ("measurement", "prior", "nuisances", "known")}
-        kept = rows.take({name: x for name, x in kept.items() if name not in changes})
-        return replace(self, rows=self.rows.among(rows), **kept, **changes)
+    def select(self, rows: Rows) -> Contender:
+        data, nuisances, known = rows.take((self.measurement, self.nuisances, self.known))
+        return Contender(self.rows.among(rows), data, self.at, nuisances, known)
 
-    def rival(
-        self, rows: Rows, *nuisances: Nuisance, depth: int | None = None, warm: bool = True
-    ) -> Contender:
-        """Some `rows` with further `nuisances`, inside the first `depth` of their own.
+    def rival(self, rows: Rows, *nuisances: Nuisance, depth: int | None = None) -> Contender:
+        """Some `rows` with further `nuisances`, inside the first `depth` of their own."""
+        data = self.measurement if self.known is None else self.measurement.after(self.known.prior)
+        data, own = rows.take((data, self.nuisances[:depth]))
+        return Contender(self.rows.among(rows), data, self.at, own + nuisances)
 
-        If `warm`, the search starts from the paths that are already found.
-        """
-        prior = self.prior if self.known is None else self.known.prior.strongest()
-        own, prior = rows.take((self.nuisances[:depth], prior if warm else None))
-        return self.select(rows, prior=prior, nuisances=own + nuisances, known=None)
+    def corrected(self, x: Rendered) -> Proposal:
+        """All these samples with another result."""
+        return Proposal(self.everyone, replace(self, known=x), CERTAIN)
 
     def mixing(self, rows: Rows, rival: Contender, believed: bool) -> Proposal:
         """A mixture in which one is taken at its word: the `rival` if it is `believed`."""

@@ -153,7 +153,7 @@ def whole(x: Filtered, observed: Observed, noise_var: Tensor) -> tuple[Tensor, T
     return channel, error, surplus
 
 
-def distance(x: Rendered, other: Rendered) -> Tensor:
+def distance(x: Rendered | Filtered, other: Rendered | Filtered) -> Tensor:
     """The squared one `[B, S, A, K]` per entry."""
     return power((x.channel - other.channel).detach()).mean((3, 4))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,10 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from mtcpd_torch.auto.checks import cross_check, local
-from mtcpd_torch.auto.checks.chains import with_held_out_chains
+from mtcpd_torch.auto.checks import chains, cross_check, local, unseen_times
 from mtcpd_torch.auto.checks.fallback import as_it_came
-from mtcpd_torch.auto.checks.in_time import with_held_out_snapshot
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.error import at_least
 from mtcpd_torch.auto.fit import Nuisance
@@ -28,7 +26,9 @@ from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 
-PROPOSERS = (
+Proposer = Callable[[Contender], Iterator[Proposal]]
+
+PROPOSERS: tuple[Proposer, ...] = (
     hops.pasted,
     offsets.aligned,
     subbands.parted,
@@ -60,20 +60,19 @@ def estimate(
 
     Each sample has its own layout. The search starts from the `prior`.
     """
-    whole, parts = Measurement(y, pilots, layouts[0], given, recipe), []
+    whole, parts = Measurement(y, pilots, layouts[0], given, recipe, prior), list[Contender]()
     masks = informative(y.detach(), whole.preview, pilots)
     blocks = unmeasured.blocks_of(y.detach(), whole.preview, masks, given)
     labels = [(m.any(1).tobytes(), *x) for m, *x in zip(masks, layouts, blocks, strict=True)]
     for (_, layout, cuts), rows in grouped(labels, y.device):
         own = whole.select(rows, masks=masks[rows.host], layout=replace(layout, at=None))
-        x = _tested(cuts, own.measured(), None if cuts else rows.take(prior), layout.wanted)
-        parts.append((rows, as_it_came(x, replace(own, masks=pilots[rows.host]), layout.wanted)))
-    return in_order(parts)
+        x = _tested(cuts, own.measured(), layout.wanted)
+        own = replace(own, masks=pilots[rows.host])
+        parts += _contested(Contender(rows, own, layout.wanted, known=x), as_it_came)
+    return in_order([(x.rows, x.rendered) for x in parts])
 
 
-def _tested(
-    cuts: tuple[Nuisance, ...], measurement: Measurement, prior: Prior | None, at: Times
-) -> Rendered:
+def _tested(cuts: tuple[Nuisance, ...], measurement: Measurement, at: Times) -> Rendered:
     """The `_best` of each part of the data, corrected by one that lacks a snapshot or some chains.
 
     No snapshot tells of those far beyond what the windows of pooled snapshots reach.
@@ -81,25 +80,28 @@ def _tested(
     if not cuts and measurement.y.shape[1] > WINDOW**2:
         cuts = (Windows(WINDOW**2),)
     if cuts:
-        parts = [partial(_tested, (), part, prior) for part in cuts[0].undo(measurement)]
+        parts = [partial(_tested, (), part) for part in cuts[0].undo(measurement)]
         return cuts[0].apply(parts, measurement, at)
-    best = partial(_best, measurement, prior=prior)
-    render = partial(with_held_out_chains, best, measurement, _best)
-    return with_held_out_snapshot(render, measurement, _best, at)
+    tests = (partial(chains.tested, _best), partial(unseen_times.tested, _best), unseen_times.faded)
+    wanted = unseen_times.with_anchors(measurement.layout.wanting(at))
+    return _best(measurement, wanted, *tests).first(len(at))
 
 
-def _best(measurement: Measurement, at: Times, prior: Prior | None = None) -> Rendered:
+def _best(measurement: Measurement, at: Times, *tests: Proposer) -> Rendered:
     """The plain fit, and then each proposed one where the data favours it."""
     recipe, everyone = measurement.recipe, all_rows(len(measurement.y), measurement.device)
     proposers = PROPOSERS if recipe.factors else (cross_check.thorough, local.interpolated)
-    contenders = [Contender(everyone, measurement, at, prior)]
-    for propose in () if recipe.fixed else proposers:
-        contenders = [new for x in contenders for new in _contested(x, list(propose(x)))]
+    contenders = [Contender(everyone, measurement, at)]
+    for propose in tests if recipe.fixed else (*proposers, *tests):
+        contenders = [new for x in contenders for new in _contested(x, propose)]
     return in_order([(x.rows, x.rendered) for x in contenders])
 
 
-def _contested(contender: Contender, proposals: list[Proposal]) -> Iterator[Contender]:
-    """The `contender` after the `proposals`, in parts whose samples have the same nuisances."""
+def _contested(contender: Contender, propose: Proposer) -> Iterator[Contender]:
+    """The `contender` after some proposals, in parts whose samples have the same nuisances."""
+    if not (proposals := list(propose(contender))):
+        yield contender
+        return
     kept = np.ones(len(contender.rows), bool)
     for rows, rival, cost, shown in proposals:
         if cost is None:
@@ -114,7 +116,5 @@ def _contested(contender: Contender, proposals: list[Proposal]) -> Iterator[Cont
         if won:
             kept[rows.among(won).host] = False
             yield rival.select(won)
-    if not proposals:
-        yield contender
-    elif kept.any():
+    if kept.any():
         yield contender.select(Rows(kept, contender.rows.device))

@@ -47,12 +47,11 @@ class Nuisance:
 class Fit:
     """The noise and the paths of a `measurement` without its `nuisances`, the outermost first.
 
-    They are found when they are first needed, from the `prior` on.
+    They are found when they are first needed.
     """
 
     measurement: Measurement
     nuisances: tuple[Nuisance, ...] = ()
-    prior: Prior | None = None
 
     @cached
     def _parts(self) -> list[Fit]:
@@ -60,7 +59,7 @@ class Fit:
         for part in first.undo(self.measurement):
             if parts and first.shares_noise and part.given.level is None:
                 part = replace(part, given=replace(part.given, level=parts[0].level))
-            parts.append(Fit(part, self.nuisances[1:], self.prior))
+            parts.append(Fit(part, self.nuisances[1:]))
         return parts
 
     @cached
@@ -70,7 +69,7 @@ class Fit:
         recipe, antennas = measurement.recipe, measurement.y.shape[3]
         first_stage = observe if measurement.given.combiner is None else observe_chains
         for rows, y, grid in measurement.on_grids(measurement.layout.in_steps()):
-            given, prior = rows.take((measurement.given, self.prior))
+            given, prior = rows.take((measurement.given, measurement.prior))
             for some, observed in first_stage(y, grid, given, recipe):
                 found = explain(observed, recipe, some.take(prior), antennas // grid.antennas or 1)
                 groups.append((rows.among(some), found))

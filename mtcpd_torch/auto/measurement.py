@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
+from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.numerics.rows import Rows, grouped, send
 from mtcpd_torch.numerics.small import cached
@@ -37,6 +39,7 @@ class Measurement:
     layout: Layout  # with no wanted times
     given: GivenNoise
     recipe: Recipe
+    prior: Prior | None = None  # where a search starts
 
     @property
     def device(self) -> torch.device:
@@ -81,12 +84,18 @@ class Measurement:
 
     def select(self, rows: Rows, **changes: Any) -> Measurement:
         """Some of the samples, with other `changes` that leave their preview as it is."""
-        y, given = rows.take((self.y, self.given))
+        y, given, prior = rows.take((self.y, self.given, self.prior))
         some = slice(None) if rows.whole else rows.host
         changes.setdefault("masks", self.masks[some])
-        other = replace(self, y=y, given=given, **changes)
+        other = replace(self, y=y, given=given, prior=prior, **changes)
         if "preview" in vars(self):
             vars(other)["preview"] = self.preview[some]
+        return other
+
+    def after(self, found: Prior) -> Measurement:
+        """For a later fit, which starts from the strongest paths that are already `found`."""
+        other = copy(self)
+        vars(other)["prior"] = found.strongest()
         return other
 
     def at_times(self, times: Iterable[float], **changes: Any) -> Measurement:
@@ -102,8 +111,8 @@ class Measurement:
         return self.at_times(times, y=y[:, index], masks=masks[:, index], given=given)
 
     def without(self, held: int) -> Measurement:
-        """Without one snapshot."""
-        return self.snapshots([t for t in range(self.y.shape[1]) if t != held])
+        """Without one snapshot, and without paths that may have been found with its help."""
+        return replace(self, prior=None).snapshots([t for t in range(self.y.shape[1]) if t != held])
 
     def measured(self) -> Measurement:
         """Without the snapshots that have no pilots. Those must be the same in every sample."""

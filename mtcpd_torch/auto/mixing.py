@@ -66,16 +66,30 @@ def wins(rival: Rendered, x: Rendered) -> Tensor:
 
 @bookkeeping
 def _blended(
-    _: Any, distances: Numbers, level: Numbers, weights: Any, first: Any, second: Any
+    xp: Any,
+    distances: Numbers,
+    apart: Numbers,
+    level: Numbers,
+    weights: Any,
+    first: Any,
+    second: Any,
 ) -> tuple[Numbers, ...]:
     entries, closest, band = weights
 
-    def risk(misfit: Numbers, variance: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
+    def overall(variance: Numbers) -> Numbers:
+        """The energy `[B]` of an error `[B, S, A, K]`, by a harmonic mean over the times."""
         variance = (variance.sum(1) * band[:, None]).sum(2)
-        claimed = entries / (closest / variance.clip(1e-30)).sum(1)  # a harmonic mean
-        return (misfit.sum((1, 2)) + claimed) / level + freedom
+        return entries / (closest / variance.clip(1e-30)).sum(1)
 
-    share = best_share(risk(*first), risk(*second), distances.sum((1, 2)) / level + 5e-7)
+    def risk(misfit: Numbers, variance: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
+        return (misfit.sum((1, 2)) + overall(variance)) / level + freedom
+
+    (_, one, *_), (_, two, *_) = first, second
+    distance = distances.sum((1, 2))
+    if apart is not None:  # as in `error.of_mixture`
+        filled = xp.minimum(overall(apart), overall(one) + overall(two))
+        distance = xp.maximum(distance, filled / 2)
+    share = best_share(risk(*first), risk(*second), distance / level + 5e-7)
     each = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
     misfit, *rest = ((1 - a) * x + a * z for a, x, z in zip(each, first, second, strict=True))
     return share, (misfit - each[0] * (1 - each[0]) * distances).clip(0), *rest
@@ -85,13 +99,14 @@ def blend(first: Filtered, second: Filtered, observation: Observation, level: Te
     """The best mixture of two estimates in the same noise, where `score` is Stein's risk.
 
     One of its two `freedom` is replaced by the variance, which also counts what a search overfits
-    and what is filled in.
+    and what is filled in. So their distance in the gaps counts too.
     """
     grid, names = observation.grid, ("misfit", "variance", "freedom", "profile", "shares")
     distances = observation.powers(second.fitted - first.fitted)
     figures = map(attrgetter(*names), (first, second))
     weights = (observation.entries, grid.closest_shares, grid.band_shares)
-    share, *rest = _blended(distances, level, weights, *figures)
+    apart = None if grid.complete else error.distance(first, second)
+    share, *rest = _blended(distances, apart, level, weights, *figures)
     weight = share.to(first.fitted.dtype)
     x = first._replace(
         channel=torch.lerp(first.channel, second.channel, per_sample(weight, 6)),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import RULES
@@ -38,6 +39,10 @@ class Prior(NamedTuple):
         """Without the paths that may only have made up for a wrong model."""
         strong = self.strength > RULES.depth * self.strength[:, :1]
         return self._replace(strength=self.strength * strong)
+
+    def without_directions(self) -> Prior:
+        """For a single antenna."""
+        return self._replace(places=pad(self.places[..., 2:3], (2, 0)))
 
     def terms(self, level: Tensor) -> Terms:
         """Where a search in noise of `level[B]` starts."""

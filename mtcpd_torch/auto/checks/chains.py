@@ -9,6 +9,7 @@ one size. It claims at least the error `(d + e) / 4`.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +18,10 @@ from torch import Tensor
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.causes import FEWEST_CHAINS
-from mtcpd_torch.auto.contender import Estimator
-from mtcpd_torch.auto.measurement import Measurement
+from mtcpd_torch.auto.contender import Contender, Estimator, Proposal
 from mtcpd_torch.auto.mixing import best_share
 from mtcpd_torch.auto.model.grid import per_sample
-from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.auto.observe.combiner import pseudo_inverse
-from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.precision import matmul
@@ -44,25 +42,21 @@ def _unseen(combiner: Tensor) -> Tensor:
     return identity - pseudo_inverse(combiner)[0] @ combiner
 
 
-def with_held_out_chains(
-    render: Render, measurement: Measurement, estimate: Estimator, at: Times
-) -> Rendered:
-    """What `render` gives, corrected by that test. `estimate` makes the second fit."""
-    x, y, given = render(at), measurement.y, measurement.given
-    combiner, times = given.combiner, measurement.layout.times
-    if (
-        combiner is None
-        or measurement.recipe.fixed
-        or not FEWEST_CHAINS <= y.shape[3] < combiner.shape[3]
-    ):
-        return x
+def tested(estimate: Estimator, contender: Contender) -> Iterator[Proposal]:
+    """`estimate` makes the second fit. It starts afresh, or it would share the wrong paths."""
+    measurement, at = contender.measurement, contender.at
+    y, given, times = measurement.y, measurement.given, measurement.layout.times
+    if (combiner := given.combiner) is None or measurement.recipe.fixed:
+        return
+    if not FEWEST_CHAINS <= y.shape[3] < combiner.shape[3]:
+        return
     (snapshots, _, count), antennas, chains = y.shape[1:4], combiner.shape[3], np.arange(y.shape[3])
     hidden = chains[min(_HELD_OUT, count) // 2 :: _HELD_OUT]
     held, kept = (send(i.copy(), y.device) for i in (hidden, np.setdiff1d(chains, hidden)))
     shape = None if given.shape is None else given.shape[:, kept][:, :, kept]
     given = replace(given, shape=shape, combiner=combiner[:, :, kept])
-    fewer = replace(measurement, y=y[:, :, :, kept], given=given)
-    other = estimate(fewer, at if at == times else times + at)
+    fewer = replace(measurement, y=y[:, :, :, kept], given=given, prior=None)
+    x, other = contender.rendered, estimate(fewer, at if at == times else times + at)
 
     # A held-out chain sees the error only with its part outside the others.
     rows, pilots = combiner[:, :, held], send(measurement.masks, y.device)[:, :, None, None]
@@ -82,10 +76,10 @@ def with_held_out_chains(
     channel = x.channel + per_sample(share, 6) * change
     bound = (distance + per_sample(least, 4)) / 4
     if (useless := test.most_confirmed < _USELESS).any():
-        nearest = np.array(measurement.layout.wanting(at).nearest) % combiner.shape[1]
+        nearest = np.array(contender.layout.nearest) % combiner.shape[1]
         unseen = matmul(_unseen(combiner).to(y.dtype)[:, None, nearest, None], channel)
         channel = channel - per_sample((1 - test.confirmed.real.clamp_min(0)) * useless, 6) * unseen
         seen = energy(y.detach() * pilots, 4) * len(held) / (entries * count)
         lost = seen * (1 - count / antennas) + x.noise_var
         bound = bound.maximum(per_sample(useless * lost, 4))
-    return error.at_least(replace(x, channel=channel), bound)
+    yield contender.corrected(error.at_least(replace(x, channel=channel), bound))

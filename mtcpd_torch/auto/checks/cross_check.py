@@ -22,7 +22,7 @@ from mtcpd_torch.auto.model.layout import GivenNoise, Times
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner
 from mtcpd_torch.numerics.chance import median
-from mtcpd_torch.numerics.rows import Rows, grouped, marked, send
+from mtcpd_torch.numerics.rows import Rows, grouped, map_tensors, marked, send
 
 _IMPOSSIBLE = 3.0
 """Two fits cannot lie this multiple of the sum of their errors apart."""
@@ -70,7 +70,9 @@ class EachAntenna(Nuisance):
         y = rearrange(measurement.y, "b t n m k -> (b m) t n 1 k")
         masks = measurement.masks.repeat(measurement.y.shape[3], 0)
         layout = replace(measurement.layout, panel=(1, 1), aperture=None)
-        yield Measurement(y, masks, layout, GivenNoise(), measurement.recipe)
+        prior = measurement.prior and measurement.prior.without_directions()
+        prior = map_tensors(lambda x: x.repeat_interleave(measurement.y.shape[3], 0), prior)
+        yield Measurement(y, masks, layout, GivenNoise(), measurement.recipe, prior)
 
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         each, batch = parts[0](at), len(measurement.y)
@@ -100,7 +102,7 @@ def each_antenna(contender: Contender) -> Iterator[Proposal]:
     # A narrow sub-band takes its noise level from the others on the same antenna.
     inside = [z for z in contender.nuisances[-1:] if z.shares_noise]
     depth, x = -1 if inside else None, rows.take(x)
-    rival = contender.rival(rows, EachAntenna(), *inside, depth=depth, warm=False)
+    rival = contender.rival(rows, EachAntenna(), *inside, depth=depth)
     alone, pilots = rival.rendered, send(rival.measurement.masks, rows.device).any(1)
     beyond = error.distance(x, alone) - _IMPOSSIBLE * (x.error + alone.error)
     h = rearrange(alone.channel.detach(), "b s a n m k -> b m (s a n k)")
@@ -132,5 +134,5 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
         shared = energy(excess, 2) > energy(excess.diagonal(dim1=1, dim2=2)) * _SHARED
         (rows,) = marked(shared & (_coherence(channel) < _SPREAD) & (_coherence(y) > _SOME))
         if rows:
-            rival = contender.rival(some.among(rows), OtherNoise(rows.take(level)), warm=False)
+            rival = contender.rival(some.among(rows), OtherNoise(rows.take(level)))
             yield contender.mixing(some.among(rows), rival, believed=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.causes import OVERFLOW, TOO_FEW
+from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.layout import Times
@@ -49,24 +51,24 @@ def _lines(x: Rendered, measurement: Measurement, at: Times) -> Rendered:
     return error.of_data(x, channel, noise, apart.minimum(2 * per_sample(powers, 4)) * ~seen)
 
 
-def as_it_came(x: Rendered, measurement: Measurement, at: Times) -> Rendered:
-    """`x` with the data itself for the samples that have a cause, or whose fit is not finite."""
+def as_it_came(contender: Contender) -> Iterator[Proposal]:
+    """The data itself for the samples that have a cause, or whose fit is not finite."""
+    x, data, at = contender.rendered, contender.measurement, contender.at
     total = x.error.sum((1, 2, 3))
-    if at != measurement.layout.times:  # at the snapshots, the error follows from the channel
+    if at != data.layout.times:  # at the snapshots, the error follows from the channel
         total = total + x.channel.detach().sum((1, 2, 3, 4, 5)).abs()
     cause = torch.where(total < math.inf, x.cause, OVERFLOW)
-    (failed,) = marked(cause)
-    if not failed:
-        return x
+    if not (failed := marked(cause)[0]):
+        return
     figures: dict[str, Any] = {name: getattr(x, name) for name in _REPORTED}
     figures = {name: torch.where(z.isfinite(), z, 0) for name, z in figures.items()}
-    x = replace(x, cause=cause, **figures)
-    if len(measurement.layout.shifts) > 1:  # the data is a sum of streams, and no estimate of any
-        return x
-    own = measurement.select(failed)
-    masks = own.masks & (own.y != 0).any(3).any(2).cpu().numpy()
-    own = replace(own, masks=np.where(masks.any((1, 2), keepdims=True), masks, own.masks))
-    for _, rows in grouped([mask.any(1).tobytes() for mask in own.masks], own.device):
-        some = failed.among(rows)
-        x = some.put(x, _lines(some.take(x), own.select(rows).measured(), at))
-    return x
+    masks = data.masks & (data.y != 0).any(3).any(2).cpu().numpy()
+    data = replace(data, masks=np.where(masks.any((1, 2), keepdims=True), masks, data.masks))
+    finite = replace(contender, measurement=data, known=replace(x, cause=cause, **figures))
+    for _, rows in grouped(
+        [mask.any(1).tobytes() for mask in data.masks[failed.host]], data.device
+    ):
+        some = finite.select(failed.among(rows))
+        if len(data.layout.shifts) == 1:  # a sum of streams is no estimate of any
+            some.known = _lines(some.rendered, some.measurement.measured(), at)
+        yield Proposal(failed.among(rows), some, CERTAIN)

@@ -173,7 +173,7 @@ def direct(contender: Contender) -> Iterator[Proposal]:
     """
     if not any(isinstance(x, Hops) for x in contender.nuisances):
         return
-    layout, rival = contender.layout, contender.rival(contender.everyone, depth=0, warm=False)
+    layout, rival = contender.layout, contender.rival(contender.everyone, depth=0)
     if (unseen := layout.distances >= NEAR * layout.step).any():
         doubted = ~_predicts(contender)[:, None, None] & send(unseen, contender.rows.device)
         powers = power(rival.rendered.channel.detach()).mean((3, 4))

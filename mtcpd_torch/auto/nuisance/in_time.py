@@ -74,7 +74,7 @@ def richest(contender: Contender) -> Iterator[Proposal]:
     labels = [tuple(np.flatnonzero(x).tolist()) for x in flags]
     for rich, rows in grouped(labels, measurement.device):
         if len(rich) < counts.shape[1]:
-            rival = contender.rival(rows, Richest(rich), depth=0, warm=False)
+            rival = contender.rival(rows, Richest(rich), depth=0)
             shown = error.implied(rows.take(contender.rendered), rival.rendered).error
             yield Proposal(rows, rival, shown=_TIE * shown)
 
@@ -84,8 +84,9 @@ class EachSnapshot(Nuisance):
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         y, masks = measurement.y, rearrange(measurement.masks, "b t k -> (b t) 1 k")
-        given = map_tensors(lambda x: x.repeat_interleave(y.shape[1], 0), measurement.given)
-        yield measurement.at_times([0], y=y.flatten(0, 1)[:, None], masks=masks, given=given)
+        known = {"given": measurement.given, "prior": measurement.prior}
+        known = map_tensors(lambda x: x.repeat_interleave(y.shape[1], 0), known)
+        yield measurement.at_times([0], y=y.flatten(0, 1)[:, None], masks=masks, **known)
 
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         each, batch = parts[0]((0.0,)), len(measurement.y)
@@ -114,7 +115,7 @@ def apart(contender: Contender) -> Iterator[Proposal]:
         sizes = power(torch.fft.fft2(rows.take(channel))).sum(2).sqrt()
         rows = rows.among(marked(_likeness(sizes) < _ALIKE)[0])
     if rows:
-        yield Proposal(rows, contender.rival(rows, EachSnapshot(), warm=False), cost=0)
+        yield Proposal(rows, contender.rival(rows, EachSnapshot()), cost=0)
 
 
 @dataclass(frozen=True)

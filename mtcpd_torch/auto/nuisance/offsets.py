@@ -86,4 +86,4 @@ def aligned(contender: Contender) -> Iterator[Proposal]:
     for cost, rows in grouped(np.where(certain, CERTAIN, parameters).tolist(), measurement.device):
         if cost:
             offsets = Offsets(ports, delays, phasors).select(rows)
-            yield Proposal(rows, contender.rival(rows, offsets, warm=False), cost)
+            yield Proposal(rows, contender.rival(rows, offsets), cost)

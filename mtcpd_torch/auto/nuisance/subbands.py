@@ -164,7 +164,7 @@ def _proposals(
         labels = list(zip(contender.measurement.patterns, found, strict=True))
         for (_, breaks), rows in grouped(labels, contender.measurement.device):
             if breaks:
-                rival = contender.rival(rows, Subbands(breaks), depth=depth, warm=False)
+                rival = contender.rival(rows, Subbands(breaks), depth=depth)
                 yield Proposal(rows, rival, cost)
 
 
@@ -217,6 +217,6 @@ def turned(contender: Contender) -> Iterator[Proposal]:
 def whole(contender: Contender) -> Iterator[Proposal]:
     """The band without any border after all."""
     if isinstance(_last(contender), Subbands | PhaseSteps):
-        rows, rival = contender.everyone, contender.rival(contender.everyone, depth=-1, warm=False)
+        rows, rival = contender.everyone, contender.rival(contender.everyone, depth=-1)
         given = any(hasattr(x, "breaks") for x in rival.nuisances)  # by the hops, and not chosen
         yield Proposal(rows, rival, 0 if given else -_BREAK_COST)

@@ -74,7 +74,7 @@ class Blocks(Nuisance):
                 given = replace(given, shape=shape)
             masks = np.frombuffer(block.pilots, bool).reshape(measurement.masks.shape[1:])
             masks = np.repeat(masks[None], len(y), 0)
-            yield replace(measurement, y=y, masks=masks, layout=layout, given=given).measured()
+            yield Measurement(y, masks, layout, given, measurement.recipe).measured()
 
     def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
         each, (ports, antennas) = [x(at) for x in parts], measurement.y.shape[2:4]

@@ -13,6 +13,7 @@ estimate that the snapshot confirms.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -22,10 +23,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from mtcpd_torch.auto import error
-from mtcpd_torch.auto.contender import Estimator
-from mtcpd_torch.auto.measurement import Measurement
+from mtcpd_torch.auto.contender import CERTAIN, Contender, Estimator, Proposal
 from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout, Times
-from mtcpd_torch.auto.rendered import Render, Rendered
+from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import energy, inner
 from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.rows import marked, send
@@ -68,7 +68,7 @@ def _restrained(x: Rendered, layout: Layout, first: int, second: int) -> Rendere
     return replace(x, channel=a + share.clamp_max(1)[..., None, None, None] * (x.channel - a))
 
 
-def _tested(x: Rendered, other: Rendered, layout: Layout, own: int) -> Rendered:
+def _confirmed(x: Rendered, other: Rendered, layout: Layout, own: int) -> Rendered:
     """`x`, corrected by how the `other` fit fares at its wanted time `own`, which that lacks."""
     # The estimate with that snapshot stands in for the data, as it has less noise.
     known, claim = x.channel[:, :, own], x.error[:, :, own].mean(2)
@@ -83,37 +83,56 @@ def _tested(x: Rendered, other: Rendered, layout: Layout, own: int) -> Rendered:
     return error.at_least(x, bound.minimum((_powers(known) + claim)[..., None, None]))
 
 
-def with_held_out_snapshot(
-    render: Render, measurement: Measurement, estimate: Estimator, at: Times
-) -> Rendered:
-    """What `render` gives, corrected at the times with no snapshot. `estimate` makes the test."""
-    layout, times = measurement.layout.wanting(at), measurement.layout.times
+def _anchors(layout: Layout) -> Times:
+    """The snapshot nearest to the wanted time that is hardest to reach, and one beside it."""
+    times = layout.times
     if layout.at is None or len(times) == 1 or layout.distances.max() < NEAR * layout.step:
-        return render(at)
-    # The snapshot that is held out is the nearest to the wanted time that is hardest to reach.
+        return ()
     hardest = int(layout.distances.argmax())
     held = layout.nearest[hardest]
-    if times[0] < at[hardest] < times[-1]:
+    if times[0] < layout.at[hardest] < times[-1]:
         held = min(max(held, 1), len(times) - 2)
-    anchors = (times[held], times[held - 1 if held else 1])
-    layout = layout.wanting((*at, *(t for t in anchors if t not in at)))
-    x, (own, beside) = render(layout.wanted), map(layout.wanted.index, anchors)
+    return times[held], times[held - 1 if held else 1]
 
-    duration = min(times[-1] - times[0], WINDOW * layout.step)
-    horizons = layout.distances / max(_HORIZON * layout.step, 2 * duration)
-    line = _line_error(x, layout, own, beside) * _on_device(horizons < 2, x)
+
+def with_anchors(layout: Layout) -> Times:
+    """The wanted times, and after them those that the checks below need."""
+    return (*layout.wanted, *(t for t in _anchors(layout) if t not in layout.wanted))
+
+
+def _horizons(layout: Layout) -> NDArray[Any]:
+    """How far `[A]` each wanted time lies from the data, in horizons."""
+    duration = min(layout.times[-1] - layout.times[0], WINDOW * layout.step)
+    return layout.distances / max(_HORIZON * layout.step, 2 * duration)
+
+
+def tested(estimate: Estimator, contender: Contender) -> Iterator[Proposal]:
+    """The first anchor is held out of a second `estimate`, unless there are only two snapshots."""
+    if not (anchors := _anchors(layout := contender.layout)):
+        return
+    x, (own, beside) = contender.rendered, map(layout.wanted.index, anchors)
+    line = _line_error(x, layout, own, beside) * _on_device(_horizons(layout) < 2, x)
     claimed = x.error.mean(3)
-    if len(times) == 2:
+    if len(layout.times) == 2:
         x = error.added(x, (line - claimed).clamp_min(0)[..., None])
-        x = _restrained(x, layout, own, beside) if layout.distances.max() > layout.step else x
-    elif not measurement.recipe.fixed:
-        (rows,) = marked((line > _WORTH_A_TEST * claimed).flatten(1).any(1) & (x.cause == 0))
-        if rows:
-            other = estimate(measurement.select(rows).without(held), anchors[:1])
-            x = rows.put(x, _tested(rows.take(x), other, layout, own))
-    if horizons.max() > 1:
-        kept = _on_device(np.exp(-((horizons - 1).clip(0, 9) ** 2)), x)[:, None]
-        shares = normalize(_powers(x.channel[:, :, own]), 1, eps=1e-30)  # of the streams
-        lost = (1 - kept.square()) * (shares * x.signal[:, :1] / x.signal[:, 1:])[..., None, None]
-        x = error.at_least(replace(x, channel=x.channel * kept[..., None, None]), lost)
-    return x.first(len(at))
+        far = layout.distances.max() > layout.step
+        yield contender.corrected(_restrained(x, layout, own, beside) if far else x)
+        return
+    (rows,) = marked((line > _WORTH_A_TEST * claimed).flatten(1).any(1) & (x.cause == 0))
+    if rows and not contender.measurement.recipe.fixed:
+        some = contender.select(rows)
+        other = estimate(some.measurement.without(layout.times.index(anchors[0])), anchors[:1])
+        some = replace(some, known=_confirmed(some.rendered, other, layout, own))
+        yield Proposal(rows, some, CERTAIN)
+
+
+def faded(contender: Contender) -> Iterator[Proposal]:
+    """Beyond the horizon, the estimate goes to zero, and its error to the channel's power."""
+    if not (anchors := _anchors(layout := contender.layout)) or _horizons(layout).max() <= 1:
+        return
+    x, own = contender.rendered, layout.wanted.index(anchors[0])
+    kept = _on_device(np.exp(-((_horizons(layout) - 1).clip(0, 9) ** 2)), x)[:, None]
+    shares = normalize(_powers(x.channel[:, :, own]), 1, eps=1e-30)  # of the streams
+    lost = (1 - kept.square()) * (shares * x.signal[:, :1] / x.signal[:, 1:])[..., None, None]
+    x = replace(x, channel=x.channel * kept[..., None, None])
+    yield contender.corrected(error.at_least(x, lost))
