@@ -37,11 +37,12 @@ def best_share(first: Numbers, second: Numbers, distance: Numbers) -> Numbers:
 def score(x: Filtered, observation: Observation, level: Tensor) -> Tensor:
     """Akaike's criterion `[B]`, the risk of an estimate as a negative log likelihood of new data.
 
-    With the residual r and the noise covariance C it is `r^H C^-1 r + log det C + 2 freedom`.
+    With the residual r and the noise covariance C it is `r^H C^-1 r + log det C + 2 f + f^2 / n`,
+    for f degrees of freedom on n entries. The last term is for the noise level of a dense fit.
     """
     grid, weights, level = observation.grid, observation.weights, level.double()
     total = torch.addcdiv(observation.entries * level.log(), x.misfit.sum((1, 2)), level)
-    total = total.add_(x.freedom, alpha=2)
+    total = total + x.freedom * (2 + x.freedom / observation.entries)
     if weights is None:
         return total
     present = weights > 0
@@ -54,13 +55,9 @@ def score(x: Filtered, observation: Observation, level: Tensor) -> Tensor:
 
 
 def wins(rival: Rendered, x: Rendered) -> Tensor:
-    """Whether `[B]` a fit of the same data with other nuisances has the lower `score`.
-
-    A failed fit has taken in the noise, which flatters its score by about 1 per entry.
-    """
-    own, other = (z.score + z.signal[:, 1] * (z.cause > 0) for z in (rival, x))
+    """Whether `[B]` a fit of the same data with other nuisances has the lower `score`."""
     wrong, other_wrong = rival.cause > TOO_FEW, x.cause > TOO_FEW  # the data contradicts them
-    better = torch.where(wrong == other_wrong, own <= other, other_wrong)
+    better = torch.where(wrong == other_wrong, rival.score <= x.score, other_wrong)
     return better & ((rival.cause == 0) | (x.cause > 0))
 
 
