@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -74,11 +74,19 @@ class Contender:
         data, nuisances, known = rows.take((self.measurement, self.nuisances, self.known))
         return Contender(self.rows.among(rows), data, self.at, nuisances, known)
 
-    def rival(self, rows: Rows, *nuisances: Nuisance, depth: int | None = None) -> Contender:
-        """Some `rows` with further `nuisances`, inside the first `depth` of their own."""
-        data = self.measurement if self.known is None else self.measurement.after(self.known.prior)
-        data, own = rows.take((data, self.nuisances[:depth]))
-        return Contender(self.rows.among(rows), data, self.at, own + nuisances)
+    def rival(
+        self, rows: Rows, *nuisances: Nuisance, depth: int | None = None, **changes: Any
+    ) -> Contender:
+        """Some `rows` with further `nuisances`, inside the first `depth` of their own.
+
+        The search starts from the paths already found. The `changes` are to their measurement.
+        """
+        if self.known is not None:
+            changes["prior"] = rows.take(self.known.prior).strongest()
+        own = rows.take(self.nuisances[:depth]) + nuisances
+        return Contender(
+            self.rows.among(rows), self.measurement.select(rows, **changes), self.at, own
+        )
 
     def corrected(self, x: Rendered) -> Proposal:
         """All these samples with another result."""

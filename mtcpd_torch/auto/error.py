@@ -24,7 +24,6 @@ from mtcpd_torch.numerics.algebra import full, power
 from mtcpd_torch.numerics.chance import masked_level
 from mtcpd_torch.numerics.interpolation import linear_fill
 from mtcpd_torch.numerics.noise_floor import taper
-from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 DENSE = 0.2
 """A fit is dense if it takes this share of the entries."""
@@ -55,15 +54,6 @@ def of_paths(x: Filtered, observation: Observation) -> Filtered:
         return x
     logarithm = torch.linalg.slogdet(observation.pooled).logabsdet / observation.grid.antennas
     return x._replace(variance=x.variance * per_sample((-logarithm).exp().clamp(1, _MOST_LOST), 4))
-
-
-@bookkeeping
-def _on_pilots(_: Any, level: Numbers, x: Filtered, entries: Numbers, chance: Numbers) -> Any:
-    """The first two terms of the equation, and the misfit `[B]` beyond that of the noise."""
-    surplus = (x.misfit.sum((1, 2)) / level - chance).clip(0)
-    missed = _UNDETECTED / (1 + (x.shares.sum(1) / (10 * _UNDETECTED * level)) ** 2)
-    error = x.variance * (1 + (x.freedom / entries).clip(0, 1) / 3).reshape(-1, 1, 1, 1)
-    return error + ((surplus + missed) * level / entries).reshape(-1, 1, 1, 1), surplus
 
 
 def _aliased(x: Filtered, observation: Observation, doubt: Tensor) -> Tensor:
@@ -139,7 +129,10 @@ def is_strained(x: Filtered, observed: Observed) -> Tensor:
 def whole(x: Filtered, observed: Observed, noise_var: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The channel, its error `[B, S, A, K]`, and the misfit `[B]` beyond that of the noise."""
     observation, grid = observed.observation, observed.observation.grid
-    error, surplus = _on_pilots(noise_var, x, observation.entries, observation.noise_energy(2))
+    surplus = (x.misfit.sum((1, 2)) / noise_var - observation.noise_energy(2)).clamp_min(0)
+    missed = _UNDETECTED / (1 + (x.shares.sum(1) / (10 * _UNDETECTED * noise_var)) ** 2)
+    error = x.variance * per_sample(1 + (x.freedom / observation.entries).clamp(0, 1) / 3, 4)
+    error = error + per_sample((surplus + missed) * noise_var / observation.entries, 4)
     if observed.doubt is not None:
         unseen = (~grid.mask.any(1) | (grid.streams > 1))[:, None, None]
         error = error + 2 * _aliased(x, observation, observed.doubt)[:, :, None, None] * unseen

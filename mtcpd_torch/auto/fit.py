@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +20,7 @@ from mtcpd_torch.auto.prior import Prior, arrivals
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.rows import Rows, in_order
-from mtcpd_torch.numerics.small import Numbers, bookkeeping, cached
+from mtcpd_torch.numerics.small import cached
 
 
 class Nuisance:
@@ -106,15 +105,6 @@ def _excess(noise: Noise, grid: Grid, level: Tensor, noise_var: Tensor) -> Tenso
     return covariance - torch.diag_embed(noise_var[:, None].expand(-1, covariance.shape[1]))
 
 
-@bookkeeping
-def _signal(
-    xp: Any, shares: Numbers, freedom: Numbers, level: Numbers, count: Numbers, rows: int
-) -> tuple[Numbers]:
-    """`Rendered.signal`. A Wiener filter lacks one noise variance of it per degree of freedom."""
-    signal = shares.sum(1) + freedom * level
-    return (xp.stack([signal, xp.broadcast_to(rows * count, signal.shape)], 1),)
-
-
 def _rendered(found: Explanations, at: Times | None, y: Tensor, given: Tensor | None) -> Rendered:
     """In the layout and precision of `y`. The caller may have `given` a noise level."""
     observation, level = found.observed.observation.wanting(at), found.noise_var
@@ -134,7 +124,9 @@ def _rendered(found: Explanations, at: Times | None, y: Tensor, given: Tensor | 
     chances = full((*energy.shape, 1), 1.0, real, y.device) if chances is None else chances
     prior = Prior(places, (energy / found.level[:, None]).to(real), chances.to(real))
     detected, timing = arrivals(prior, observation)
-    (signal,) = _signal(x.shares, x.freedom, level, observation.grid.count, observation.rows)
+    # A Wiener filter lacks one noise variance of the signal per degree of freedom.
+    signal = torch.addcmul(x.shares.sum(1), x.freedom, level)
+    signal = torch.stack([signal, (observation.rows * observation.grid.count).expand_as(signal)], 1)
     assert x.paths is not None
     return Rendered(
         channel=channel.to(y.dtype).reshape(*channel.shape[:3], y.shape[2], -1, y.shape[4]),

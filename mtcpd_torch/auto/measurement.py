@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,18 +83,12 @@ class Measurement:
 
     def select(self, rows: Rows, **changes: Any) -> Measurement:
         """Some of the samples, with other `changes` that leave their preview as it is."""
-        y, given, prior = rows.take((self.y, self.given, self.prior))
         some = slice(None) if rows.whole else rows.host
-        changes.setdefault("masks", self.masks[some])
-        other = replace(self, y=y, given=given, prior=prior, **changes)
+        own: dict[str, Any] = rows.take({"y": self.y, "given": self.given, "prior": self.prior})
+        own.update({"masks": self.masks[some]}, **changes)
+        other = replace(self, **own)
         if "preview" in vars(self):
             vars(other)["preview"] = self.preview[some]
-        return other
-
-    def after(self, found: Prior) -> Measurement:
-        """For a later fit, which starts from the strongest paths that are already `found`."""
-        other = copy(self)
-        vars(other)["prior"] = found.strongest()
         return other
 
     def at_times(self, times: Iterable[float], **changes: Any) -> Measurement:

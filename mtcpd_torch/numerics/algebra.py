@@ -56,11 +56,6 @@ def kron(slow: Tensor, fast: Tensor) -> Tensor:
     return (slow.unsqueeze(-1) * fast.unsqueeze(-2)).flatten(-2)
 
 
-def centred(size: int, device: torch.device) -> Tensor:
-    """The float64 positions `[size]` of a uniform line, counted from its middle."""
-    return torch.arange(size, dtype=torch.float64, device=device) - (size - 1) / 2
-
-
 @lru_cache(maxsize=256)
 def constant(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A number, or nested tuples of them, as a tensor that is sent to `device` once."""

@@ -35,9 +35,9 @@ def best_delay(cross: Array, period: int) -> tuple[Array, Array]:
     return delay, (cross * np.exp(1j * delay[..., None] * rates)).sum(-1)
 
 
-def centred(subcarriers: int) -> Array:
-    """The subcarriers, counted from the middle of the band."""
-    return np.arange(subcarriers) - (subcarriers - 1) / 2
+def centred(size: int) -> Array:
+    """The positions of evenly spaced subcarriers or antennas, counted from their middle."""
+    return np.arange(size) - (size - 1) / 2
 
 
 def ramps(delays: Array, subcarriers: int) -> Array:

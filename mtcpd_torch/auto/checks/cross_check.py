@@ -7,7 +7,7 @@ interference, and nulling it loses the channel.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from einops import rearrange
 from torch import Tensor
@@ -22,7 +22,7 @@ from mtcpd_torch.auto.model.layout import GivenNoise, Times
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner
 from mtcpd_torch.numerics.chance import median
-from mtcpd_torch.numerics.rows import Rows, grouped, map_tensors, marked, send
+from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
 
 _IMPOSSIBLE = 3.0
 """Two fits cannot lie this multiple of the sum of their errors apart."""
@@ -40,27 +40,11 @@ _SPREAD, _SOME = 0.85, 0.15
 """A long channel has less `_coherence` than the first, and interference less than the second."""
 
 
-@dataclass(frozen=True, eq=False)
-class OtherNoise(Nuisance):
-    """With noise that is known to be white at a `level[B]`, or without that, never taken as so."""
-
-    level: Tensor | None = None
-
-    def select(self, rows: Rows) -> OtherNoise:
-        return OtherNoise(rows.take(self.level))
-
-    def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        if self.level is None:
-            yield replace(measurement, recipe=replace(measurement.recipe, thorough=True))
-        else:
-            given = replace(measurement.given, level=self.level, complete=True)
-            yield replace(measurement, given=given)
-
-
 def thorough(contender: Contender) -> Iterator[Proposal]:
     """A weak fault at the edge of the band shows only once the paths are out of the way."""
     if rows := marked(contender.rendered.overlooked)[0]:
-        yield Proposal(rows, contender.rival(rows, OtherNoise()), CERTAIN)
+        recipe = replace(contender.measurement.recipe, thorough=True)
+        yield Proposal(rows, contender.rival(rows, recipe=recipe), CERTAIN)
 
 
 class EachAntenna(Nuisance):
@@ -130,9 +114,10 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
         if pattern.count > _FEW_PILOTS or not pattern.kind.regular or contender.nuisances:
             continue
         y, channel = (some.take(z.detach())[..., pattern.slots] for z in (measurement.y, x.channel))
-        level, excess = some.take((x.noise_var, x.excess))
+        excess = some.take(x.excess)
         shared = energy(excess, 2) > energy(excess.diagonal(dim1=1, dim2=2)) * _SHARED
         (rows,) = marked(shared & (_coherence(channel) < _SPREAD) & (_coherence(y) > _SOME))
         if rows:
-            rival = contender.rival(some.among(rows), OtherNoise(rows.take(level)))
-            yield contender.mixing(some.among(rows), rival, believed=True)
+            rows = some.among(rows)
+            white = rows.take(replace(measurement.given, level=x.noise_var, complete=True))
+            yield contender.mixing(rows, contender.rival(rows, given=white), believed=True)

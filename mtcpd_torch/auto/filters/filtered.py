@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.numerics.algebra import constant
 from mtcpd_torch.numerics.batching import is_tracked
 from mtcpd_torch.numerics.rows import Rows
-from mtcpd_torch.numerics.small import Numbers, bookkeeping
 from mtcpd_torch.result import Paths
 
 STRUCTURES = ("steering", "free", "diffuse")
@@ -67,15 +66,6 @@ def _error(
     return error.expand(shape) if growth is None else error + atoms.own_variance(growth)
 
 
-@bookkeeping
-def _profile(_: Any, own: Numbers, present: Numbers, energies: Numbers) -> tuple[Numbers]:
-    """That `[B, 1, M]` of the error, from the atoms' variances and `energies[J, M]`."""
-    by_kind = own.reshape(*own.shape[:2], -1, present.shape[1])
-    variances = (by_kind * present[:, None, None]).sum((1, 3))
-    profile = (variances[..., None] * energies).sum(1)[:, None] + 1e-30
-    return (profile / profile.mean(2)[..., None],)
-
-
 def shares_of(energy: Tensor, structure: str) -> Tensor:
     """`Filtered.shares` for an `energy[B]` that is all of one structure."""
     own = tuple(float(name == structure) for name in STRUCTURES)
@@ -107,13 +97,14 @@ def from_atoms(
         error = torch.stack([_error(atoms, posterior, observation, mask) for mask in masks], 1)
     same = grid.layout.at is None and grid.streams == 1
     fitted = grid.pick(channel[:, 0]) if same else atoms.synthesise(posterior.gains)
-    (profile,) = _profile(posterior.own, atoms.present, atoms.array_powers)
+    by_kind = posterior.own.unflatten(2, (atoms.kinds, -1)) * atoms.present[:, None, None]
+    profile = (by_kind.sum((1, 3))[..., None] * atoms.array_powers).sum(1, keepdim=True) + 1e-30
     return Filtered(
         channel=channel,
         fitted=fitted,
         misfit=observation.misfit(fitted),
         variance=error * (level / antennas).view(-1, 1, 1, 1),
-        profile=profile.expand(-1, ports, -1),
+        profile=(profile / profile.mean(2, keepdim=True)).expand(-1, ports, -1),
         freedom=posterior.freedom,
         shares=shares_of(observation.kept(fitted), structure),
         rank=torch.zeros_like(level, dtype=torch.int64),

@@ -22,7 +22,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import atoms_at
 from mtcpd_torch.auto.model.waves import tones
-from mtcpd_torch.numerics.algebra import energy, summed_power
+from mtcpd_torch.numerics.algebra import constant, energy, summed_power
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, by_size, in_groups, send
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -128,16 +128,6 @@ def _onsets(y: Tensor, observation: Observation) -> tuple[Tensor, Tensor]:
     return onsets, prior.to(grid.count)
 
 
-@bookkeeping
-def _filters(
-    xp: Any, energies: Numbers, entries: Numbers, multiples: Numbers, values: Numbers, rows: int
-) -> tuple[Numbers, ...]:
-    """The powers `[B, Q]` that are tried, and `[B, Q, L]` the two terms of the log evidence."""
-    powers = xp.maximum(energies / entries - 1, 1.5 / entries**0.5)[:, None] * multiples
-    signal = powers[:, :, None] * values.sum(1)[:, None]  # each eigenvalue has one spread
-    return powers, signal / (1 + signal), -rows * xp.log1p(signal)
-
-
 def _posterior(
     y: Tensor, observation: Observation, delays: Tensor, prior: Tensor, copies: tuple[int, ...]
 ) -> tuple[Tensor, Tensor]:
@@ -151,8 +141,10 @@ def _posterior(
     rows = y.flatten(1, 2)
     entries = observation.entries
     (vectors, values), count = _padded_bases(grid, copies), rows.shape[1]
-    multiples = send(np.array(_POWERS, np.float32), y.device)
-    powers, gains, costs = _filters(energy(rows, 2), entries, multiples, values, count)
+    powers = (energy(rows, 2) / entries - 1).maximum(1.5 * entries.rsqrt())[:, None]
+    powers = powers * constant(_POWERS, powers.dtype, y.device)
+    signal = powers[:, :, None] * values.sum(1)[:, None]  # each eigenvalue has one spread
+    gains, costs = signal / (1 + signal), -count * signal.log1p()
     if count > grid.size:
         rows = torch.linalg.qr(rows, mode="r").R
     turned = rows[:, :, None] * grid.pick(tones(-delays, grid))[:, None]

@@ -51,13 +51,6 @@ class Posterior(NamedTuple):
 
 
 @bookkeeping
-def _freedom(_: Any, own: Numbers, ridge: Numbers, ports: int) -> tuple[Numbers]:
-    """The degrees of freedom `[B]` that the gains take up, from their variances `own[B, G, n]`."""
-    shares = 1 - own * ridge  # of each gain, which the data determines
-    return (shares.clip(0).sum((1, 2)) * (ports / own.shape[1]),)
-
-
-@bookkeeping
 def _evidence(
     _: Any, variance: Numbers, own: Numbers, gains: Numbers, level: Numbers, ports: int
 ) -> tuple[Numbers, Numbers]:
@@ -101,6 +94,10 @@ class Wiener:
         """`kernels.posterior` under the prior precisions `ridge[B, 1 or G, n]`."""
         return kernels.posterior(self._gram, ridge, right, self._backend, rooted)
 
+    def _freedom(self, own: Tensor, ridge: Tensor) -> Tensor:
+        """The degrees of freedom `[B]` of gains with the variances `own[B, G, n]`."""
+        return (1 - own * ridge).clamp_min(0).sum((1, 2)) * (self._ports / own.shape[1])
+
     def evidence(self, variance: Tensor) -> tuple[Tensor, Tensor]:
         """`|gains|^2 / variance` and the degrees of freedom, per atom `[B, n]`.
 
@@ -117,14 +114,13 @@ class Wiener:
         root, own, gains = self._solved(ridge, self._rhs, rooted)
         wanted = gains.expand(-1, len(self._grid.layout.wanted), -1, -1)
         still = own.new_zeros(own.shape[0], self._atoms.rank)
-        (freedom,) = _freedom(own, ridge, self._ports)
-        return Posterior(gains, wanted, root, own, None, freedom, still)
+        return Posterior(gains, wanted, root, own, None, self._freedom(own, ridge), still)
 
     def loosened(self, posterior: Posterior, variance: Tensor) -> Posterior:
         """`posterior` with the covariance of a wider prior, at the same error on the pilots."""
         ridge = variance.reciprocal()[:, None]
         root, own, _ = self._solved(ridge, self._rhs.detach()[..., :0], True)
-        scale = posterior.freedom / _freedom(own, ridge, self._ports)[0].clamp_min(1e-9)
+        scale = posterior.freedom / self._freedom(own, ridge).clamp_min(1e-9)
         scale = scale * (1 if posterior.growth is None else _ADAPTED)
         return posterior._replace(root=root.mul_(scale.sqrt().view(-1, 1, 1, 1)), own=own)
 
@@ -193,7 +189,7 @@ class Wiener:
         stiffness = (1 / spread - precision).maximum(1 / variance[..., None])
         ridge = stiffness.mT.to(self._level)
         root, own, _ = self._solved(ridge, self._rhs.detach()[..., :0], rooted)
-        freedom, root = _freedom(own, ridge, self._ports)[0], root.mul_(_ADAPTED**0.5)
+        freedom, root = self._freedom(own, ridge), root.mul_(_ADAPTED**0.5)
 
         # The errors of overlapping atoms cancel in the channel, so each grows as if it were alone.
         explained = self.explained(roots, powers)

@@ -8,8 +8,10 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from mtcpd_torch.numerics.algebra import centred, kron, phasors, steering
+from mtcpd_torch.numerics.algebra import kron, phasors, steering
+from mtcpd_torch.numerics.delays import centred
 from mtcpd_torch.numerics.precision import matmul
+from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.numerics.small import cached, remembered
 
 _DENSE = {"cpu": 32, "cuda": 128}
@@ -32,7 +34,7 @@ class Panel:
         self.sizes, self._dtype = sizes, dtype
         self.spreads = tuple((size * size - 1) / 12 for size in sizes)
         self.derivatives = [axis for axis, size in enumerate(sizes) if size > 1]
-        x, y = (centred(size, device) for size in sizes)
+        x, y = (send(centred(size), device) for size in sizes)
         positions = torch.stack([kron(x, torch.ones_like(y)), kron(torch.ones_like(x), y)])
         self._rates = 2 * math.pi * positions
         slopes = [1j * p / s**0.5 for p, s in zip(positions, self.spreads, strict=True) if s]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from einops import rearrange
@@ -23,7 +23,6 @@ from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.linear import factorise, inverse, inverse_root
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import Rows, grouped
-from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _ABOVE_ROUNDING = 2.0
 """A floor under this multiple of the faintest noise may be the rounding of noise-free data."""
@@ -60,42 +59,21 @@ def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Obse
     return replace(observation, precision=inverse(blocks.mean(4)).to(grid.dtype))
 
 
-@bookkeeping
-def _least(_: Any, powers: Numbers, count: Numbers, share: float) -> tuple[Numbers, Numbers]:
-    """The least noise level `[B]`, and the energy of the data."""
-    energies = powers.sum((1, 2))
-    return (share * energies / count).clip(1e-24), energies
-
-
-@bookkeeping
-def _levels(
-    xp: Any, least: Numbers, level: Numbers, energies: Numbers, plateau: Numbers
-) -> tuple[Numbers, ...]:
-    """The `level`, `least` and `thermal` of an `Observation`, and whether it needs complex128."""
-    level = xp.maximum(level, least)
-    least, thermal = xp.where(plateau, level, least), xp.full_like(least, math.inf)
-    return level, least, thermal, energies > SINGLE_PRECISION * level
-
-
-@bookkeeping
 def _levels_beside(
-    xp: Any, least: Numbers, found: Numbers, energies: Numbers, plateau: Numbers, told: Any
-) -> tuple[Numbers, ...]:
-    """As `_levels`, where the caller has `given` a level. Also whether that seems too low.
+    given: Tensor, least: Tensor, found: Tensor, white: Tensor, shown: Tensor, count: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The `level`, `least` and `thermal` of an `Observation`, and whether `given` seems too low.
 
-    The level `found` replaces it if their ratio lies outside the range `chance[b, 2]`. To replace a
-    higher one, it must come from a floor that is plainly `shown`.
+    The level `found` on `count` entries replaces it if chance does not explain their ratio. To
+    replace a higher one, it must come from a floor that is plainly `shown`.
     """
-    given, white, shown, chance = told
     shown = shown & (found > _ABOVE_ROUNDING * least)
-    higher = found > chance[:, 1] * given
-    lower = shown & (found < chance[:, 0] * given)
-    level = xp.maximum(xp.where(higher | lower, found, given), least)
-    least = xp.where(lower, least, xp.maximum(given, least))
+    higher = found > noise_quantile(count / 3, 0.999) * given
+    lower = shown & (found < noise_quantile(count / 3, 0.001) * given)
+    level = torch.where(higher | lower, found, given).maximum(least).to(least)
+    least = torch.where(lower, least, given.maximum(least)).to(least)
     # A white excess may be channel. Beside a fault, it is part of the fault.
-    thermal = xp.where(white & ~plateau & ~lower, least, math.inf)
-    precise = energies > SINGLE_PRECISION * level
-    return level, xp.where(plateau, level, least), thermal, precise, shown & higher
+    return level, least, torch.where(white & ~lower, least, math.inf), shown & higher
 
 
 def observe(
@@ -109,20 +87,22 @@ def observe(
     if given.shape is not None:
         data = matmul(inverse_root(given.shape).to(y.dtype)[:, None, None], data)
     powers = pilot_powers(data)
-    lowest, energies = _least(powers, grid.count, FAINTEST / rows)
+    energies = powers.sum((1, 2))
+    lowest = (FAINTEST / rows * energies / grid.count).clamp_min(1e-24)
     lowest = lowest.maximum(given.level) if given.complete and given.level is not None else lowest
     found, noise, evidence = estimate_noise(data, powers, grid, lowest, not given.complete, recipe)
-    figures, underrated = (lowest, found, energies, evidence.plateau), None
     if given.level is None:
-        *levels, precise = _levels(*figures)
+        level, least, underrated = found.maximum(lowest).to(lowest), lowest, None
+        thermal = full((len(y),), math.inf, lowest.dtype, y.device)
     else:
-        if grid.kind.few and grid.streams > 1:  # they fill the beams, and show no floor
-            figures = (lowest, given.level.to(found), *figures[2:])
+        # Several streams on few pilots fill the beams, and show no floor.
+        seen = given.level.to(found) if grid.kind.few and grid.streams > 1 else found
         white, shown = (True, evidence.quick) if noise is None else (noise.white, ~noise.crowded)
         shown = shown & ~evidence.floorless & ~evidence.plateau & (not given.complete)
-        chance = torch.stack([noise_quantile(rows * grid.count / 3, q) for q in (0.001, 0.999)], 1)
-        *levels, precise, underrated = _levels_beside(*figures, (given.level, white, shown, chance))
-
+        figures = (lowest, seen, white & ~evidence.plateau, shown, rows * grid.count)
+        level, least, thermal, underrated = _levels_beside(given.level, *figures)
+    levels = (level, torch.where(evidence.plateau, level, least), thermal)
+    precise = energies > SINGLE_PRECISION * level
     if given.shape is not None:
         root = factorise(given.shape)[:, None]
         noise = noise or white_noise(found, y)
