@@ -36,8 +36,8 @@ _SHARED = 2.0
 _FEW_PILOTS = 64
 """With more, even a long channel leaves some delays empty."""
 
-_SPREAD, _SOME = 0.85, 0.15
-"""A long channel has less `_coherence` than the first, and interference less than the second."""
+_SPREAD, _KEPT = 0.85, 0.05
+"""A long channel has less `_coherence` than the first, and the fit keeps the second of the data."""
 
 
 def thorough(contender: Contender) -> Iterator[Proposal]:
@@ -116,7 +116,8 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
         y, channel = (some.take(z.detach())[..., pattern.slots] for z in (measurement.y, x.channel))
         excess = some.take(x.excess)
         shared = energy(excess, 2) > energy(excess.diagonal(dim1=1, dim2=2)) * _SHARED
-        (rows,) = marked(shared & (_coherence(channel) < _SPREAD) & (_coherence(y) > _SOME))
+        kept = energy(channel.flatten(1)) > _KEPT * energy(y.flatten(1))
+        (rows,) = marked(shared & kept & (_coherence(channel) < _SPREAD))
         if rows:
             rows = some.among(rows)
             white = rows.take(replace(measurement.given, level=x.noise_var, complete=True))
