@@ -62,19 +62,26 @@ def _cycles(hops: NDArray[np.int64]) -> NDArray[np.int64] | None:
     return cycles if (starts[1:] > cycles.max(1)[:-1]).all() else None
 
 
-def _jumps(channel: Tensor, breaks: Breaks) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean squared jump `[B]` of `channel[B, 1, A, N, M, K]` at the `breaks`, over its power.
+def _jumps(x: Rendered, breaks: Breaks) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean squared jump `[B]` of the channel at the `breaks`, over its power.
 
-    Also the same without the jump of its phase, and that as a unit phasor `[B, A, breaks]`.
+    Also the same without the jump of its phase, and that as a unit phasor `[B, A, breaks]`. The
+    errors on both sides may account for nine tenths of it.
     """
-    index = send(np.add.outer(breaks, np.arange(-2, 2)), channel.device)
-    around = channel.detach()[:, 0].flatten(2, 3)[..., index].movedim(2, -1)  # [B, A, _, 4, rows]
+    channel, index = (
+        x.channel.detach(),
+        send(np.add.outer(breaks, np.arange(-2, 2)), x.error.device),
+    )
+    around = channel[:, 0].flatten(2, 3)[..., index].movedim(2, -1)  # [B, A, _, 4, rows]
     turn = (around[..., 1::2, :] * around[..., ::2, :].conj()).sum((1, 2, 3, 4), True).sgn()
     a, b, c, d = (around[..., i, :] * turn[..., 0].conj() ** i for i in range(4))
     left, right = (3 * b - a) / 2, (3 * c - d) / 2
     products = inner(left, right)
     total = (energy(left, 3) + energy(right, 3)).clamp_min(1e-30) / 2
-    whole, rest = (2 - 2 * x.sum((1, 2)) / total for x in (products.real, products.abs()))
+    errors = 2 * x.error[..., index[:, 1:3]].flatten(1).mean(1)
+    errors = errors / power(channel).flatten(1).mean(1).clamp_min(1e-30)
+    jumps = (2 - 2 * z.sum((1, 2)) / total for z in (products.real, products.abs()))
+    whole, rest = ((z - errors).maximum(z / 10) for z in jumps)
     return whole, rest, products.sgn()
 
 
@@ -118,7 +125,7 @@ class Hops(Nuisance):
         moved = np.interp(wanted, edges, np.repeat(middles, 2)) + beyond
         both = parts[0]((*moved.tolist(), *middles[-2:]))
         x = both.first(len(at))
-        whole, rest, steps = _jumps(x.channel, self.breaks)
+        whole, rest, steps = _jumps(x, self.breaks)
 
         # A subcarrier is measured at the times of its hop. At others, the jumps limit it.
         hop = send(np.searchsorted(self.breaks, np.arange(y.shape[-1]), "right"), y.device)
