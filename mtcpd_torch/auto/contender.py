@@ -79,9 +79,11 @@ class Contender:
     ) -> Contender:
         """Some `rows` with further `nuisances`, inside the first `depth` of their own.
 
-        The search starts from the paths already found. The `changes` are to their measurement.
+        The search starts from the paths already found, unless their delays come from `narrow`
+        parts that it drops. The `changes` are to the measurement.
         """
-        if self.known is not None:
+        dropped = () if depth is None else self.nuisances[depth:]
+        if self.known is not None and not any(x.narrow for x in dropped):
             changes["prior"] = rows.take(self.known.prior).strongest()
         own = rows.take(self.nuisances[:depth]) + nuisances
         return Contender(

@@ -26,8 +26,8 @@ from mtcpd_torch.numerics.small import cached
 class Nuisance:
     """A change of the data that makes it plain, and the change of the fit that undoes it."""
 
-    shares_noise = False
-    """Whether the first part shows the noise level for the others."""
+    narrow = False
+    """Whether its parts have few subcarriers. They then share the noise level of the first."""
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         """The data without it, in one or more parts."""
@@ -56,7 +56,7 @@ class Fit:
     def _parts(self) -> list[Fit]:
         first, parts = self.nuisances[0], list[Fit]()
         for part in first.undo(self.measurement):
-            if parts and first.shares_noise and part.given.level is None:
+            if parts and first.narrow and part.given.level is None:
                 part = replace(part, given=replace(part.given, level=parts[0].level))
             parts.append(Fit(part, self.nuisances[1:]))
         return parts

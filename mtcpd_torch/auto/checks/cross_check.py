@@ -84,7 +84,7 @@ def each_antenna(contender: Contender) -> Iterator[Proposal]:
     if not x.excess.shape[1] or not (rows := marked(suspect)[0]):
         return
     # A narrow sub-band takes its noise level from the others on the same antenna.
-    inside = [z for z in contender.nuisances[-1:] if z.shares_noise]
+    inside = [z for z in contender.nuisances[-1:] if z.narrow]
     depth, x = -1 if inside else None, rows.take(x)
     rival = contender.rival(rows, EachAntenna(), *inside, depth=depth)
     alone, pilots = rival.rendered, send(rival.measurement.masks, rows.device).any(1)

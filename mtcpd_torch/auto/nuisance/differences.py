@@ -30,7 +30,8 @@ _DROP = 2.5
 """The powers of the two sides must differ by this factor."""
 
 _NOISE = 0.5
-"""Neighbouring pilots on the empty side must correlate less than this."""
+"""Neighbouring pilots on the empty side must correlate less than this. Those on the other side
+need half of it, or that is jammed."""
 
 
 class _Differences(NamedTuple):
@@ -96,8 +97,10 @@ def _beside_empty(x: _Differences) -> NDArray[np.bool_]:
     explained = rise**2 * before * after / size
     least = np.maximum(explained.max(1), _TWO_LEVELS * (logs**2).sum(1))[:, None]
     sums = x.likeness.cumsum(1)
-    likeness = np.where(rise > 0, sums / before, (sums[:, -1:] - sums) / after)
-    return (explained >= least) & (abs(rise) > math.log(_DROP)) & (likeness < _NOISE)
+    sides = np.stack([sums / before, (sums[:, -1:] - sums) / after])
+    weak, strong = np.where(rise > 0, sides, sides[::-1])
+    plain = (explained >= least) & (abs(rise) > math.log(_DROP))
+    return plain & (weak < _NOISE) & (strong > _NOISE / 2)
 
 
 def steep_borders(x: NDArray[Any], pattern: Pattern, lone: bool) -> list[Breaks]:

@@ -102,7 +102,7 @@ class Subbands(Nuisance):
     """For samples that share their pilots. The widest group of sub-bands shows the noise."""
 
     breaks: Breaks
-    shares_noise = True
+    narrow = True
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         for bands in _alike(measurement, self.breaks):
