@@ -132,3 +132,12 @@ def test_no_two_classes_share_a_name():
     sources = [path.read_text(encoding="utf-8") for path in (ROOT / "mtcpd_torch").rglob("*.py")]
     names = [name for source in sources for name in re.findall(r"^class (\w+)", source, re.M)]
     assert not {name for name in names if names.count(name) > 1}
+
+
+def test_proposers_only_name_rows_and_leave_it_to_the_top_loop_to_join_them():
+    paths = [
+        p for name in ("nuisance", "checks") for p in ROOT.glob(f"mtcpd_torch/auto/{name}/*.py")
+    ]
+    joining = [p.name for p in paths if re.search(r"in_order\(|\.put\(", p.read_text("utf-8"))]
+    assert paths
+    assert not joining

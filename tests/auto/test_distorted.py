@@ -170,3 +170,10 @@ def test_a_strong_interferer_does_not_pass_for_uneven_noise_on_as_many_antennas_
     jammer = 3 * gaussian(random, 64, 1, 1) * gaussian(random, 64)
     e = mt.estimate(1 + 0.3 * gaussian(random, 64, 1, 64) + jammer, (8, 8))
     assert error(e.channel, 1) < -35
+
+
+def test_interference_over_a_faint_channel_on_few_pilots_is_no_long_channel():
+    random = np.random.default_rng(0)
+    s = Scene(random, scenes.waves(random, 32, (4, 4), 1, np.arange(18)), (4, 4), -10)
+    scenes.interference(s)
+    assert s.errors(mt.estimate(s.y, s.array).channel).max() < s.deviation**2

@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from scenes import db, gaussian
+from scenes import db, gaussian, waves
 from sequences import moving
 
+import mtcpd_torch as mt
+from mtcpd_torch.auto import estimate as method
 from mtcpd_torch.auto import explanations
+from mtcpd_torch.auto import fit as fit_module
+from mtcpd_torch.auto.contender import Proposal
 from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
@@ -25,6 +29,12 @@ def measured():
     return Measurement(torch.tensor(y), masks, layout, GivenNoise(), Recipe()), h
 
 
+def again(contender):
+    """A proposer of the same fit once more."""
+    assert contender.rendered.prior.strength.any()
+    yield Proposal(contender.everyone, contender.rival(contender.everyone), 0)
+
+
 def test_further_times_need_no_further_search(monkeypatch):
     measurement, h = measured()
     fit = Fit(measurement)
@@ -41,3 +51,15 @@ def test_a_window_longer_than_the_sequence_is_the_whole_of_it():
     times = measurement.layout.times
     windowed = Fit(measurement, (Windows(16),)).render(times)
     torch.testing.assert_close(windowed.channel, Fit(measurement).render(times).channel)
+
+
+def test_a_rival_starts_from_the_paths_found_and_a_held_out_test_does_not(monkeypatch):
+    starts, explain = [], fit_module.explain
+    monkeypatch.setattr(fit_module, "explain", lambda *x: starts.append(x[2]) or explain(*x))
+    monkeypatch.setattr(method, "PROPOSERS", (again,))
+    random = np.random.default_rng(0)
+    combiner, h = gaussian(random, 6, 8), waves(random, 1, (4, 2), 1, K)[0]
+    y = np.einsum("lm,mnk->lnk", combiner, h) + 0.1 * gaussian(random, 6, 1, len(K))
+    mt.estimate(y, (4, 2), combiner=combiner)
+    # The plain fit and its rival, on all chains and then without the held-out ones.
+    assert [start is not None for start in starts] == [False, True, False, True]

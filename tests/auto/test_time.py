@@ -257,3 +257,13 @@ def test_a_jammed_part_of_the_band_is_not_taken_for_jitter(seed):
     y = h + 0.1 * scenes.gaussian(random, *h.shape) + 5 * jammer
     blind, told = (mt.estimate(y, (4, 4), pilots=k >= first, times=range(8)) for first in (0, 12))
     assert nmse_db(blind.channel, h) < min(nmse_db(told.channel, h) + 3, -20)
+
+
+def test_noise_at_the_borders_of_still_hops_is_no_jump():
+    random, k = np.random.default_rng(0), np.arange(96)
+    h = scenes.uma(random, 8, (4, 2), 1, k, longest=0.1)
+    y = h + 0.5 * scenes.gaussian(random, *h.shape)
+    pilots = k // 24 == np.arange(4)[:, None]
+    hopped = y[:, None] * np.exp(1j * np.arange(4) ** 2)[:, None, None, None]
+    e = mt.estimate(hopped, (4, 2), pilots=pilots[None], times=range(4), at=[0])
+    assert db(e.error_var.mean()) < error(e.channel[:, 0], h) + 3

@@ -155,3 +155,10 @@ def test_a_weak_channel_in_a_third_of_a_random_mask_is_not_lost():
     s = scene([1, 0], (48,), np.random.default_rng(2).random(len(K)) < 0.4, 6, 16)
     e = mt.estimate(s.y, s.array, pilots=s.pilots)
     assert np.median(s.errors(e.channel) / s.errors(s.interpolated())) < 0.16
+
+
+def test_the_edge_of_a_jammed_band_on_random_pilots_is_no_border():
+    random = np.random.default_rng(0)
+    s = Scene(random, scenes.waves(random, 16, (4, 2), 1, K), (4, 2), -10, random.random(144) < 0.4)
+    s.noise[..., :48] *= 5
+    assert sum(map(bool, found(s))) <= 1
