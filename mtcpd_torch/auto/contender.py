@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mtcpd_torch.auto.error import implied
-from mtcpd_torch.auto.fit import Fit, Nuisance
+from mtcpd_torch.auto.fit import Fit, Nuisance, Search
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import WINDOW, Layout, Times
 from mtcpd_torch.auto.rendered import Rendered
@@ -40,6 +40,7 @@ class Proposal(NamedTuple):
 class Contender:
     """The `rows` of a batch, with the times `at` wanted. They are fitted when that is needed."""
 
+    search: Search
     rows: Rows
     measurement: Measurement
     at: Times
@@ -50,7 +51,8 @@ class Contender:
     def rendered(self) -> Rendered:
         if self.known is None:
             windows = (Windows(WINDOW),) * (self.measurement.y.shape[1] > WINDOW)
-            self.known = Fit(self.measurement, self.nuisances + windows).render(self.at)
+            fit = Fit(self.search, self.measurement, self.nuisances + windows)
+            self.known = fit.render(self.at)
         return self.known
 
     @property
@@ -72,7 +74,7 @@ class Contender:
 
     def select(self, rows: Rows) -> Contender:
         data, nuisances, known = rows.take((self.measurement, self.nuisances, self.known))
-        return Contender(self.rows.among(rows), data, self.at, nuisances, known)
+        return Contender(self.search, self.rows.among(rows), data, self.at, nuisances, known)
 
     def rival(
         self, rows: Rows, *nuisances: Nuisance, depth: int | None = None, **changes: Any
@@ -85,14 +87,13 @@ class Contender:
         dropped = () if depth is None else self.nuisances[depth:]
         if self.known is not None and not any(x.narrow for x in dropped):
             changes["prior"] = rows.take(self.known.prior).strongest()
-        own = rows.take(self.nuisances[:depth]) + nuisances
-        return Contender(
-            self.rows.among(rows), self.measurement.select(rows, **changes), self.at, own
-        )
+        own, data = rows.take(self.nuisances[:depth]), self.measurement.select(rows, **changes)
+        return Contender(self.search, self.rows.among(rows), data, self.at, own + nuisances)
 
-    def corrected(self, x: Rendered) -> Proposal:
-        """All these samples with another result."""
-        return Proposal(self.everyone, replace(self, known=x), CERTAIN)
+    def corrected(self, x: Rendered, rows: Rows | None = None) -> Proposal:
+        """Another result for some `rows`, or for all."""
+        rows = self.everyone if rows is None else rows
+        return Proposal(rows, replace(replace(self, known=None).select(rows), known=x), CERTAIN)
 
     def mixing(self, rows: Rows, rival: Contender, believed: bool) -> Proposal:
         """A mixture in which one is taken at its word: the `rival` if it is `believed`."""

@@ -14,11 +14,13 @@ from mtcpd_torch.auto.checks import chains, cross_check, local, unseen_times
 from mtcpd_torch.auto.checks.fallback import as_it_came
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.error import at_least
+from mtcpd_torch.auto.explanations import Explanations, free_vectors, gain_errors, plane_waves
 from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import mixed, wins
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout, Times
 from mtcpd_torch.auto.nuisance import hops, in_time, offsets, subbands, unmeasured
+from mtcpd_torch.auto.observe.observe import forms, observe, with_noise
 from mtcpd_torch.auto.observe.usable import informative
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
@@ -27,6 +29,8 @@ from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 
 Proposer = Callable[[Contender], Iterator[Proposal]]
+
+EXPLAINERS = (gain_errors, free_vectors)
 
 PROPOSERS: tuple[Proposer, ...] = (
     hops.pasted,
@@ -68,7 +72,7 @@ def estimate(
         own = whole.select(rows, masks=masks[rows.host], layout=replace(layout, at=None))
         x = _tested(cuts, own.measured(), layout.wanted)
         own = replace(own, masks=pilots[rows.host])
-        parts += _contested(Contender(rows, own, layout.wanted, known=x), as_it_came)
+        parts += _contested(Contender(search, rows, own, layout.wanted, known=x), as_it_came)
     return in_order([(x.rows, x.rendered) for x in parts])
 
 
@@ -91,10 +95,27 @@ def _best(measurement: Measurement, at: Times, *tests: Proposer) -> Rendered:
     """The plain fit, and then each proposed one where the data favours it."""
     recipe, everyone = measurement.recipe, all_rows(len(measurement.y), measurement.device)
     proposers = PROPOSERS if recipe.factors else (cross_check.thorough, local.interpolated)
-    contenders = [Contender(everyone, measurement, at)]
+    contenders = [Contender(search, everyone, measurement, at)]
     for propose in tests if recipe.fixed else (*proposers, *tests):
         contenders = [new for x in contenders for new in _contested(x, propose)]
     return in_order([(x.rows, x.rendered) for x in contenders])
+
+
+def search(measurement: Measurement) -> Iterator[tuple[Rows, Explanations]]:
+    """One fit. Samples go through it together if their pilots and their noise are of one kind."""
+    recipe, device = measurement.recipe, measurement.device
+    for _, rows in grouped(measurement.kinds(), device):
+        own = rows.take(measurement)
+        noisy = with_noise(*own.on_grid(), own.given, recipe)
+        for form, some in grouped(forms(noisy), device):
+            x = plane_waves(observe(some.take(noisy), form, recipe), some.take(own.prior), recipe)
+            for propose in EXPLAINERS:
+                for doubted, further in propose(x):
+                    new, doubts, standings = further(*doubted.take((x.waves, x.doubts)))
+                    x.doubts = doubted.put(x.doubts, doubts)
+                    for standing, kept in grouped(standings, device):
+                        x.further.append((standing, doubted.among(kept), kept.take(new)))
+            yield rows.among(some), x
 
 
 def _contested(contender: Contender, propose: Proposer) -> Iterator[Contender]:

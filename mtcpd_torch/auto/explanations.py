@@ -7,11 +7,12 @@ errors, delays with no direction, and the data itself.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,7 @@ from mtcpd_torch.auto.search import antenna_gains
 from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.auto.search.rounds import Found
 from mtcpd_torch.auto.search.thresholds import base_thresholds
-from mtcpd_torch.numerics.algebra import phasors
+from mtcpd_torch.numerics.algebra import full, phasors
 from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -60,43 +61,105 @@ _PROMISING = 0.5
 """The array is set aside too if the paths' error exceeds this share of that of a delay filter."""
 
 
-Explanation = tuple[Rows, Callable[..., Filtered]]
-"""For some samples, an estimate from their observation, its level and the best one so far."""
+class Doubts(NamedTuple):
+    """What the explanations so far leave open."""
+
+    level: Tensor  # [B]: the lowest noise level that any of them shows
+    wasteful: Tensor  # [B], bool: see `_doubts`
+    directed: Tensor
 
 
-class Explanations(NamedTuple):
+class PlaneWaves(NamedTuple):
+    """Plane waves, on antennas that may have `gains[B, polarisations, M]` of their own."""
+
+    found: Found
+    gains: Tensor | None = None
+
+    def filtered(self, own: Observation, level: Tensor, recipe: Recipe) -> Filtered:
+        x = _terms(self.found, recipe, "steering", own, level)
+        return x if self.gains is None else spatial.times_gains(x, self.gains).against(own)
+
+    def blended(self, x: Filtered, own: Observation, level: Tensor, recipe: Recipe) -> Filtered:
+        return blend(x, self.filtered(own, level, recipe), own, level)
+
+
+class Delays(NamedTuple):
+    """Delays with a `free` vector over the array: those `found`, a `smooth` profile, or both."""
+
+    free: spatial.Free
+    found: Found | None
+    smooth: bool
+
+    def blended(self, best: Filtered, own: Observation, level: Tensor, recipe: Recipe) -> Filtered:
+        """They are shrunk over the antennas.
+
+        Streams that share their pilots are first separated with one profile for all, and then get
+        one each. Those fit better, but also take in what leaks, so both estimates count.
+        """
+        free, x = self.free, None
+        flat = free.observation.wanting(own.grid.layout.at)
+        if self.smooth and own.grid.streams > 1:
+            x = filter_smooth(flat, level)
+            x = blend(
+                filter_smooth(flat, level, free.each_stream(free.restored(x), own)), x, flat, level
+            )
+        elif self.smooth:
+            x = filter_smooth(
+                flat, level, None if own.weights is None else free.each_stream(best, own)
+            )
+        if self.found is not None:
+            terms = _terms(
+                self.found, replace(recipe, prior=False, shrink=False), "free", own, level
+            )
+            x = terms if x is None else blend(terms, x, flat, level)
+        assert x is not None
+        x = spatial.with_antennas(x, own.grid.antennas)
+        if own.grid.antennas > 1 and recipe.shrink:
+            white = replace(flat, y=flat.y.view_as(own.y), grid=own.grid)
+            x = blend(x, spatial.shrunk(x, white, level), white, level)
+        if free.colouring is not None:
+            x = spatial.coloured(x, free.colouring).against(own)
+        return blend(best, x, own, level)
+
+
+DROPPED, BLENDED, ALONE = range(3)
+"""The standing of a further explanation beside the plain waves."""
+
+Further = Callable[[Found, Doubts], tuple[PlaneWaves | Delays, Doubts, list[int]]]
+"""A search after that for the plain waves. It also gives each sample's doubts and standing."""
+
+
+@dataclass(eq=False)
+class Explanations:
+    """The plain `waves` of all samples, and the `further` explanations of some."""
+
     observed: Observed
     recipe: Recipe
-    level: Tensor  # [B]: the lowest noise level that any of them shows
     waves: Found
-    first: list[Explanation]  # one for each sample, with no estimate before it
-    others: list[Explanation]
+    doubts: Doubts
+    further: list[tuple[int, Rows, Any]]  # with their standing
 
     @property
     def noise_var(self) -> Tensor:
         """The part `[B]` of the level that is no channel. Only a given level can tell."""
         blind, thermal = self.observed.underrated is None, self.observed.observation.thermal
-        return self.level if blind else self.level.minimum(thermal)
+        return self.doubts.level if blind else self.doubts.level.minimum(thermal)
 
-    def filtered(self, observation: Observation) -> Filtered:
-        """Their blend, at the times that their `observation` now wants."""
-
-        def blended(
-            x: Filtered, rows: Rows, other: Callable[..., Filtered], level: Tensor
-        ) -> Filtered:
-            best, own, level = rows.take((x, observation, level))
-            return overwritten(x, rows, blend(best, other(own, level, best), own, level))
-
-        x = in_order([(r, first(*r.take((observation, self.level)))) for r, first in self.first])
-        for rows, other in self.others:
-            x = blended(x, rows, other, self.level)
-        noise_var = self.noise_var
-        if noise_var is not self.level:
-            x = x._replace(variance=x.variance * per_sample(noise_var / self.level, 4))
-        (rows,) = marked(x.misfit.sum((1, 2)) > noise_var * observation.noise_energy(2))
-        grid = observation.grid
-        if rows and self.recipe.diffuse and grid.streams == 1 and grid.layout.width is None:
-            return blended(x, rows, _with_rest, noise_var)
+    def filtered(self, own: Observation) -> Filtered:
+        """Their blend, at the times that their observation now wants."""
+        level, noise_var, grid, recipe = self.doubts.level, self.noise_var, own.grid, self.recipe
+        first = [(rows, x) for standing, rows, x in self.further if standing == ALONE]
+        if plain := first[0][0].others() if first else all_rows(len(level), grid.device):
+            first.append((plain, PlaneWaves(plain.take(self.waves))))
+        x = in_order([(r, z.filtered(*r.take((own, level)), recipe)) for r, z in first])
+        for standing, rows, other in self.further:
+            if standing == BLENDED:
+                x = overwritten(x, rows, other.blended(*rows.take((x, own, level)), recipe))
+        if noise_var is not level:
+            x = x._replace(variance=x.variance * per_sample(noise_var / level, 4))
+        (rows,) = marked(x.misfit.sum((1, 2)) > noise_var * own.noise_energy(2))
+        if rows and recipe.diffuse and grid.streams == 1 and grid.layout.width is None:
+            return overwritten(x, rows, _with_rest(*rows.take((x, own, noise_var))))
         return x
 
 
@@ -108,57 +171,20 @@ def _terms(found: Found, recipe: Recipe, name: str, own: Observation, level: Ten
     return error.of_paths(clusters.filter_clusters(found, level, recipe, name), found.observation)
 
 
-def _with_gains(
-    found: Found, gains: Tensor, recipe: Recipe, own: Observation, level: Tensor, *_: Filtered
-) -> Filtered:
-    return spatial.times_gains(_terms(found, recipe, "steering", own, level), gains).against(own)
-
-
-def _without_array(
-    free: spatial.Free,
-    delays: Found | None,
-    recipe: Recipe,
-    own: Observation,
-    level: Tensor,
-    best: Filtered,
-) -> Filtered:
-    """The blend of the `delays` and of a smooth profile, shrunk over the antennas.
-
-    Streams that share their pilots are first separated with one profile for all, and then get one
-    each. Those fit their streams better, but also take in what leaks, so both estimates count.
-    """
-    flat, x = free.observation.wanting(own.grid.layout.at), None
-    if recipe.smooth:
-        if own.grid.streams > 1:
-            x = filter_smooth(flat, level)
-            best = free.restored(x)
-        plain = own.weights is None and x is None
-        smooth = filter_smooth(flat, level, None if plain else free.each_stream(best, own))
-        x = smooth if x is None else blend(smooth, x, flat, level)
-    if delays is not None:
-        terms = _terms(delays, replace(recipe, prior=False, shrink=False), "free", own, level)
-        x = terms if x is None else blend(terms, x, flat, level)
-    assert x is not None
-    x = spatial.with_antennas(x, own.grid.antennas)
-    if own.grid.antennas > 1 and recipe.shrink:
-        white = replace(flat, y=flat.y.view_as(own.y), grid=own.grid)
-        x = blend(x, spatial.shrunk(x, white, level), white, level)
-    return x if free.colouring is None else spatial.coloured(x, free.colouring).against(own)
-
-
-def _with_rest(own: Observation, level: Tensor, x: Filtered) -> Filtered:
-    """`x` with all that it leaves of the pilots. Its blend with `x` is a Wiener filter of that."""
+def _with_rest(x: Filtered, own: Observation, level: Tensor) -> Filtered:
+    """The blend of `x` and the data. That is a Wiener filter of what `x` leaves of the pilots."""
     rest, (nearest, exact) = own.y - x.fitted, own.grid.nearest
     rest = rest if own.chains else own.weigh(rest)  # without the interference
     seen = own.grid.mask.expand(-1, own.grid.snapshots, -1)[:, None, nearest] & exact[:, None]
     left = own.kept(rest)
-    return x._replace(
+    data = x._replace(
         channel=x.channel + own.grid.spread_out(rest)[:, None, nearest] * per_sample(exact, 4),
         fitted=x.fitted + rest,
         variance=per_sample(level, 4).where(seen, x.variance + per_sample(left / own.entries, 4)),
         freedom=own.entries.expand_as(level),
         shares=x.shares + shares_of(left, "diffuse"),
-    ).against(own)
+    )
+    return blend(x, data.against(own), own, level)
 
 
 def smooth_suits(grid: Grid, pattern: Pattern) -> bool:
@@ -214,52 +240,63 @@ def _with_own_floor(waves: Found, underrated: Tensor) -> Found:
     return waves._replace(observation=replace(observation, thermal=thermal))
 
 
-def explain(
-    observed: Observed, recipe: Recipe, prior: Prior | None, polarizations: int
-) -> Explanations:
-    """Search an observation, which has `polarizations` ports per UE antenna."""
+def plane_waves(observed: Observed, prior: Prior | None, recipe: Recipe) -> Explanations:
+    """The first search, which starts from the paths of the `prior`."""
     start = prior and prior.terms(observed.observation.level)
     waves = pursue(observed.observation, recipe, start=start)
     if observed.underrated is not None and observed.underrated.any():
         waves = _with_own_floor(waves, observed.underrated)
         observed = observed._replace(observation=waves.observation)
-    observation, grid, level = waves.observation, waves.observation.grid, waves.level
-    first: list[Explanation] = []
-    others: list[Explanation] = []
-    plain = all_rows(len(level), grid.device)
-    if not (recipe.gains or recipe.free or recipe.smooth):
-        first.append((plain, partial(_terms, waves, recipe, "steering")))
-        return Explanations(observed, recipe, level, waves, first, others)
+    grid, level = waves.observation.grid, waves.level
+    wasteful = directed = full((len(level),), False, torch.bool, grid.device)
+    if recipe.gains or recipe.free or recipe.smooth:
+        wasteful, directed = _doubts(level, waves, *_figures(grid, waves.observation.rows))
+    return Explanations(observed, recipe, waves, Doubts(level, wasteful, directed), [])
 
-    figures, coarse = _figures(grid, observation.rows)
-    wasteful, directed = _doubts(level, waves, figures, coarse)
-    tried = recipe.gains and not recipe.fixed and grid.antennas >= antenna_gains.FEWEST_ANTENNAS
-    doubts = (polarizations, wasteful, directed, coarse)
-    if rows := tried and marked(antenna_gains.suspected(waves, *doubts))[0]:
-        found, gains = antenna_gains.pursue_with_gains(rows.take(waves), recipe, polarizations)
-        level = rows.put(level, rows.take(level).minimum(found.level))
-        useful, doubtful = antenna_gains.verdict(found, gains, *rows.take((waves, level)))
-        again = _doubts(found.level, found, *_figures(rows.take(grid), observation.rows))[0]
-        wasteful = rows.put(wasteful, rows.take(wasteful) & (doubtful | again))
-        settled, close = marked(useful & ~doubtful, useful & doubtful)
-        for kept, group in ((settled, first), (close, others)):
-            if kept:
-                own = partial(_with_gains, *kept.take((found, gains)), recipe)
-                group.append((rows.among(kept), own))
-        plain = rows.among(settled).others()
-    if plain:
-        first.append((plain, partial(_terms, plain.take(waves), recipe, "steering")))
 
-    if observation.known is not None and grid.antennas > _SMOOTH_ANTENNAS:
-        wasteful = wasteful & ~observation.known.flatten(1).any(1)  # windows would overrule them
-    wanted, free = recipe.smooth and not recipe.fixed, recipe.free and grid.antennas > 1
-    kinds = grid.each(lambda p: wanted and smooth_suits(grid, p) and oversampling(p))
-    for kind, rows in grouped(kinds.where(wasteful, -1).tolist(), grid.device):
-        if kind > 0 or (kind == 0 and free):
-            array = spatial.Free.of(rows.take(observation))
-            delays = pursue(array.observation, replace(recipe, prior=False)) if free else None
-            if delays is not None:
-                level = rows.put(level, rows.take(level).minimum(delays.level))
-            own = partial(_without_array, array, delays, replace(recipe, smooth=kind > 0))
-            others.append((rows, own))
-    return Explanations(observed, recipe, level, waves, first, others)
+def gain_errors(x: Explanations) -> Iterator[tuple[Rows, Further]]:
+    """Where the residual follows the fit from antenna to antenna, each gets a gain of its own."""
+    recipe, polarizations, observation = x.recipe, x.observed.polarizations, x.waves.observation
+
+    def search(waves: Found, doubts: Doubts) -> tuple[PlaneWaves, Doubts, list[int]]:
+        found, gains = antenna_gains.pursue_with_gains(waves, recipe, polarizations)
+        level = doubts.level.minimum(found.level)
+        useful, doubtful = antenna_gains.verdict(found, gains, waves, level)
+        again, _ = _doubts(found.level, found, *_figures(waves.observation.grid, observation.rows))
+        doubts = doubts._replace(level=level, wasteful=doubts.wasteful & (doubtful | again))
+        standings = torch.where(doubtful, BLENDED, ALONE).where(useful, DROPPED)
+        return PlaneWaves(found, gains), doubts, standings.tolist()
+
+    if (
+        recipe.gains
+        and not recipe.fixed
+        and observation.grid.antennas >= antenna_gains.FEWEST_ANTENNAS
+    ):
+        _, coarse = _figures(observation.grid, observation.rows)
+        if rows := marked(antenna_gains.suspected(x.waves, polarizations, *x.doubts[1:], coarse))[
+            0
+        ]:
+            yield rows, search
+
+
+def free_vectors(x: Explanations) -> Iterator[tuple[Rows, Further]]:
+    """Where the waves are wasteful, the array is set aside."""
+    recipe, grid, known = x.recipe, x.waves.observation.grid, x.waves.observation.known
+    smooth, paths = recipe.smooth and not recipe.fixed, recipe.free and grid.antennas > 1
+
+    def search(smooth: bool, waves: Found, doubts: Doubts) -> tuple[Delays, Doubts, list[int]]:
+        free, found = spatial.Free.of(waves.observation), None
+        if paths:
+            found = pursue(free.observation, replace(recipe, prior=False))
+            doubts = doubts._replace(level=doubts.level.minimum(found.level))
+        return Delays(free, found, smooth), doubts, [BLENDED] * len(doubts.level)
+
+    wasteful = x.doubts.wasteful
+    if known is not None and grid.antennas > _SMOOTH_ANTENNAS:
+        wasteful = wasteful & ~known.flatten(1).any(1)  # windows would overrule them
+    if not (smooth or paths) or not (rows := marked(wasteful)[0]):
+        return
+    taps = rows.take(grid).figures(lambda p: smooth * smooth_suits(grid, p) * oversampling(p))
+    for kind, some in grouped(np.broadcast_to(taps, len(rows)).tolist(), grid.device):
+        if kind or paths:
+            yield rows.among(some), partial(search, kind > 0)

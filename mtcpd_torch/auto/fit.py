@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mtcpd_torch.auto import causes, error, mixing
-from mtcpd_torch.auto.explanations import Explanations, explain
+from mtcpd_torch.auto.explanations import Explanations
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import NEAR, Times
-from mtcpd_torch.auto.observe.combiner import observe_chains
-from mtcpd_torch.auto.observe.observe import observe
 from mtcpd_torch.auto.observe.residual import Noise
 from mtcpd_torch.auto.prior import Prior, arrivals
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.rows import Rows, in_order
 from mtcpd_torch.numerics.small import cached
+
+Search = Callable[[Measurement], Iterator[tuple[Rows, Explanations]]]
 
 
 class Nuisance:
@@ -46,9 +46,10 @@ class Nuisance:
 class Fit:
     """The noise and the paths of a `measurement` without its `nuisances`, the outermost first.
 
-    They are found when they are first needed.
+    The `search` finds them when they are first needed.
     """
 
+    search: Search
     measurement: Measurement
     nuisances: tuple[Nuisance, ...] = ()
 
@@ -58,28 +59,21 @@ class Fit:
         for part in first.undo(self.measurement):
             if parts and first.narrow and part.given.level is None:
                 part = replace(part, given=replace(part.given, level=parts[0].level))
-            parts.append(Fit(part, self.nuisances[1:]))
+            parts.append(Fit(self.search, part, self.nuisances[1:]))
         return parts
 
     @cached
     def _groups(self) -> list[tuple[Rows, Explanations]]:
-        """Of the samples that are alike in their pilots and their noise."""
-        measurement, groups = self.measurement, []
-        recipe, antennas = measurement.recipe, measurement.y.shape[3]
-        first_stage = observe if measurement.given.combiner is None else observe_chains
-        for rows, y, grid in measurement.on_grids(measurement.layout.in_steps()):
-            given, prior = rows.take((measurement.given, measurement.prior))
-            for some, observed in first_stage(y, grid, given, recipe):
-                found = explain(observed, recipe, some.take(prior), antennas // grid.antennas or 1)
-                groups.append((rows.among(some), found))
-        return groups
+        return list(self.search(self.measurement))
 
     @property
     def level(self) -> Tensor:
         """That `[B]` of the noise."""
         if self.nuisances:
             return self._parts[0].level
-        return in_order([(rows, x.level.to(self.measurement.y.real)) for rows, x in self._groups])
+        return in_order(
+            [(rows, x.doubts.level.to(self.measurement.y.real)) for rows, x in self._groups]
+        )
 
     def render(self, at: Times) -> Rendered:
         """The channel at some times. That takes the filters, and no further search."""
@@ -122,7 +116,7 @@ def _rendered(found: Explanations, at: Times | None, y: Tensor, given: Tensor | 
         excess = torch.diag_embed((level - given)[:, None].expand(-1, y.shape[3])).to(y.dtype)
     (places, energy), chances = found.waves.terms, found.waves.chances
     chances = full((*energy.shape, 1), 1.0, real, y.device) if chances is None else chances
-    prior = Prior(places, (energy / found.level[:, None]).to(real), chances.to(real))
+    prior = Prior(places, (energy / found.doubts.level[:, None]).to(real), chances.to(real))
     detected, timing = arrivals(prior, observation)
     # A Wiener filter lacks one noise variance of the signal per degree of freedom.
     signal = torch.addcmul(x.shares.sum(1), x.freedom, level)
@@ -142,8 +136,8 @@ def _rendered(found: Explanations, at: Times | None, y: Tensor, given: Tensor | 
         detected=detected,
         timing=timing,
         signal=signal.to(real),
-        score=mixing.score(x, observation, found.level),
+        score=mixing.score(x, observation, found.doubts.level),
         suspect=causes.is_suspect(x, claimed, observed),
-        overlooked=causes.overlooked(x, observed, found.level),
+        overlooked=causes.overlooked(x, observed, found.doubts.level),
         strained=error.is_strained(x, observed),
     )

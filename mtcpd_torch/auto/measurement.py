@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +13,10 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
-from mtcpd_torch.auto.model.pattern import Pattern, pattern_of
+from mtcpd_torch.auto.model.pattern import Kind, Pattern, pattern_of
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.numerics.rows import Rows, grouped, send
+from mtcpd_torch.numerics.rows import Rows, send
 from mtcpd_torch.numerics.small import cached
 
 _PREVIEW_ENTRIES, _FEWEST_ANTENNAS = 4096, 2
@@ -59,19 +59,22 @@ class Measurement:
             return [pattern_of(self.masks[0])] * len(self.masks)
         return list(map(pattern_of, self.masks))
 
-    def on_grids(self, layout: Layout) -> Iterator[tuple[Rows, Tensor, Grid]]:
-        """The samples with one kind of pilots, their data `[B, T, N, M, P]`, and their grid."""
-        for _, rows in grouped([pattern.kind for pattern in self.patterns], self.device):
-            own, y = tuple(self.patterns[row] for row in rows.host), rows.take(self.y)
-            period = own[0].kind.period
-            if (layout.width or 0) > 1 / period + 1e-9 and any(x.alias > 0.999 for x in own):
-                raise ValueError(
-                    f"delay_range is {layout.width:g} wide, but pilots with a period of {period} "
-                    f"tell at most {1 / period:g} apart; narrow it"
-                )
-            grid = Grid(layout, own, max(len(x.columns) for x in own), y.dtype, y.device).reused()
-            y = grid.pick(y)
-            yield rows, y if grid.unweighted else y.where(grid.pilots[:, :, None, None], 0), grid
+    def kinds(self) -> list[Kind]:
+        """Of each sample's pilots."""
+        return [pattern.kind for pattern in self.patterns]
+
+    def on_grid(self) -> tuple[Tensor, Grid]:
+        """For samples with one kind of pilots: the data `[B, T, N, M, P]` there, and the grid."""
+        layout, own = self.layout.in_steps(), tuple(self.patterns)
+        period = own[0].kind.period
+        if (layout.width or 0) > 1 / period + 1e-9 and any(x.alias > 0.999 for x in own):
+            raise ValueError(
+                f"delay_range is {layout.width:g} wide, but pilots with a period of {period} "
+                f"tell at most {1 / period:g} apart; narrow it"
+            )
+        grid = Grid(layout, own, max(len(x.columns) for x in own), self.y.dtype, self.device)
+        y = (grid := grid.reused()).pick(self.y)
+        return y if grid.unweighted else y.where(grid.pilots[:, :, None, None], 0), grid
 
     @property
     def preview_is_partial(self) -> bool:
@@ -84,9 +87,9 @@ class Measurement:
     def select(self, rows: Rows, **changes: Any) -> Measurement:
         """Some of the samples, with other `changes` that leave their preview as it is."""
         some = slice(None) if rows.whole else rows.host
-        own: dict[str, Any] = rows.take({"y": self.y, "given": self.given, "prior": self.prior})
-        own.update({"masks": self.masks[some]}, **changes)
-        other = replace(self, **own)
+        own = {name: getattr(self, name) for name in {"y", "given", "prior"} - changes.keys()}
+        changes = {"masks": self.masks[some], **rows.take(own), **changes}
+        other = replace(self, **changes)
         if "preview" in vars(self):
             vars(other)["preview"] = self.preview[some]
         return other

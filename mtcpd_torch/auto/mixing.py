@@ -78,15 +78,15 @@ def _blended(
         variance = (variance.sum(1) * band[:, None]).sum(2)
         return entries / (closest / variance.clip(1e-30)).sum(1)
 
-    def risk(misfit: Numbers, variance: Numbers, freedom: Numbers, *_: Numbers) -> Numbers:
-        return (misfit.sum((1, 2)) + overall(variance)) / level + freedom
+    def risk(misfit: Numbers, _: Numbers, freedom: Numbers, *__: Numbers) -> Numbers:
+        return misfit.sum((1, 2)) / level + freedom
 
-    (_, one, *_), (_, two, *_) = first, second
+    one, two = (overall(variance) for _, variance, *_ in (first, second))
     distance = distances.sum((1, 2))
     if apart is not None:  # as in `error.of_mixture`
-        filled = xp.minimum(overall(apart), overall(one) + overall(two))
-        distance = xp.maximum(distance, filled / 2)
-    share = best_share(risk(*first), risk(*second), distance / level + 5e-7)
+        distance = xp.maximum(distance, xp.minimum(overall(apart), one + two) / 2)
+    risks = risk(*first) + one / level, risk(*second) + two / level
+    share = best_share(*risks, distance / level + 5e-7)
     each = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
     misfit, *rest = ((1 - a) * x + a * z for a, x, z in zip(each, first, second, strict=True))
     return share, (misfit - each[0] * (1 - each[0]) * distances).clip(0), *rest

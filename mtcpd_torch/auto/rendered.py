@@ -41,7 +41,7 @@ class Rendered:
 
     def first(self, count: int) -> Rendered:
         """At only so many of its times."""
-        return self.moved(lambda x: x[:, :, :count])
+        return self if count == self.error.shape[2] else self.moved(lambda x: x[:, :, :count])
 
     def joined(self, part: Rendered) -> Rendered:
         """With the small figures that a further `part` of the data adds."""

@@ -80,20 +80,27 @@ class Rows:
 
     def among(self, some: Rows) -> Rows:
         """The samples of the whole batch that are `some` of these."""
+        if some.whole:
+            return self
         mask = np.zeros(len(self._mask), bool)
         mask[self.host[some.host]] = True
         return Rows(mask, self.device)
 
     def take(self, x: T) -> T:
-        """These samples of nested results."""
+        """These samples of nested results. An object that occurs twice stays one object."""
+        if self.whole:
+            return x
+        selected: dict[int, Any] = {}
 
         def chosen(x: Any) -> Any:
-            if not isinstance(x, Tensor):
-                return x.select(self)
-            alike = x.stride(0) == 0 or x.numel() == 0  # then any rows will do
-            return x[: len(self)] if alike else x.index_select(0, self.index)
+            if isinstance(x, Tensor):
+                alike = x.stride(0) == 0 or x.numel() == 0  # then any rows will do
+                return x[: len(self)] if alike else x.index_select(0, self.index)
+            if id(x) not in selected:
+                selected[id(x)] = x.select(self)
+            return selected[id(x)]
 
-        return x if self.whole else map_tensors(chosen, x)
+        return map_tensors(chosen, x)
 
     def write(self, whole: Tensor, part: Tensor) -> Tensor:
         """Copy `part` into these rows of `whole`. On a CPU, NumPy does that five times as fast.

@@ -15,6 +15,7 @@ from scenes import Scene, db, gaussian
 import mtcpd_torch as mt
 from mtcpd_torch.auto.checks.cross_check import each_antenna
 from mtcpd_torch.auto.contender import Contender
+from mtcpd_torch.auto.estimate import search
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.nuisance.subbands import Subbands
@@ -160,7 +161,9 @@ def test_each_antenna_alone_can_be_fitted_beside_a_sub_band_too_narrow_to_show_i
     masks, layout = np.ones((len(y), 1, len(K)), bool), Layout(s.array)
     y = torch.tensor(y.swapaxes(1, 2))[:, None]
     data = Measurement(y, masks, layout, GivenNoise(), Recipe())
-    parted = Contender(all_rows(len(y), data.device), data, (0.0,), nuisances=(Subbands((4,)),))
+    parted = Contender(
+        search, all_rows(len(y), data.device), data, (0.0,), nuisances=(Subbands((4,)),)
+    )
     (proposal,) = each_antenna(parted)
     assert not proposal.rival.rendered.cause.any()
 

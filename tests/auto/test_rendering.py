@@ -9,7 +9,6 @@ from sequences import moving
 import mtcpd_torch as mt
 from mtcpd_torch.auto import estimate as method
 from mtcpd_torch.auto import explanations
-from mtcpd_torch.auto import fit as fit_module
 from mtcpd_torch.auto.contender import Proposal
 from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.measurement import Measurement
@@ -37,7 +36,7 @@ def again(contender):
 
 def test_further_times_need_no_further_search(monkeypatch):
     measurement, h = measured()
-    fit = Fit(measurement)
+    fit = Fit(method.search, measurement)
     fit.render(measurement.layout.times)
     monkeypatch.setattr(explanations, "pursue", lambda *_, **__: pytest.fail("searched again"))
     between = fit.render(tuple(TIMES[1::2].tolist()))
@@ -49,13 +48,15 @@ def test_further_times_need_no_further_search(monkeypatch):
 def test_a_window_longer_than_the_sequence_is_the_whole_of_it():
     measurement, _ = measured()
     times = measurement.layout.times
-    windowed = Fit(measurement, (Windows(16),)).render(times)
-    torch.testing.assert_close(windowed.channel, Fit(measurement).render(times).channel)
+    windowed = Fit(method.search, measurement, (Windows(16),)).render(times)
+    torch.testing.assert_close(
+        windowed.channel, Fit(method.search, measurement).render(times).channel
+    )
 
 
 def test_a_rival_starts_from_the_paths_found_and_a_held_out_test_does_not(monkeypatch):
-    starts, explain = [], fit_module.explain
-    monkeypatch.setattr(fit_module, "explain", lambda *x: starts.append(x[2]) or explain(*x))
+    starts, search = [], method.plane_waves
+    monkeypatch.setattr(method, "plane_waves", lambda *x: starts.append(x[1]) or search(*x))
     monkeypatch.setattr(method, "PROPOSERS", (again,))
     random = np.random.default_rng(0)
     combiner, h = gaussian(random, 6, 8), waves(random, 1, (4, 2), 1, K)[0]

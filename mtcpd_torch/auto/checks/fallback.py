@@ -12,7 +12,7 @@ import torch
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.causes import OVERFLOW, TOO_FEW
-from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
+from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.layout import Times
@@ -21,7 +21,7 @@ from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.numerics.rows import grouped, marked, send
+from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
 
 _REPORTED = ("channel", "error", "profile", "noise_var", "excess", "shares", "signal", "timing")
 
@@ -60,15 +60,14 @@ def as_it_came(contender: Contender) -> Iterator[Proposal]:
     cause = torch.where(total < math.inf, x.cause, OVERFLOW)
     if not (failed := marked(cause)[0]):
         return
+    x, data = failed.take((replace(x, cause=cause), data))
     figures: dict[str, Any] = {name: getattr(x, name) for name in _REPORTED}
-    figures = {name: torch.where(z.isfinite(), z, 0) for name, z in figures.items()}
+    x = replace(x, **map_tensors(lambda z: z.where(z.isfinite(), 0), figures))
+    if len(data.layout.shifts) > 1:  # a sum of streams is no estimate of any
+        yield contender.corrected(x, failed)
+        return
     masks = data.masks & (data.y != 0).any(3).any(2).cpu().numpy()
     data = replace(data, masks=np.where(masks.any((1, 2), keepdims=True), masks, data.masks))
-    finite = replace(contender, measurement=data, known=replace(x, cause=cause, **figures))
-    for _, rows in grouped(
-        [mask.any(1).tobytes() for mask in data.masks[failed.host]], data.device
-    ):
-        some = finite.select(failed.among(rows))
-        if len(data.layout.shifts) == 1:  # a sum of streams is no estimate of any
-            some.known = _lines(some.rendered, some.measurement.measured(), at)
-        yield Proposal(failed.among(rows), some, CERTAIN)
+    for _, rows in grouped([mask.any(1).tobytes() for mask in data.masks], data.device):
+        lines = _lines(rows.take(x), rows.take(data).measured(), at)
+        yield contender.corrected(lines, failed.among(rows))

@@ -23,7 +23,7 @@ from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import phasors, power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
 from mtcpd_torch.numerics.held_out import held_out
-from mtcpd_torch.numerics.rows import marked, send
+from mtcpd_torch.numerics.rows import grouped, marked, send
 
 _ORDERS = (2, 4)
 """The neighbours of a straight line and of a cubic. Each subcarrier takes the better one."""
@@ -140,9 +140,10 @@ def interpolated(contender: Contender) -> Iterator[Proposal]:
     breaks = sorted(k for nuisance in contender.nuisances for k in getattr(nuisance, "breaks", ()))
     bands = send(np.searchsorted(breaks, np.arange(x.error.shape[3]), "right"), measurement.device)
     own = measurement.select(rows).snapshots([layout.nearest[a] for a in seen])
-    for some, _, grid in own.on_grids(own.layout):
-        rival = contender.select(rows.among(some))
-        new = _local(rival.rendered.moved(lambda z: z[:, :, seen]), some.take(own.y), bands, grid)
+    for _, some in grouped(own.kinds(), own.device):
+        rival, data = contender.select(rows.among(some)), some.take(own)
+        _, grid = data.on_grid()
+        new = _local(rival.rendered.moved(lambda z: z[:, :, seen]), data.y, bands, grid)
         rival.known, shown = rival.rendered.moved(torch.clone), 0 * rival.rendered.error
         rival.known.channel[:, :, seen], rival.known.error[:, :, seen], shown[:, :, seen] = new
         yield Proposal(rows.among(some), rival, shown=shown)

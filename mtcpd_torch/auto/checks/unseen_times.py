@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from mtcpd_torch.auto import error
-from mtcpd_torch.auto.contender import CERTAIN, Contender, Estimator, Proposal
+from mtcpd_torch.auto.contender import Contender, Estimator, Proposal
 from mtcpd_torch.auto.model.layout import NEAR, WINDOW, Layout, Times
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import energy, inner
@@ -120,18 +120,18 @@ def tested(estimate: Estimator, contender: Contender) -> Iterator[Proposal]:
         return
     (rows,) = marked((line > _WORTH_A_TEST * claimed).flatten(1).any(1) & (x.cause == 0))
     if rows and not contender.measurement.recipe.fixed:
-        some = contender.select(rows)
-        other = estimate(some.measurement.without(layout.times.index(anchors[0])), anchors[:1])
-        some = replace(some, known=_confirmed(some.rendered, other, layout, own))
-        yield Proposal(rows, some, CERTAIN)
+        fewer = rows.take(contender.measurement).without(layout.times.index(anchors[0]))
+        other = estimate(fewer, anchors[:1])
+        yield contender.corrected(_confirmed(rows.take(x), other, layout, own), rows)
 
 
 def faded(contender: Contender) -> Iterator[Proposal]:
     """Beyond the horizon, the estimate goes to zero, and its error to the channel's power."""
-    if not (anchors := _anchors(layout := contender.layout)) or _horizons(layout).max() <= 1:
+    layout = contender.layout
+    if not (anchors := _anchors(layout)) or (beyond := _horizons(layout) - 1).max() <= 0:
         return
     x, own = contender.rendered, layout.wanted.index(anchors[0])
-    kept = _on_device(np.exp(-((_horizons(layout) - 1).clip(0, 9) ** 2)), x)[:, None]
+    kept = _on_device(np.exp(-(beyond.clip(0, 9) ** 2)), x)[:, None]
     shares = normalize(_powers(x.channel[:, :, own]), 1, eps=1e-30)  # of the streams
     lost = (1 - kept.square()) * (shares * x.signal[:, :1] / x.signal[:, 1:])[..., None, None]
     x = replace(x, channel=x.channel * kept[..., None, None])

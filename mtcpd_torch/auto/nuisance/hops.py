@@ -68,10 +68,8 @@ def _jumps(x: Rendered, breaks: Breaks) -> tuple[Tensor, Tensor, Tensor]:
     Also the same without the jump of its phase, and that as a unit phasor `[B, A, breaks]`. The
     errors on both sides may account for nine tenths of it.
     """
-    channel, index = (
-        x.channel.detach(),
-        send(np.add.outer(breaks, np.arange(-2, 2)), x.error.device),
-    )
+    channel = x.channel.detach()
+    index = send(np.add.outer(breaks, np.arange(-2, 2)), channel.device)
     around = channel[:, 0].flatten(2, 3)[..., index].movedim(2, -1)  # [B, A, _, 4, rows]
     turn = (around[..., 1::2, :] * around[..., ::2, :].conj()).sum((1, 2, 3, 4), True).sgn()
     a, b, c, d = (around[..., i, :] * turn[..., 0].conj() ** i for i in range(4))
@@ -163,7 +161,7 @@ def _predicts(contender: Contender) -> Tensor:
     """Whether `[B]` the direct fit without the middle snapshot predicts that snapshot."""
     measurement, held = contender.measurement, contender.measurement.y.shape[1] // 2
     at = (measurement.layout.times[held],)
-    x = Contender(contender.rows, measurement.without(held), at).rendered
+    x = Contender(contender.search, contender.rows, measurement.without(held), at).rendered
     pilots = send(measurement.masks[:, held], measurement.device)
     both = (measurement.y[:, held], x.channel[:, 0, 0])
     y, guess = ((z * pilots[:, None, None]).flatten(1) for z in both)

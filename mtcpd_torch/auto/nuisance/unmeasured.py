@@ -41,8 +41,8 @@ class Block(NamedTuple):
 
 def _without_array(x: Rendered, measurement: Measurement) -> Rendered:
     """`x`, made on a line of some antennas, with no paths on the array of the `measurement`."""
-    layout, (batch, _, ports, antennas, _) = measurement.layout, measurement.y.shape
-    grid = next(measurement.on_grids(layout))[2]
+    batch, _, ports, antennas, _ = measurement.y.shape
+    _, grid = measurement.on_grid()
     places = x.prior.places.new_zeros(batch, 0, grid.array.coordinates)
     gains = x.channel.new_zeros(batch, 0, ports * max(antennas // grid.antennas, 1))
     return replace(

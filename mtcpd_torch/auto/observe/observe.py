@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from torch import Tensor
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise
 from mtcpd_torch.auto.model.observation import Observation, pilot_powers
+from mtcpd_torch.auto.observe.combiner import at_antennas, pseudo_inverse
 from mtcpd_torch.auto.observe.delay_window import EARLY, window_start
 from mtcpd_torch.auto.observe.noise import Evidence, estimate_noise, white_noise
 from mtcpd_torch.auto.observe.residual import FAINTEST, Noise
@@ -22,13 +22,35 @@ from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.linear import factorise, inverse, inverse_root
 from mtcpd_torch.numerics.precision import matmul
-from mtcpd_torch.numerics.rows import Rows, grouped
 
 _ABOVE_ROUNDING = 2.0
 """A floor under this multiple of the faintest noise may be the rounding of noise-free data."""
 
-SINGLE_PRECISION = 1e6
-"""A sample with more energy than this many noise variances is worked on in complex128."""
+SINGLE_PRECISION, _CONDITION = 1e6, 10.0
+"""A sample is worked on in complex128 if it has more energy than so many noise variances, or a
+combiner with a higher condition number."""
+
+
+class Noisy(NamedTuple):
+    """Samples on their pilots, and what was found of their noise."""
+
+    y: Tensor  # [B, T, N, A, P]: zero where a snapshot has no pilot
+    grid: Grid
+    given: GivenNoise
+    levels: tuple[Tensor, Tensor, Tensor]  # the `level`, `least` and `thermal` of an `Observation`
+    noise: Noise | None  # None if all of it is white
+    evidence: Evidence
+    energy: Tensor  # [B]
+    underrated: Tensor | None  # see `Observed`
+    inverse: tuple[Tensor, Tensor] | None  # the `pseudo_inverse` of the combiner
+
+
+class Form(NamedTuple):
+    """What the samples of one `Observation` have in common."""
+
+    double: bool  # they need complex128
+    white: bool = True
+    by_snapshot: bool = False  # their weights differ by snapshot
 
 
 class Observed(NamedTuple):
@@ -38,6 +60,7 @@ class Observed(NamedTuple):
     noise: Noise | None  # None if it is white
     evidence: Evidence
     energy: Tensor  # [B]: of the data
+    polarizations: int = 1  # the ports of each UE antenna
     underrated: Tensor | None = None  # [B], bool: whether a floor shows above the given level
     doubt: Tensor | None = None  # [B, D]: the chance that another copy of each delay is right
 
@@ -76,13 +99,13 @@ def _levels_beside(
     return level, least, torch.where(white & ~lower, least, math.inf), shown & higher
 
 
-def observe(
-    y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe
-) -> Iterator[tuple[Rows, Observed]]:
-    """Look at `y[B, T, N, A, P]`, which is zero where a snapshot has no pilot.
+def _of_receiver(grid: Grid, y: Tensor, given: GivenNoise) -> Grid:
+    """Behind a combiner, the noise is observed on the chains."""
+    return grid if given.combiner is None else grid.changed(panel=(y.shape[3], 1), aperture=None)
 
-    Yields groups of samples that are alike in their precision and the form of their weights.
-    """
+
+def with_noise(y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe) -> Noisy:
+    """Find the noise of `y[B, T, N, A, P]`, and weigh it against what was `given`."""
     data, rows = y.detach(), math.prod(y.shape[1:4])
     if given.shape is not None:
         data = matmul(inverse_root(given.shape).to(y.dtype)[:, None, None], data)
@@ -90,7 +113,8 @@ def observe(
     energies = powers.sum((1, 2))
     lowest = (FAINTEST / rows * energies / grid.count).clamp_min(1e-24)
     lowest = lowest.maximum(given.level) if given.complete and given.level is not None else lowest
-    found, noise, evidence = estimate_noise(data, powers, grid, lowest, not given.complete, recipe)
+    own = _of_receiver(grid, y, given)
+    found, noise, evidence = estimate_noise(data, powers, own, lowest, not given.complete, recipe)
     if given.level is None:
         level, least, underrated = found.maximum(lowest).to(lowest), lowest, None
         thermal = full((len(y),), math.inf, lowest.dtype, y.device)
@@ -102,40 +126,50 @@ def observe(
         figures = (lowest, seen, white & ~evidence.plateau, shown, rows * grid.count)
         level, least, thermal, underrated = _levels_beside(given.level, *figures)
     levels = (level, torch.where(evidence.plateau, level, least), thermal)
-    precise = energies > SINGLE_PRECISION * level
     if given.shape is not None:
         root = factorise(given.shape)[:, None]
         noise = noise or white_noise(found, y)
         noise = noise._replace(shapes=matmul(matmul(root, noise.shapes), root.mH))
-    if noise is None:
-        labels = [(True, double, False) for double in precise.tolist()]
-    else:
-        varying = (noise.scales != noise.scales[:, :1]).flatten(1).any(1) | (grid.kind.groups > 1)
-        each = torch.stack([noise.white & (given.shape is None), precise, varying], 1)
-        labels = [tuple(label) for label in each.tolist()]
-    ports = y if y.shape[3] == grid.antennas else y.flatten(2, 3).unflatten(2, (-1, grid.antennas))
-    first = -EARLY / grid.folds if grid.layout.start is None else grid.layout.start
+    inverse = None if given.combiner is None else pseudo_inverse(given.combiner)
+    return Noisy(y, grid, given, levels, noise, evidence, energies, underrated, inverse)
 
-    if y.dtype == torch.complex128:
-        labels = [(is_white, True, by_snapshot) for is_white, _, by_snapshot in labels]
-    for (is_white, double, by_snapshot), some in grouped(labels, y.device):
-        own = some.take(grid).changed(torch.complex128 if double else y.dtype)
-        level, least, thermal = [some.take(x.double() if double else x) for x in levels]
-        start = full((len(some),), first, torch.float64, y.device)
-        data = some.take(ports)
-        data = data if data.dtype == own.dtype else data.to(own.dtype)
-        known = some.take(given.paths)
-        x = Observation(data, own, recipe.backend, level, least, thermal, start, known=known)
-        own_noise = None if is_white else some.take(noise)
-        if own_noise is not None:
-            x = _weighted(x, own_noise, by_snapshot)
-        elif not own.kind.regular:
-            x = replace(x, weights=own.pilots[:, None].to(level).expand(len(level), -1, -1, -1))
-        doubt = None
-        if own.folds > 1 and own.layout.start is None:
-            start, doubt = window_start(x.detach())
-            x = replace(x, start=start)
-        own_evidence, total = some.take((evidence, energies))
-        if own_noise is None and own.dtype == y.dtype:
-            vars(x)["total"] = total  # spares a pass over the data
-        yield some, Observed(x, own_noise, own_evidence, total, some.take(underrated), doubt)
+
+def forms(x: Noisy) -> list[Form]:
+    """That of each sample."""
+    noise, double = x.noise, x.energy > SINGLE_PRECISION * x.levels[0]
+    if x.y.dtype == torch.complex128:
+        double = torch.ones_like(double)
+    elif x.inverse is not None:
+        double = double | (x.inverse[1] > _CONDITION)
+    if noise is None:
+        return list(map(Form, double.tolist()))
+    white = noise.white & (x.given.shape is None)
+    varying = (noise.scales != noise.scales[:, :1]).flatten(1).any(1) | (x.grid.kind.groups > 1)
+    return list(map(Form._make, torch.stack([double, white, varying], 1).tolist()))
+
+
+def observe(noisy: Noisy, form: Form, recipe: Recipe) -> Observed:
+    """For samples of one `form`: their weights, and the window of their delays."""
+    y, given, layout = noisy.y, noisy.given, noisy.grid.layout
+    grid = _of_receiver(noisy.grid, y, given).changed(torch.complex128 if form.double else y.dtype)
+    if (polarizations := y.shape[3] // grid.antennas) > 1:
+        y = y.flatten(2, 3).unflatten(2, (-1, grid.antennas))
+    level, least, thermal = (z.double() if form.double else z for z in noisy.levels)
+    first = -EARLY / grid.folds if layout.start is None else layout.start
+    start = full((len(y),), first, torch.float64, y.device)
+    x = Observation(
+        y.to(grid.dtype), grid, recipe.backend, level, least, thermal, start, known=given.paths
+    )
+    noise, doubt = None if form.white else noisy.noise, None
+    if noise is not None:
+        x = _weighted(x, noise, form.by_snapshot)
+    elif not grid.kind.regular:
+        x = replace(x, weights=grid.pilots[:, None].to(level).expand(len(y), -1, -1, -1))
+    if grid.folds > 1 and layout.start is None:
+        start, doubt = window_start(x.detach())
+        x = replace(x, start=start)
+    if noise is None and grid.dtype == y.dtype:
+        vars(x)["total"] = noisy.energy  # spares a pass over the data
+    if given.combiner is not None and noisy.inverse is not None:
+        x = at_antennas(x, given.combiner, noisy.inverse[0], layout)
+    return Observed(x, noise, noisy.evidence, noisy.energy, polarizations, noisy.underrated, doubt)

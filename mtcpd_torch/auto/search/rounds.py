@@ -138,8 +138,9 @@ def solve(observation: Observation, start: Terms | None, room: Tensor, rules: Ru
     nothing = PilotModel(*y.new_empty(2, len(y), 0, 0))
     unseen = Cells(*level.new_zeros(3, *window.shape))
     state = _Round(start, level, level, nothing, unseen, start.first(0))
-    first, rounds = (-1, rules.rounds + 1) if start.energy.shape[1] else (0, rules.rounds)
+    first = -1 if start.energy.shape[1] else 0
     given = (observation, observation.total, window, room.expand(len(y)))
+    rounds = rules.rounds - first
     x = until_done(lambda g, s, i: _round(g, s, first + i, rules), given, state, len(y), rounds)
     terms = x.terms.take(x.terms.energy.argsort(dim=1, descending=True, stable=True))
     thresholds = Detector(terms, x.level, observation, rules, own=True).own_thresholds()

@@ -8,9 +8,10 @@ import torch
 
 import mtcpd_torch as mt
 from mtcpd_torch.auto.model.layout import GivenNoise
-from mtcpd_torch.auto.observe.observe import observe
+from mtcpd_torch.auto.observe.observe import forms, observe, with_noise
 from mtcpd_torch.auto.observe.outliers import gross_outliers
 from mtcpd_torch.auto.recipe import Recipe
+from mtcpd_torch.numerics.rows import grouped
 
 
 def drawn(size, snr_db=10, count=1):
@@ -22,7 +23,10 @@ def drawn(size, snr_db=10, count=1):
 def observed(s):
     grid = dense.grid_of(s.array, s.pilots, torch.complex64)
     y = grid.pick(torch.from_numpy(s.y).transpose(1, 2)[:, None]).contiguous()
-    return list(observe(y, grid, GivenNoise(), Recipe(backend="auto")))
+    recipe = Recipe(backend="auto")
+    noisy = with_noise(y, grid, GivenNoise(), recipe)
+    parts = grouped(forms(noisy), y.device)
+    return [(rows, observe(rows.take(noisy), form, recipe)) for form, rows in parts]
 
 
 @pytest.mark.parametrize("size", [96, 700])
