@@ -81,14 +81,15 @@ class Contender:
     ) -> Contender:
         """Some `rows` with further `nuisances`, inside the first `depth` of their own.
 
-        The search starts from the paths already found, unless their delays come from `narrow`
-        parts that it drops. The `changes` are to the measurement.
+        The search starts from the paths already found, unless those are of `narrow` parts and it
+        covers the whole band. The `changes` are to the measurement.
         """
-        dropped = () if depth is None else self.nuisances[depth:]
-        if self.known is not None and not any(x.narrow for x in dropped):
+        own = rows.take(self.nuisances[:depth]) + nuisances
+        narrow, stays = (any(x.narrow for x in z) for z in (self.nuisances, own))
+        if self.known is not None and (stays or not narrow):
             changes["prior"] = rows.take(self.known.prior).strongest()
-        own, data = rows.take(self.nuisances[:depth]), self.measurement.select(rows, **changes)
-        return Contender(self.search, self.rows.among(rows), data, self.at, own + nuisances)
+        data = self.measurement.select(rows, **changes)
+        return Contender(self.search, self.rows.among(rows), data, self.at, own)
 
     def corrected(self, x: Rendered, rows: Rows | None = None) -> Proposal:
         """Another result for some `rows`, or for all."""

@@ -12,7 +12,8 @@ from mtcpd_torch.auto import causes, error, mixing
 from mtcpd_torch.auto.explanations import Explanations
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import Grid
-from mtcpd_torch.auto.model.layout import NEAR, Times
+from mtcpd_torch.auto.model.layout import NEAR, GivenNoise, Times
+from mtcpd_torch.auto.observe.noise import white_noise
 from mtcpd_torch.auto.observe.residual import Noise
 from mtcpd_torch.auto.prior import Prior, arrivals
 from mtcpd_torch.auto.rendered import Render, Rendered
@@ -27,7 +28,7 @@ class Nuisance:
     """A change of the data that makes it plain, and the change of the fit that undoes it."""
 
     narrow = False
-    """Whether its parts have few subcarriers. They then share the noise level of the first."""
+    """Whether its parts have few subcarriers. They then start from the noise of the first."""
 
     def undo(self, measurement: Measurement) -> Iterator[Measurement]:
         """The data without it, in one or more parts."""
@@ -57,8 +58,8 @@ class Fit:
     def _parts(self) -> list[Fit]:
         first, parts = self.nuisances[0], list[Fit]()
         for part in first.undo(self.measurement):
-            if parts and first.narrow and part.given.level is None:
-                part = replace(part, given=replace(part.given, level=parts[0].level))
+            if parts and first.narrow:
+                part = replace(part, given=parts[0].completing(part.given))
             parts.append(Fit(self.search, part, self.nuisances[1:]))
         return parts
 
@@ -66,14 +67,17 @@ class Fit:
     def _groups(self) -> list[tuple[Rows, Explanations]]:
         return list(self.search(self.measurement))
 
-    @property
-    def level(self) -> Tensor:
-        """That `[B]` of the noise."""
+    def completing(self, given: GivenNoise) -> GivenNoise:
+        """What is `given` of the noise, and for the rest what this fit has found."""
         if self.nuisances:
-            return self._parts[0].level
-        return in_order(
-            [(rows, x.doubts.level.to(self.measurement.y.real)) for rows, x in self._groups]
-        )
+            return self._parts[0].completing(given)
+        y, groups = self.measurement.y, self._groups
+        if given.level is None:
+            level = in_order([(rows, x.doubts.level.to(y.real)) for rows, x in groups])
+            given = replace(given, level=level)
+        each = [(r, x.observed.noise or white_noise(x.doubts.level, y)) for r, x in groups]
+        shape, coloured = in_order([(r, (z.shapes[:, 0], z.coloured)) for r, z in each])
+        return replace(given, shape=shape) if given.shape is None and coloured.any() else given
 
     def render(self, at: Times) -> Rendered:
         """The channel at some times. That takes the filters, and no further search."""
