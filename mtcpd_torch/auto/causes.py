@@ -55,6 +55,8 @@ def _nothing_left(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
         interfered = interfered | noise.coloured & (median(variances, 1)[:, 0] > _DOMINANT)
         runs = noise.scales.unfold(2, min(3, observation.grid.size), 1).amin(3)
         interfered = interfered | (runs.amax((1, 2)) > _DOMINANT**2)
+    if not interfered.any():
+        return interfered
     kept = observation.powers(x.fitted).sum((1, 2)) / level
     base = base_thresholds(observation.grid, observation.ports)
     return interfered & (kept < 2 * (x.freedom + base))

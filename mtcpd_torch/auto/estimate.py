@@ -20,7 +20,7 @@ from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import mixed, wins
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout, Times
 from mtcpd_torch.auto.nuisance import hops, in_time, offsets, subbands, unmeasured
-from mtcpd_torch.auto.observe.observe import forms, observe, with_noise
+from mtcpd_torch.auto.observe.observe import Observed, forms, observe, weighted
 from mtcpd_torch.auto.observe.usable import informative
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
@@ -29,8 +29,6 @@ from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 
 Proposer = Callable[[Contender], Iterator[Proposal]]
-
-EXPLAINERS = (gain_errors, free_vectors)
 
 PROPOSERS: tuple[Proposer, ...] = (
     hops.pasted,
@@ -106,25 +104,28 @@ def search(measurement: Measurement) -> Iterator[tuple[Rows, Explanations]]:
     recipe, device = measurement.recipe, measurement.device
     for _, rows in grouped(measurement.kinds(), device):
         own = rows.take(measurement)
-        noisy = with_noise(*own.on_grid(), own.given, recipe)
-        for form, some in grouped(forms(noisy), device):
-            x = plane_waves(observe(some.take(noisy), form, recipe), some.take(own.prior), recipe)
-            for propose in EXPLAINERS:
-                for doubted, further in propose(x):
-                    new, doubts, standings = further(*doubted.take((x.waves, x.doubts)))
-                    x.doubts = doubted.put(x.doubts, doubts)
-                    for standing, kept in grouped(standings, device):
-                        x.further.append((standing, doubted.among(kept), kept.take(new)))
-            yield rows.among(some), x
+        observed = observe(*own.on_grid(), own.given, recipe)
+        for form, some in grouped(forms(observed, own.given), device):
+            x = weighted(*some.take((observed, own.given)), form, own.layout)
+            yield rows.among(some), _explained(x, some.take(own.prior), recipe)
 
 
-def _contested(contender: Contender, propose: Proposer) -> Iterator[Contender]:
+def _explained(observed: Observed, prior: Prior | None, recipe: Recipe) -> Explanations:
+    """Plane waves, and further searches of the samples for which those leave doubt."""
+    x = plane_waves(observed, prior, recipe)
+    for propose in (gain_errors, free_vectors):
+        for rows, further in propose(x):
+            new, doubts, standings = further(*rows.take((x.waves, x.doubts)))
+            x.doubts = rows.put(x.doubts, doubts)
+            for standing, some in grouped(standings, rows.device):
+                x.further.append((standing, rows.among(some), some.take(new)))
+    return x
+
+
+def _contested(contender: Contender, propose: Proposer) -> list[Contender]:
     """The `contender` after some proposals, in parts whose samples have the same nuisances."""
-    if not (proposals := list(propose(contender))):
-        yield contender
-        return
-    kept = np.ones(len(contender.rows), bool)
-    for rows, rival, cost, shown in proposals:
+    parts, kept = [], contender.everyone
+    for rows, rival, cost, shown in list(propose(contender)):
         if cost is None:
             x = rows.take(contender.rendered)
             x = mixed(x if shown is None else at_least(x, shown), rival.rendered)
@@ -135,7 +136,6 @@ def _contested(contender: Contender, propose: Proposer) -> Iterator[Contender]:
             rival.known = replace(rival.rendered, score=rival.rendered.score + cost)
             (won,) = marked(wins(rival.rendered, rows.take(contender.rendered)))
         if won:
-            kept[rows.among(won).host] = False
-            yield rival.select(won)
-    if kept.any():
-        yield contender.select(Rows(kept, contender.rows.device))
+            parts.append(won.take(rival))
+            kept = kept.without(rows.among(won))
+    return [*parts, kept.take(contender)] if kept else parts

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,7 @@ from mtcpd_torch.auto.search import antenna_gains
 from mtcpd_torch.auto.search.pursuit import pursue
 from mtcpd_torch.auto.search.rounds import Found
 from mtcpd_torch.auto.search.thresholds import base_thresholds
-from mtcpd_torch.numerics.algebra import full, phasors
+from mtcpd_torch.numerics.algebra import phasors
 from mtcpd_torch.numerics.chance import median, noise_quantile
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -65,7 +65,7 @@ class Doubts(NamedTuple):
     """What the explanations so far leave open."""
 
     level: Tensor  # [B]: the lowest noise level that any of them shows
-    wasteful: Tensor  # [B], bool: see `_doubts`
+    wasteful: Tensor  # [B], bool: see `_compared`
     directed: Tensor
 
 
@@ -98,19 +98,15 @@ class Delays(NamedTuple):
         """
         free, x = self.free, None
         flat = free.observation.wanting(own.grid.layout.at)
-        if self.smooth and own.grid.streams > 1:
-            x = filter_smooth(flat, level)
-            x = blend(
-                filter_smooth(flat, level, free.each_stream(free.restored(x), own)), x, flat, level
-            )
-        elif self.smooth:
-            x = filter_smooth(
-                flat, level, None if own.weights is None else free.each_stream(best, own)
-            )
+        if self.smooth:
+            x = filter_smooth(flat, level) if own.grid.streams > 1 else None
+            guess = best if x is None else free.restored(x)
+            plain = own.weights is None and x is None
+            smooth = filter_smooth(flat, level, None if plain else free.each_stream(guess, own))
+            x = smooth if x is None else blend(smooth, x, flat, level)
         if self.found is not None:
-            terms = _terms(
-                self.found, replace(recipe, prior=False, shrink=False), "free", own, level
-            )
+            plainly = replace(recipe, prior=False, shrink=False)
+            terms = _terms(self.found, plainly, "free", own, level)
             x = terms if x is None else blend(terms, x, flat, level)
         assert x is not None
         x = spatial.with_antennas(x, own.grid.antennas)
@@ -149,7 +145,7 @@ class Explanations:
         """Their blend, at the times that their observation now wants."""
         level, noise_var, grid, recipe = self.doubts.level, self.noise_var, own.grid, self.recipe
         first = [(rows, x) for standing, rows, x in self.further if standing == ALONE]
-        if plain := first[0][0].others() if first else all_rows(len(level), grid.device):
+        if plain := reduce(Rows.without, (r for r, _ in first), all_rows(len(level), grid.device)):
             first.append((plain, PlaneWaves(plain.take(self.waves))))
         x = in_order([(r, z.filtered(*r.take((own, level)), recipe)) for r, z in first])
         for standing, rows, other in self.further:
@@ -187,7 +183,7 @@ def _with_rest(x: Filtered, own: Observation, level: Tensor) -> Filtered:
     return blend(x, data.against(own), own, level)
 
 
-def smooth_suits(grid: Grid, pattern: Pattern) -> bool:
+def _smooth_suits(grid: Grid, pattern: Pattern) -> bool:
     """Whether so few paths can be told apart that a smooth delay profile is worth its cost."""
     few_antennas = grid.antennas <= _SMOOTH_ANTENNAS
     most = _SMOOTH_MOST_PILOTS if few_antennas else _SMOOTH_FEW_PILOTS * grid.streams
@@ -195,7 +191,7 @@ def smooth_suits(grid: Grid, pattern: Pattern) -> bool:
 
 
 @bookkeeping
-def _doubts(_: Any, level: Numbers, found: Found, figures: Numbers, coarse: Numbers) -> Any:
+def _compared(_: Any, level: Numbers, found: Found, figures: Numbers, coarse: Numbers) -> Any:
     """Whether `[B]` a filter in delay alone might come near the error of the plane waves.
 
     Its error is one noise variance per row and strong delay. Theirs is one per parameter, and the
@@ -220,10 +216,15 @@ def _doubts(_: Any, level: Numbers, found: Found, figures: Numbers, coarse: Numb
 
 @per_grid
 def _figures(grid: Grid, rows: int) -> tuple[Tensor, Tensor]:
-    """Those `[b, 3]` of `_doubts`, and whether `[b]` the beams are too coarse."""
+    """Those `[b, 3]` of `_compared`, and whether `[b]` the beams are too coarse."""
     figures = grid.each(lambda p: [p.span, noise_quantile(rows, 1 - 0.05 / p.count), p.count])
     few = grid.antennas <= _SMOOTH_ANTENNAS or not any(grid.array.spreads)
-    return figures, grid.each(lambda pattern: few or smooth_suits(grid, pattern), torch.bool)
+    return figures, grid.each(lambda pattern: few or _smooth_suits(grid, pattern), torch.bool)
+
+
+def _doubts(found: Found) -> Doubts:
+    figures = _figures(found.observation.grid, found.observation.rows)
+    return Doubts(found.level, *_compared(found.level, found, *figures))
 
 
 def _with_own_floor(waves: Found, underrated: Tensor) -> Found:
@@ -247,35 +248,24 @@ def plane_waves(observed: Observed, prior: Prior | None, recipe: Recipe) -> Expl
     if observed.underrated is not None and observed.underrated.any():
         waves = _with_own_floor(waves, observed.underrated)
         observed = observed._replace(observation=waves.observation)
-    grid, level = waves.observation.grid, waves.level
-    wasteful = directed = full((len(level),), False, torch.bool, grid.device)
-    if recipe.gains or recipe.free or recipe.smooth:
-        wasteful, directed = _doubts(level, waves, *_figures(grid, waves.observation.rows))
-    return Explanations(observed, recipe, waves, Doubts(level, wasteful, directed), [])
+    return Explanations(observed, recipe, waves, _doubts(waves), [])
 
 
 def gain_errors(x: Explanations) -> Iterator[tuple[Rows, Further]]:
     """Where the residual follows the fit from antenna to antenna, each gets a gain of its own."""
-    recipe, polarizations, observation = x.recipe, x.observed.polarizations, x.waves.observation
+    recipe, polarizations, grid = x.recipe, x.observed.polarizations, x.waves.observation.grid
 
     def search(waves: Found, doubts: Doubts) -> tuple[PlaneWaves, Doubts, list[int]]:
         found, gains = antenna_gains.pursue_with_gains(waves, recipe, polarizations)
         level = doubts.level.minimum(found.level)
         useful, doubtful = antenna_gains.verdict(found, gains, waves, level)
-        again, _ = _doubts(found.level, found, *_figures(waves.observation.grid, observation.rows))
-        doubts = doubts._replace(level=level, wasteful=doubts.wasteful & (doubtful | again))
-        standings = torch.where(doubtful, BLENDED, ALONE).where(useful, DROPPED)
-        return PlaneWaves(found, gains), doubts, standings.tolist()
+        wasteful = doubts.wasteful & (doubtful | _doubts(found).wasteful)
+        standings = torch.where(doubtful, BLENDED, ALONE).where(useful, DROPPED).tolist()
+        return PlaneWaves(found, gains), Doubts(level, wasteful, doubts.directed), standings
 
-    if (
-        recipe.gains
-        and not recipe.fixed
-        and observation.grid.antennas >= antenna_gains.FEWEST_ANTENNAS
-    ):
-        _, coarse = _figures(observation.grid, observation.rows)
-        if rows := marked(antenna_gains.suspected(x.waves, polarizations, *x.doubts[1:], coarse))[
-            0
-        ]:
+    if recipe.gains and not recipe.fixed and grid.antennas >= antenna_gains.FEWEST_ANTENNAS:
+        doubts = x.doubts.wasteful, x.doubts.directed, _figures(grid, x.waves.observation.rows)[1]
+        if rows := marked(antenna_gains.suspected(x.waves, polarizations, *doubts))[0]:
             yield rows, search
 
 
@@ -296,7 +286,7 @@ def free_vectors(x: Explanations) -> Iterator[tuple[Rows, Further]]:
         wasteful = wasteful & ~known.flatten(1).any(1)  # windows would overrule them
     if not (smooth or paths) or not (rows := marked(wasteful)[0]):
         return
-    taps = rows.take(grid).figures(lambda p: smooth * smooth_suits(grid, p) * oversampling(p))
+    taps = rows.take(grid).figures(lambda p: smooth * _smooth_suits(grid, p) * oversampling(p))
     for kind, some in grouped(np.broadcast_to(taps, len(rows)).tolist(), grid.device):
         if kind or paths:
             yield rows.among(some), partial(search, kind > 0)

@@ -71,22 +71,20 @@ def _blended(
     first: Any,
     second: Any,
 ) -> tuple[Numbers, ...]:
-    entries, closest, band = weights
+    (entries, closest, band), first, second = weights, list(first), list(second)
 
     def overall(variance: Numbers) -> Numbers:
         """The energy `[B]` of an error `[B, S, A, K]`, by a harmonic mean over the times."""
         variance = (variance.sum(1) * band[:, None]).sum(2)
         return entries / (closest / variance.clip(1e-30)).sum(1)
 
-    def risk(misfit: Numbers, _: Numbers, freedom: Numbers, *__: Numbers) -> Numbers:
-        return misfit.sum((1, 2)) / level + freedom
+    def risk(error: Numbers, misfit: Numbers, _: Numbers, freedom: Numbers, *__: Any) -> Numbers:
+        return (misfit.sum((1, 2)) + error) / level + freedom
 
-    one, two = (overall(variance) for _, variance, *_ in (first, second))
-    distance = distances.sum((1, 2))
+    one, two, distance = overall(first[1]), overall(second[1]), distances.sum((1, 2))
     if apart is not None:  # as in `error.of_mixture`
         distance = xp.maximum(distance, xp.minimum(overall(apart), one + two) / 2)
-    risks = risk(*first) + one / level, risk(*second) + two / level
-    share = best_share(*risks, distance / level + 5e-7)
+    share = best_share(risk(one, *first), risk(two, *second), distance / level + 5e-7)
     each = [share.reshape(-1, *[1] * (x.ndim - 1)) for x in first]
     misfit, *rest = ((1 - a) * x + a * z for a, x, z in zip(each, first, second, strict=True))
     return share, (misfit - each[0] * (1 - each[0]) * distances).clip(0), *rest

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import RULES
 from mtcpd_torch.auto.search.thresholds import Terms, base_thresholds
 from mtcpd_torch.numerics.chance import FALSE_ALARMS
+from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 FIRST = 0.02
 """The first arrival has at least this share of the energy of the strongest."""
@@ -54,7 +55,15 @@ class Prior(NamedTuple):
         return torch.cat([self.places[..., :2], delays, shares[..., None]], 2)
 
 
-def arrivals(prior: Prior, observation: Observation) -> tuple[Tensor, Tensor]:
+@bookkeeping
+def _first(xp: Any, strength: Numbers, delays: Numbers, limit: Numbers) -> tuple[Numbers, Numbers]:
+    top, strongest, limit = strength[:, :1], delays[:, :1], limit[:, None, None]
+    plain = strength >= xp.minimum(xp.maximum(FIRST * top, limit), top)
+    ahead = xp.amin(((delays - strongest + 0.25) % 1 - 0.25) * plain, 1)  # on the circle of delays
+    return (top > limit)[:, 0], ((strongest - strongest.round())[:, 0] + ahead) * (top[:, 0] > 0)
+
+
+def arrivals(prior: Prior, observation: Observation) -> tuple[Tensor, ...]:
     """Whether `[B, S]` a path is too strong for noise, and the delay `[B, S]` of the first."""
     grid, strength, delays = observation.grid, prior.strength[..., None], prior.places[..., 2:3]
     if grid.streams > 1:
@@ -62,9 +71,5 @@ def arrivals(prior: Prior, observation: Observation) -> tuple[Tensor, Tensor]:
         strength, order = (strength * own).sort(1, descending=True)
         delays = (delays - grid.window_starts).gather(1, order)
     # The base threshold is for all streams together, and this one for each.
-    limit = base_thresholds(grid, observation.ports, FALSE_ALARMS * grid.streams)[:, None, None]
-    top, strongest = strength[:, :1], delays[:, :1]
-    plain = strength >= (FIRST * top).maximum(limit).minimum(top)
-    ahead = (((delays - strongest + 0.25) % 1 - 0.25) * plain).amin(1)  # on the circle of delays
-    first = ((strongest - strongest.round())[:, 0] + ahead) * (top[:, 0] > 0)
-    return (top > limit)[:, 0], first.to(strength)
+    limit = base_thresholds(grid, observation.ports, FALSE_ALARMS * grid.streams)
+    return _first(strength, delays, limit)

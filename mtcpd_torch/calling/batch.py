@@ -292,7 +292,7 @@ def as_estimate(x: Rendered, options: Options, timed: bool) -> Estimate:
         paths = replace(paths, direction=None, distance=None)
     return Estimate(
         channel=x.channel[:, 0, time],
-        rank=x.rank[:, None].repeat(1, x.channel.shape[4] * options.polarizations),
+        rank=x.rank[:, None].expand(-1, x.channel.shape[4] * options.polarizations).clone(),
         noise_var=x.noise_var,
         error_var=error_var[:, time],
         structure=dict(zip(STRUCTURES, shares, strict=True)),

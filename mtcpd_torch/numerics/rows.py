@@ -78,6 +78,10 @@ class Rows:
     def others(self) -> Rows:
         return Rows(self._mask == 0, self.device)
 
+    def without(self, some: Rows) -> Rows:
+        """These samples, less `some` of the same batch."""
+        return Rows((self._mask != 0) & (some._mask == 0), self.device)
+
     def among(self, some: Rows) -> Rows:
         """The samples of the whole batch that are `some` of these."""
         if some.whole:

@@ -79,8 +79,11 @@ def _bases(
 
 
 @per_grid
-def _padded_bases(grid: Grid, copies: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Those of each pattern, as `[b, P, L]` and `[b, W, L]`."""
+def _padded_bases(grid: Grid, copies: tuple[int, ...]) -> tuple[Tensor, ...]:
+    """The vectors `[b, P, L]` and values `[b, L]` of each pattern, and their spreads `[b, L, W]`.
+
+    Also the log prior `[b, W]` of each spread.
+    """
     each = [_bases(p, grid.folds, copies, 10 * torch.finfo(grid.dtype).eps) for p in grid.patterns]
     size = max(values.shape[1] for _, values in each)
     vectors = np.zeros((len(each), grid.size, size), complex)
@@ -89,7 +92,9 @@ def _padded_bases(grid: Grid, copies: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         vectors[b, : len(own_vectors), : own_vectors.shape[1]] = own_vectors
         values[b, :, : own_values.shape[1]] = own_values
     used = values[:, values.any((0, 2))]
-    return send(vectors, grid.device).to(grid.dtype), send(used, grid.device).to(grid.count)
+    reals = (used.sum(1), used.swapaxes(1, 2) > 0, np.where(used.any(2), 0, -math.inf))
+    sent = (send(x.copy(), grid.device).to(grid.count) for x in reals)
+    return send(vectors, grid.device).to(grid.dtype), *sent
 
 
 @per_grid
@@ -98,6 +103,15 @@ def _first_window(grid: Grid) -> tuple[Grid, Tensor, Tensor]:
     per_bin = oversampling(grid.patterns[0])
     step = grid.each(lambda pattern: [1 / (per_bin * pattern.span)], torch.float64)
     return grid.changed(shifts=(0,)), grid.delays(per_bin * grid.subcarriers), step
+
+
+@per_grid
+def _taps(grid: Grid) -> tuple[Tensor, Tensor]:
+    """The index `[n]` of the taps in a window, and which `[b, S n]` of them each sample has."""
+    width = (grid.layout.width or 1 / grid.folds) * oversampling(grid.patterns[0])
+    counts = grid.figures(lambda pattern: [max(round(width * pattern.span), 1)])
+    index = np.arange(counts.max())
+    return send(index, grid.device), send(np.tile(index < counts, grid.streams), grid.device)
 
 
 @bookkeeping
@@ -140,36 +154,38 @@ def _posterior(
     grid = observation.grid
     rows = y.flatten(1, 2)
     entries = observation.entries
-    (vectors, values), count = _padded_bases(grid, copies), rows.shape[1]
+    (vectors, values, own, possible), count = _padded_bases(grid, copies), rows.shape[1]
     powers = (energy(rows, 2) / entries - 1).maximum(1.5 * entries.rsqrt())[:, None]
     powers = powers * constant(_POWERS, powers.dtype, y.device)
-    signal = powers[:, :, None] * values.sum(1)[:, None]  # each eigenvalue has one spread
+    signal = powers[:, :, None] * values[:, None]
     gains, costs = signal / (1 + signal), -count * signal.log1p()
     if count > grid.size:
         rows = torch.linalg.qr(rows, mode="r").R
     turned = rows[:, :, None] * grid.pick(tones(-delays, grid))[:, None]
     products = matmul(turned.flatten(1, 2), vectors[0] if len(vectors) == 1 else vectors)
     energies = summed_power(products.unflatten(1, turned.shape[1:3])) * grid.count[:, None, None]
-    own = (values > 0).to(values).mT  # [b, L, W]
     terms = torch.addcmul(costs[:, None], energies[:, :, None], gains[:, None]).flatten(1, 2)
     evidence = matmul(terms, own[0] if len(own) == 1 else own).unflatten(1, (-1, len(_POWERS))).mT
-    evidence = evidence + prior[..., None, None]
-    evidence = evidence.masked_fill_(~values.any(2)[:, None, :, None], -math.inf)
+    evidence = evidence + (prior[..., None] + possible[:, None])[..., None]
     weights = evidence.flatten(1).softmax(1).view_as(evidence)
     total = weights.sum(3)
     return total, (weights * powers[:, None, None]).sum(3) / total.clamp_min(1e-30)
 
 
-@lru_cache(maxsize=32)
-def _masses(count: int, per_bin: int, spreads: int) -> NDArray[Any]:
-    """The share `[W, 3 count]` of each profile's power in each tap, from -`count` taps on."""
+@per_grid
+def _masses(grid: Grid, count: int, spreads: int) -> Tensor:
+    """The share `[2 count + 1, W, count]` of each profile's power in `count` successive taps.
+
+    They start from `count` taps before its onset to as many after it.
+    """
     lags = np.arange(-count, 2 * count)
-    widths = per_bin * np.array(_SPREADS)[:spreads, None]
+    widths = oversampling(grid.patterns[0]) * np.array(_SPREADS)[:spreads, None]
     masses = np.zeros((spreads, len(lags)))
     for share, scale in _DECAYS:
         rates = 1 / (scale * widths)
         masses -= share * np.exp(-np.minimum(abs(lags) * rates, 60)) * np.expm1(-rates)
-    return masses * (lags >= 0)
+    shares = send(masses * (lags >= 0), grid.device).to(grid.count)
+    return shares.unfold(1, count, 1).transpose(0, 1)
 
 
 def _profile(
@@ -184,8 +200,7 @@ def _profile(
     onsets, prior = _onsets(y, observation)
     weights, powers = _posterior(y, observation, onsets * step, prior, copies)
 
-    masses = send(_masses(count, per_bin, weights.shape[2]), y.device).to(weights)
-    masses = masses.unfold(1, count, 1).transpose(0, 1)
+    masses = _masses(grid, count, weights.shape[2])
     masses = masses[(first - onsets).clamp(-count, count).long() + count]  # [B, C, W, count]
     # Each hypothesis's gain per delay is averaged, as that is near to averaging the filters.
     snr = masses.mul_((powers * (per_bin * grid.count / len(copies))[:, None, None])[..., None])
@@ -218,13 +233,8 @@ def filter_smooth(
     `streams` holds each stream's part of the data. Without it, all streams get the same profile.
     """
     grid = observation.grid
-    per_bin, step = oversampling(grid.patterns[0]), _first_window(grid)[2]
-    width = (grid.layout.width or 1 / grid.folds) * per_bin
-    count = max(max(round(width * pattern.span), 1) for pattern in grid.patterns)
-    first = (observation.start[:, None] / step).ceil()
-    index = torch.arange(count, device=grid.device)
-    inside = index < grid.each(lambda pattern: [max(round(width * pattern.span), 1)])
-
+    step, (index, inside) = _first_window(grid)[2], _taps(grid)
+    first, count = (observation.start[:, None] / step).ceil(), len(index)
     scale = level.rsqrt().view(-1, 1, 1, 1)
     data = tuple(streams or [observation.y.detach()])
     copies = (0,) if streams else tuple(grid.copies)
@@ -236,7 +246,7 @@ def filter_smooth(
 
     rows_each = min(observation.rows, grid.size)
     cost = 2 * _ONSETS * len(_SPREADS) * max(count, rows_each * grid.size) * level.element_size()
-    profile = in_groups(profiles, len(level), cost, grid.device) * inside.repeat(1, grid.streams)
+    profile = in_groups(profiles, len(level), cost, grid.device) * inside
     profile = profile * (profile * observation.rows > 0.02)
     delays = torch.cat([(first + index) * step + copy / grid.folds for copy in grid.copies], 1)
 

@@ -32,10 +32,10 @@ def pseudo_inverse(combiner: Tensor) -> tuple[Tensor, Tensor]:
     return (right.mH * inverses[:, :, None]) @ left.mH, (values[..., :1] * inverses).amax((1, 2))
 
 
-def at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layout) -> Observation:
+def at_antennas(x: Observation, combiner: Tensor, layout: Layout) -> Observation:
     """Each of a `combiner[B, G, L, M]` per snapshot makes a class of pilots of its own."""
     (batch, groups, chains, antennas), dtype = combiner.shape, x.y.dtype
-    combiner, inverse = combiner.to(dtype), inverse.to(dtype)
+    combiner, inverse = combiner.to(dtype), pseudo_inverse(combiner)[0].to(dtype)
     weights = x.level.new_ones(batch, 1, 1, x.grid.size) if x.weights is None else x.weights
     if x.precision is None:
         weights = weights.sum(1, keepdim=True)
@@ -48,8 +48,6 @@ def at_antennas(x: Observation, combiner: Tensor, inverse: Tensor, layout: Layou
     if groups > 1:
         own = torch.eye(groups, dtype=weights.dtype, device=weights.device)[..., None]
         weights = rearrange(weights[:, :, None] * own, "b c g t k -> b (c g) t k")
-    y, weights = matmul(inverse[:, :, None], x.y), weights.to(x.level)
     grid = x.grid.changed(panel=layout.panel, aperture=layout.aperture)
-    return replace(
-        x, y=y, grid=grid, weights=weights, precision=precision, chains=min(chains, antennas)
-    )
+    x = replace(x, y=matmul(inverse[:, :, None], x.y), grid=grid, chains=min(chains, antennas))
+    return replace(x, weights=weights.to(x.level), precision=precision)

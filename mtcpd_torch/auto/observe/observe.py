@@ -11,7 +11,7 @@ from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid
-from mtcpd_torch.auto.model.layout import GivenNoise
+from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.observation import Observation, pilot_powers
 from mtcpd_torch.auto.observe.combiner import at_antennas, pseudo_inverse
 from mtcpd_torch.auto.observe.delay_window import EARLY, window_start
@@ -31,26 +31,8 @@ SINGLE_PRECISION, _CONDITION = 1e6, 10.0
 combiner with a higher condition number."""
 
 
-class Noisy(NamedTuple):
-    """Samples on their pilots, and what was found of their noise."""
-
-    y: Tensor  # [B, T, N, A, P]: zero where a snapshot has no pilot
-    grid: Grid
-    given: GivenNoise
-    levels: tuple[Tensor, Tensor, Tensor]  # the `level`, `least` and `thermal` of an `Observation`
-    noise: Noise | None  # None if all of it is white
-    evidence: Evidence
-    energy: Tensor  # [B]
-    underrated: Tensor | None  # see `Observed`
-    inverse: tuple[Tensor, Tensor] | None  # the `pseudo_inverse` of the combiner
-
-
-class Form(NamedTuple):
-    """What the samples of one `Observation` have in common."""
-
-    double: bool  # they need complex128
-    white: bool = True
-    by_snapshot: bool = False  # their weights differ by snapshot
+Form = tuple[bool, bool, bool]
+"""Whether samples need more precision, have white noise, and have weights by snapshot."""
 
 
 class Observed(NamedTuple):
@@ -65,7 +47,7 @@ class Observed(NamedTuple):
     doubt: Tensor | None = None  # [B, D]: the chance that another copy of each delay is right
 
 
-def _weighted(observation: Observation, noise: Noise, by_snapshot: bool) -> Observation:
+def _with_weights(observation: Observation, noise: Noise, by_snapshot: bool) -> Observation:
     """The observation with the weights and the precision that `noise` stands for."""
     grid, outliers, shapes = observation.grid, noise.outliers, noise.shapes
     weights = (grid.pilots / noise.scales).to(observation.level)
@@ -99,13 +81,13 @@ def _levels_beside(
     return level, least, torch.where(white & ~lower, least, math.inf), shown & higher
 
 
-def _of_receiver(grid: Grid, y: Tensor, given: GivenNoise) -> Grid:
-    """Behind a combiner, the noise is observed on the chains."""
-    return grid if given.combiner is None else grid.changed(panel=(y.shape[3], 1), aperture=None)
+def observe(y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe) -> Observed:
+    """The noise of `y[B, T, N, A, P]`, which is zero where a snapshot has no pilot.
 
-
-def with_noise(y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe) -> Noisy:
-    """Find the noise of `y[B, T, N, A, P]`, and weigh it against what was `given`."""
+    Behind a combiner, it is that of the chains. The observation is yet to be `weighted`.
+    """
+    if given.combiner is not None:
+        grid = grid.changed(panel=(y.shape[3], 1), aperture=None)
     data, rows = y.detach(), math.prod(y.shape[1:4])
     if given.shape is not None:
         data = matmul(inverse_root(given.shape).to(y.dtype)[:, None, None], data)
@@ -113,8 +95,7 @@ def with_noise(y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe) -> Nois
     energies = powers.sum((1, 2))
     lowest = (FAINTEST / rows * energies / grid.count).clamp_min(1e-24)
     lowest = lowest.maximum(given.level) if given.complete and given.level is not None else lowest
-    own = _of_receiver(grid, y, given)
-    found, noise, evidence = estimate_noise(data, powers, own, lowest, not given.complete, recipe)
+    found, noise, evidence = estimate_noise(data, powers, grid, lowest, not given.complete, recipe)
     if given.level is None:
         level, least, underrated = found.maximum(lowest).to(lowest), lowest, None
         thermal = full((len(y),), math.inf, lowest.dtype, y.device)
@@ -130,46 +111,45 @@ def with_noise(y: Tensor, grid: Grid, given: GivenNoise, recipe: Recipe) -> Nois
         root = factorise(given.shape)[:, None]
         noise = noise or white_noise(found, y)
         noise = noise._replace(shapes=matmul(matmul(root, noise.shapes), root.mH))
-    inverse = None if given.combiner is None else pseudo_inverse(given.combiner)
-    return Noisy(y, grid, given, levels, noise, evidence, energies, underrated, inverse)
-
-
-def forms(x: Noisy) -> list[Form]:
-    """That of each sample."""
-    noise, double = x.noise, x.energy > SINGLE_PRECISION * x.levels[0]
-    if x.y.dtype == torch.complex128:
-        double = torch.ones_like(double)
-    elif x.inverse is not None:
-        double = double | (x.inverse[1] > _CONDITION)
-    if noise is None:
-        return list(map(Form, double.tolist()))
-    white = noise.white & (x.given.shape is None)
-    varying = (noise.scales != noise.scales[:, :1]).flatten(1).any(1) | (x.grid.kind.groups > 1)
-    return list(map(Form._make, torch.stack([double, white, varying], 1).tolist()))
-
-
-def observe(noisy: Noisy, form: Form, recipe: Recipe) -> Observed:
-    """For samples of one `form`: their weights, and the window of their delays."""
-    y, given, layout = noisy.y, noisy.given, noisy.grid.layout
-    grid = _of_receiver(noisy.grid, y, given).changed(torch.complex128 if form.double else y.dtype)
     if (polarizations := y.shape[3] // grid.antennas) > 1:
         y = y.flatten(2, 3).unflatten(2, (-1, grid.antennas))
-    level, least, thermal = (z.double() if form.double else z for z in noisy.levels)
-    first = -EARLY / grid.folds if layout.start is None else layout.start
+    first = -EARLY / grid.folds if grid.layout.start is None else grid.layout.start
     start = full((len(y),), first, torch.float64, y.device)
-    x = Observation(
-        y.to(grid.dtype), grid, recipe.backend, level, least, thermal, start, known=given.paths
-    )
-    noise, doubt = None if form.white else noisy.noise, None
+    x = Observation(y, grid, recipe.backend, *levels, start, known=given.paths)
+    return Observed(x, noise, evidence, energies, polarizations, underrated)
+
+
+def forms(observed: Observed, given: GivenNoise) -> list[Form]:
+    """That of each sample. Those of one `Observation` must have the same."""
+    x, noise = observed.observation, observed.noise
+    double = observed.energy > SINGLE_PRECISION * x.level
+    if given.combiner is not None:
+        double = double | (pseudo_inverse(given.combiner)[1] > _CONDITION)
+    if x.y.dtype == torch.complex128:
+        double = torch.zeros_like(double)
+    if noise is None:
+        return [(own, True, False) for own in double.tolist()]
+    varying = (noise.scales != noise.scales[:, :1]).flatten(1).any(1) | (x.grid.kind.groups > 1)
+    each = torch.stack([double, noise.white & (given.shape is None), varying], 1)
+    return list(map(tuple, each.tolist()))
+
+
+def weighted(observed: Observed, given: GivenNoise, form: Form, layout: Layout) -> Observed:
+    """Samples of one `form` with their weights and delay window, on the array of the `layout`."""
+    (double, white, by_snapshot), x, doubt = form, observed.observation, None
+    noise, grid = None if white else observed.noise, x.grid
+    if double:
+        levels = {name: getattr(x, name).double() for name in ("level", "least", "thermal")}
+        x = replace(x, y=x.y.to(torch.complex128), grid=grid.changed(torch.complex128), **levels)
     if noise is not None:
-        x = _weighted(x, noise, form.by_snapshot)
+        x = _with_weights(x, noise, by_snapshot)
     elif not grid.kind.regular:
-        x = replace(x, weights=grid.pilots[:, None].to(level).expand(len(y), -1, -1, -1))
-    if grid.folds > 1 and layout.start is None:
+        x = replace(x, weights=grid.pilots[:, None].to(x.level).expand(len(x.y), -1, -1, -1))
+    if grid.folds > 1 and grid.layout.start is None:
         start, doubt = window_start(x.detach())
         x = replace(x, start=start)
-    if noise is None and grid.dtype == y.dtype:
-        vars(x)["total"] = noisy.energy  # spares a pass over the data
-    if given.combiner is not None and noisy.inverse is not None:
-        x = at_antennas(x, given.combiner, noisy.inverse[0], layout)
-    return Observed(x, noise, noisy.evidence, noisy.energy, polarizations, noisy.underrated, doubt)
+    if white and not double:
+        vars(x)["total"] = observed.energy  # spares a pass over the data
+    if given.combiner is not None:
+        x = at_antennas(x, given.combiner, layout)
+    return observed._replace(observation=x, noise=noise, doubt=doubt)

@@ -8,7 +8,7 @@ import torch
 
 import mtcpd_torch as mt
 from mtcpd_torch.auto.model.layout import GivenNoise
-from mtcpd_torch.auto.observe.observe import forms, observe, with_noise
+from mtcpd_torch.auto.observe.observe import forms, observe, weighted
 from mtcpd_torch.auto.observe.outliers import gross_outliers
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.numerics.rows import grouped
@@ -23,10 +23,9 @@ def drawn(size, snr_db=10, count=1):
 def observed(s):
     grid = dense.grid_of(s.array, s.pilots, torch.complex64)
     y = grid.pick(torch.from_numpy(s.y).transpose(1, 2)[:, None]).contiguous()
-    recipe = Recipe(backend="auto")
-    noisy = with_noise(y, grid, GivenNoise(), recipe)
-    parts = grouped(forms(noisy), y.device)
-    return [(rows, observe(rows.take(noisy), form, recipe)) for form, rows in parts]
+    x = observe(y, grid, given := GivenNoise(), Recipe(backend="auto"))
+    parts = grouped(forms(x, given), y.device)
+    return [(rows, weighted(rows.take(x), given, form, grid.layout)) for form, rows in parts]
 
 
 @pytest.mark.parametrize("size", [96, 700])
