@@ -75,12 +75,9 @@ class PlaneWaves(NamedTuple):
     found: Found
     gains: Tensor | None = None
 
-    def filtered(self, own: Observation, level: Tensor, recipe: Recipe) -> Filtered:
+    def filtered(self, own: Observation, level: Tensor, recipe: Recipe, *_: Filtered) -> Filtered:
         x = _terms(self.found, recipe, "steering", own, level)
         return x if self.gains is None else spatial.times_gains(x, self.gains).against(own)
-
-    def blended(self, x: Filtered, own: Observation, level: Tensor, recipe: Recipe) -> Filtered:
-        return blend(x, self.filtered(own, level, recipe), own, level)
 
 
 class Delays(NamedTuple):
@@ -90,8 +87,8 @@ class Delays(NamedTuple):
     found: Found | None
     smooth: bool
 
-    def blended(self, best: Filtered, own: Observation, level: Tensor, recipe: Recipe) -> Filtered:
-        """They are shrunk over the antennas.
+    def filtered(self, own: Observation, level: Tensor, recipe: Recipe, best: Filtered) -> Filtered:
+        """Their blend, shrunk over the antennas. The `best` estimate so far stands in for outliers.
 
         Streams that share their pilots are first separated with one profile for all, and then get
         one each. Those fit better, but also take in what leaks, so both estimates count.
@@ -113,9 +110,7 @@ class Delays(NamedTuple):
         if own.grid.antennas > 1 and recipe.shrink:
             white = replace(flat, y=flat.y.view_as(own.y), grid=own.grid)
             x = blend(x, spatial.shrunk(x, white, level), white, level)
-        if free.colouring is not None:
-            x = spatial.coloured(x, free.colouring).against(own)
-        return blend(best, x, own, level)
+        return x if free.colouring is None else spatial.coloured(x, free.colouring).against(own)
 
 
 DROPPED, BLENDED, ALONE = range(3)
@@ -150,7 +145,8 @@ class Explanations:
         x = in_order([(r, z.filtered(*r.take((own, level)), recipe)) for r, z in first])
         for standing, rows, other in self.further:
             if standing == BLENDED:
-                x = overwritten(x, rows, other.blended(*rows.take((x, own, level)), recipe))
+                best, given = rows.take((x, (own, level)))
+                x = overwritten(x, rows, blend(best, other.filtered(*given, recipe, best), *given))
         if noise_var is not level:
             x = x._replace(variance=x.variance * per_sample(noise_var / level, 4))
         (rows,) = marked(x.misfit.sum((1, 2)) > noise_var * own.noise_energy(2))

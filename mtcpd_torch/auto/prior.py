@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.recipe import RULES
 from mtcpd_torch.auto.search.thresholds import Terms, base_thresholds
 from mtcpd_torch.numerics.chance import FALSE_ALARMS
-from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 FIRST = 0.02
 """The first arrival has at least this share of the energy of the strongest."""
@@ -40,10 +38,6 @@ class Prior(NamedTuple):
         strong = self.strength > RULES.depth * self.strength[:, :1]
         return self._replace(strength=self.strength * strong)
 
-    def without_directions(self) -> Prior:
-        """For a single antenna."""
-        return self._replace(places=pad(self.places[..., 2:3], (2, 0)))
-
     def terms(self, level: Tensor) -> Terms:
         """Where a search in noise of `level[B]` starts."""
         return Terms(self.places, self.strength.to(level) * level[:, None])
@@ -55,15 +49,7 @@ class Prior(NamedTuple):
         return torch.cat([self.places[..., :2], delays, shares[..., None]], 2)
 
 
-@bookkeeping
-def _first(xp: Any, strength: Numbers, delays: Numbers, limit: Numbers) -> tuple[Numbers, Numbers]:
-    top, strongest, limit = strength[:, :1], delays[:, :1], limit[:, None, None]
-    plain = strength >= xp.minimum(xp.maximum(FIRST * top, limit), top)
-    ahead = xp.amin(((delays - strongest + 0.25) % 1 - 0.25) * plain, 1)  # on the circle of delays
-    return (top > limit)[:, 0], ((strongest - strongest.round())[:, 0] + ahead) * (top[:, 0] > 0)
-
-
-def arrivals(prior: Prior, observation: Observation) -> tuple[Tensor, ...]:
+def arrivals(prior: Prior, observation: Observation) -> tuple[Tensor, Tensor]:
     """Whether `[B, S]` a path is too strong for noise, and the delay `[B, S]` of the first."""
     grid, strength, delays = observation.grid, prior.strength[..., None], prior.places[..., 2:3]
     if grid.streams > 1:
@@ -71,5 +57,9 @@ def arrivals(prior: Prior, observation: Observation) -> tuple[Tensor, ...]:
         strength, order = (strength * own).sort(1, descending=True)
         delays = (delays - grid.window_starts).gather(1, order)
     # The base threshold is for all streams together, and this one for each.
-    limit = base_thresholds(grid, observation.ports, FALSE_ALARMS * grid.streams)
-    return _first(strength, delays, limit)
+    limit = base_thresholds(grid, observation.ports, FALSE_ALARMS * grid.streams)[:, None, None]
+    top, strongest = strength[:, :1], delays[:, :1]
+    plain = strength >= (FIRST * top).maximum(limit).minimum(top)
+    ahead = (((delays - strongest + 0.25) % 1 - 0.25) * plain).amin(1)  # on the circle of delays
+    first = ((strongest - strongest.round())[:, 0] + ahead) * (top[:, 0] > 0)
+    return (top > limit)[:, 0], first.to(strength)

@@ -17,6 +17,9 @@ _SMALL = 2**14
 _EIGH_BATCH = 2**13
 """cuSOLVER refuses some 32,000 matrices in one call."""
 
+_NEGLIGIBLE = 1e-5
+"""A singular value under this share of the largest counts as zero."""
+
 BATCHED_EIGH = 32
 
 _SUBSPACE_STEPS = 5
@@ -161,3 +164,10 @@ def conjugate_gradients(
             break
         direction = turned + torch.where(running, size / previous, 0) * direction
     return solution
+
+
+def pseudo_inverse(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """That `[B, G, M, L]` of `matrices[B, G, L, M]`, and their worst condition number `[B]`."""
+    left, values, right = torch.linalg.svd(matrices, full_matrices=False)
+    inverses = torch.where(values > _NEGLIGIBLE * values[..., :1], 1 / values, 0)
+    return (right.mH * inverses[:, :, None]) @ left.mH, (values[..., :1] * inverses).amax((1, 2))

@@ -21,9 +21,9 @@ from mtcpd_torch.auto.causes import FEWEST_CHAINS
 from mtcpd_torch.auto.contender import Contender, Estimator, Proposal
 from mtcpd_torch.auto.mixing import best_share
 from mtcpd_torch.auto.model.grid import per_sample
-from mtcpd_torch.auto.observe.combiner import pseudo_inverse
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.held_out import held_out
+from mtcpd_torch.numerics.linear import pseudo_inverse
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import send
 from mtcpd_torch.result import noise_covariance

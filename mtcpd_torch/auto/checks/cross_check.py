@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from einops import rearrange
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
@@ -54,7 +54,8 @@ class EachAntenna(Nuisance):
         y = rearrange(measurement.y, "b t n m k -> (b m) t n 1 k")
         masks = measurement.masks.repeat(measurement.y.shape[3], 0)
         layout = replace(measurement.layout, panel=(1, 1), aperture=None)
-        prior = measurement.prior and measurement.prior.without_directions()
+        prior = measurement.prior  # one antenna has no directions
+        prior = prior and prior._replace(places=pad(prior.places[..., 2:3], (2, 0)))
         prior = map_tensors(lambda x: x.repeat_interleave(measurement.y.shape[3], 0), prior)
         yield Measurement(y, masks, layout, GivenNoise(), measurement.recipe, prior)
 

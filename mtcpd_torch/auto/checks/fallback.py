@@ -16,10 +16,10 @@ from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.layout import Times
-from mtcpd_torch.auto.observe.combiner import pseudo_inverse
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import energy, power
 from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
+from mtcpd_torch.numerics.linear import pseudo_inverse
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
 

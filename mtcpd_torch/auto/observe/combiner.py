@@ -15,21 +15,11 @@ from torch import Tensor
 
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.numerics.linear import identity
+from mtcpd_torch.numerics.linear import identity, pseudo_inverse
 from mtcpd_torch.numerics.precision import matmul
-
-_UNSEEN = 1e-5
-"""A singular value of the combiner under this share of the largest is zero."""
 
 _ROUNDING = 8
 """The precision gets a ridge of so many roundings, so that no direction has a negative weight."""
-
-
-def pseudo_inverse(combiner: Tensor) -> tuple[Tensor, Tensor]:
-    """That `[B, G, M, L]` of a `combiner[B, G, L, M]`, and its worst condition number `[B]`."""
-    left, values, right = torch.linalg.svd(combiner, full_matrices=False)
-    inverses = torch.where(values > _UNSEEN * values[..., :1], 1 / values, 0)
-    return (right.mH * inverses[:, :, None]) @ left.mH, (values[..., :1] * inverses).amax((1, 2))
 
 
 def at_antennas(x: Observation, combiner: Tensor, layout: Layout) -> Observation:

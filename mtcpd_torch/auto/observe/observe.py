@@ -13,14 +13,14 @@ from torch import Tensor
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.model.observation import Observation, pilot_powers
-from mtcpd_torch.auto.observe.combiner import at_antennas, pseudo_inverse
+from mtcpd_torch.auto.observe.combiner import at_antennas
 from mtcpd_torch.auto.observe.delay_window import EARLY, window_start
 from mtcpd_torch.auto.observe.noise import Evidence, estimate_noise, white_noise
 from mtcpd_torch.auto.observe.residual import FAINTEST, Noise
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.chance import noise_quantile
-from mtcpd_torch.numerics.linear import factorise, inverse, inverse_root
+from mtcpd_torch.numerics.linear import factorise, inverse, inverse_root, pseudo_inverse
 from mtcpd_torch.numerics.precision import matmul
 
 _ABOVE_ROUNDING = 2.0
@@ -47,6 +47,11 @@ class Observed(NamedTuple):
     doubt: Tensor | None = None  # [B, D]: the chance that another copy of each delay is right
 
 
+def _is_shaped(shapes: Tensor) -> Tensor:
+    """Whether `[...]` the covariances `[..., A, A]` differ from the identity."""
+    return (shapes - torch.eye(shapes.shape[-1], device=shapes.device)).abs().amax((-2, -1)) > 1e-5
+
+
 def _with_weights(observation: Observation, noise: Noise, by_snapshot: bool) -> Observation:
     """The observation with the weights and the precision that `noise` stands for."""
     grid, outliers, shapes = observation.grid, noise.outliers, noise.shapes
@@ -56,7 +61,7 @@ def _with_weights(observation: Observation, noise: Noise, by_snapshot: bool) -> 
     else:
         weights, shapes = weights[:, None], shapes[:, :1]
     observation = replace(observation, weights=weights if by_snapshot else weights[:, :, :1])
-    if (shapes - torch.eye(shapes.shape[-1], device=shapes.device)).abs().amax() < 1e-5:
+    if not _is_shaped(shapes).any():
         return observation
     # Both polarisations are ports of one array, and get the mean of their covariances.
     sizes = {"m": grid.antennas, "n": grid.antennas}
@@ -129,9 +134,9 @@ def forms(observed: Observed, given: GivenNoise) -> list[Form]:
         double = torch.zeros_like(double)
     if noise is None:
         return [(own, True, False) for own in double.tolist()]
+    white = noise.white & ~_is_shaped(noise.shapes[:, 0])
     varying = (noise.scales != noise.scales[:, :1]).flatten(1).any(1) | (x.grid.kind.groups > 1)
-    each = torch.stack([double, noise.white & (given.shape is None), varying], 1)
-    return list(map(tuple, each.tolist()))
+    return list(map(tuple, torch.stack([double, white, varying], 1).tolist()))
 
 
 def weighted(observed: Observed, given: GivenNoise, form: Form, layout: Layout) -> Observed:
