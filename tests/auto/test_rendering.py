@@ -9,12 +9,14 @@ from sequences import moving
 import mtcpd_torch as mt
 from mtcpd_torch.auto import estimate as method
 from mtcpd_torch.auto import explanations
-from mtcpd_torch.auto.contender import Proposal
+from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.fit import Fit
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
+from mtcpd_torch.auto.nuisance.subbands import Subbands
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.windows import Windows
+from mtcpd_torch.numerics.rows import all_rows
 
 K, TIMES = np.arange(48), np.arange(0, 7.5, 0.5)
 
@@ -64,3 +66,25 @@ def test_a_rival_starts_from_the_paths_found_and_a_held_out_test_does_not(monkey
     mt.estimate(y, (4, 2), combiner=combiner)
     # The plain fit and its rival, on all chains and then without the held-out ones.
     assert [start is not None for start in starts] == [False, True, False, True]
+
+
+def test_the_paths_of_subbands_start_other_subbands_but_not_the_whole_band():
+    measurement, _ = measured()
+    rows, times = all_rows(1, measurement.device), measurement.layout.times
+    parted = Contender(method.search, rows, measurement, times, (Subbands((24,)),))
+    found = parted.rendered.prior
+    finer = parted.rival(rows, Subbands((12, 24)), depth=0)
+    assert torch.equal(finer.measurement.prior.places, found.places)
+    assert parted.rival(rows, depth=0).measurement.prior is None
+
+
+def test_each_further_search_gets_only_the_samples_that_call_for_it():
+    random, k = np.random.default_rng(0), np.arange(128)
+    h = waves(random, 3, (8, 4), 1, k)
+    h[1] *= np.exp(0.2j * random.normal(size=(32, 1, 1)))  # gain errors
+    h[2] = gaussian(random, 32, 1, 2) @ np.exp(-2j * np.pi * np.outer([0.01, 0.05], k))
+    y = torch.tensor(h + 0.1 * gaussian(random, *h.shape)).transpose(1, 2)[:, None]
+    masks = np.ones((3, 1, len(k)), bool)
+    ((_, x),) = method.search(Measurement(y, masks, Layout((8, 4)), GivenNoise(), Recipe()))
+    kept = {type(z): rows.host.tolist() for standing, rows, z in x.further if standing}
+    assert kept == {explanations.PlaneWaves: [1], explanations.Delays: [2]}

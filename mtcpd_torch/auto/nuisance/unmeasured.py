@@ -141,7 +141,7 @@ def blocks_of(
     if given.combiner is not None or y.shape[2:4].numel() == 1:
         return result
     gaps = ((preview == 0).any((2, 3)) & pilots).any((1, 2))
-    last = pilots.any(1).argmax(1).max() + _MOST_BLOCKS  # up to there, each block has a pilot
+    last = pilots.any(1).argmax(1).max() + _MOST_BLOCKS  # some way past each sample's first pilot
     sums = np.sort(y[..., :last].sum((1, 4)).flatten(1).cpu().numpy(), 1)
     for b in np.flatnonzero(gaps | (sums[:, 1:] == sums[:, :-1]).any(1) | (sums == 0).any(1)):
         result[b] = _blocks(y[b].cpu().numpy(), pilots[b])

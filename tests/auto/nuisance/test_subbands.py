@@ -162,3 +162,27 @@ def test_the_edge_of_a_jammed_band_on_random_pilots_is_no_border():
     s = Scene(random, scenes.waves(random, 16, (4, 2), 1, K), (4, 2), -10, random.random(144) < 0.4)
     s.noise[..., :48] *= 5
     assert sum(map(bool, found(s))) <= 1
+
+
+def beside_a_narrow_subband(count):
+    """A scene at 40 dB whose last sub-band has six pilots, too few to show a noisy antenna."""
+    random, k = np.random.default_rng(0), np.arange(120)
+    wide, narrow = (scenes.uma(random, count, (4, 2), 1, k, longest=0.05) for _ in range(2))
+    return Scene(random, np.where(k < 96, wide, narrow), (4, 2), 40, k % 4 == 0)
+
+
+def test_a_noisy_antenna_does_not_spoil_the_others_in_a_narrow_subband():
+    s, errors = beside_a_narrow_subband(8), []
+    for factor in (1, 30):
+        s.noise[:, 0] *= factor
+        channel = mt.estimate(s.y, s.array, pilots=s.pilots).channel
+        errors.append(db(np.mean(abs(channel - s.h)[:, 1:, :, s.pilots] ** 2)))
+    assert errors[1] < errors[0] + 2
+
+
+def test_the_noise_that_one_sample_hands_on_leaves_the_others_alone():
+    s = beside_a_narrow_subband(4)
+    s.noise[0, 0] *= 30
+    both, alone = (mt.estimate(y, s.array, pilots=s.pilots) for y in (s.y, s.y[1:]))
+    np.testing.assert_allclose(both.channel[1:], alone.channel, atol=1e-5)
+    np.testing.assert_allclose(both.error_var[1:], alone.error_var, rtol=1e-3)
