@@ -19,8 +19,8 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-REVISIONS = {"auto": 10, "steering": 10, "single": 8, "joint": 8, "predict": 8, "wiener": 8}
-REVISIONS |= {"track": 3, "alone": 3}
+REVISIONS = {"auto": 11, "steering": 10, "single": 9, "joint": 9, "predict": 9, "wiener": 9}
+REVISIONS |= {"track": 4, "alone": 4}
 """Raise an estimator's number whenever its results change. All of these build on `auto`, and those
 that are not listed are at 1."""
 
