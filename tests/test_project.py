@@ -31,7 +31,6 @@ LAYERS = [
     ["auto.mixing"],
     ["auto.explanations"],
     ["auto.fit"],
-    ["auto.windows"],
     ["auto.contender"],
     ["auto.nuisance"],
     ["auto.checks"],

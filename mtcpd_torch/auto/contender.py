@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from mtcpd_torch.auto.error import implied
-from mtcpd_torch.auto.fit import Fit, Nuisance, Search
+from mtcpd_torch.auto.fit import Fit, Nuisance, Search, Windows
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import WINDOW, Layout, Times
 from mtcpd_torch.auto.rendered import Rendered
-from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import Rows, all_rows
 
 Estimator = Callable[[Measurement, Times], Rendered]

@@ -15,7 +15,7 @@ from mtcpd_torch.auto.checks.fallback import as_it_came
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.error import at_least
 from mtcpd_torch.auto.explanations import Explanations, free_vectors, gain_errors, plane_waves
-from mtcpd_torch.auto.fit import Nuisance
+from mtcpd_torch.auto.fit import Nuisance, Windows
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import mixed, wins
 from mtcpd_torch.auto.model.layout import WINDOW, GivenNoise, Layout, Times
@@ -25,7 +25,6 @@ from mtcpd_torch.auto.observe.usable import informative
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.rendered import Rendered
-from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 
 Proposer = Callable[[Contender], Iterator[Proposal]]

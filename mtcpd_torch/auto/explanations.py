@@ -19,7 +19,7 @@ from torch import Tensor
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.filters import clusters, compiled, spatial
 from mtcpd_torch.auto.filters.filtered import Filtered, overwritten, shares_of
-from mtcpd_torch.auto.filters.smooth import filter_smooth, oversampling
+from mtcpd_torch.auto.filters.smooth import filter_smooth
 from mtcpd_torch.auto.mixing import blend
 from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
 from mtcpd_torch.auto.model.observation import Observation
@@ -149,9 +149,9 @@ class Explanations:
                 x = overwritten(x, rows, blend(best, other.filtered(*given, recipe, best), *given))
         if noise_var is not level:
             x = x._replace(variance=x.variance * per_sample(noise_var / level, 4))
-        (rows,) = marked(x.misfit.sum((1, 2)) > noise_var * own.noise_energy(2))
+        (rows,) = marked(x.misfit.sum((1, 2)) > noise_var * own.noise_energy(4))
         if rows and recipe.diffuse and grid.streams == 1 and grid.layout.width is None:
-            return overwritten(x, rows, _with_rest(*rows.take((x, own, noise_var))))
+            return overwritten(x, rows, _with_rest(*rows.take((x, own, noise_var)), recipe))
         return x
 
 
@@ -163,8 +163,18 @@ def _terms(found: Found, recipe: Recipe, name: str, own: Observation, level: Ten
     return error.of_paths(clusters.filter_clusters(found, level, recipe, name), found.observation)
 
 
-def _with_rest(x: Filtered, own: Observation, level: Tensor) -> Filtered:
-    """The blend of `x` and the data. That is a Wiener filter of what `x` leaves of the pilots."""
+def _with_rest(x: Filtered, own: Observation, level: Tensor, recipe: Recipe) -> Filtered:
+    """The blend of `x` and the data. That is a Wiener filter of what `x` leaves of the pilots.
+
+    Snapshots together can show paths that each is too weak for, so their rest is first smoothed.
+    """
+    if own.grid.snapshots > 1 and not own.chains and 1 < own.grid.kind.slots <= _SMOOTH_MOST_PILOTS:
+        own_rest = replace(own, y=(own.y - x.fitted) * own.grid.pilots[:, :, None, None])
+        smooth = Delays(spatial.Free.of(own_rest), None, True)
+        more = smooth.filtered(own_rest, level, recipe, x._replace(fitted=0 * x.fitted))
+        names = ("channel", "fitted", "variance", "freedom", "shares")
+        sums = {name: getattr(x, name) + getattr(more, name) for name in names}
+        x = blend(x, x._replace(**sums).against(own), own, level)
     rest, (nearest, exact) = own.y - x.fitted, own.grid.nearest
     rest = rest if own.chains else own.weigh(rest)  # without the interference
     seen = own.grid.mask.expand(-1, own.grid.snapshots, -1)[:, None, nearest] & exact[:, None]
@@ -282,7 +292,7 @@ def free_vectors(x: Explanations) -> Iterator[tuple[Rows, Further]]:
         wasteful = wasteful & ~known.flatten(1).any(1)  # windows would overrule them
     if not (smooth or paths) or not (rows := marked(wasteful)[0]):
         return
-    taps = rows.take(grid).figures(lambda p: smooth * _smooth_suits(grid, p) * oversampling(p))
-    for kind, some in grouped(np.broadcast_to(taps, len(rows)).tolist(), grid.device):
+    suits = rows.take(grid).figures(lambda pattern: smooth and _smooth_suits(grid, pattern))
+    for kind, some in grouped(np.broadcast_to(suits, len(rows)).tolist(), grid.device):
         if kind or paths:
-            yield rows.among(some), partial(search, kind > 0)
+            yield rows.among(some), partial(search, kind)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,9 @@ from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import full
 from mtcpd_torch.numerics.rows import Rows, in_order
 from mtcpd_torch.numerics.small import cached
+
+_OVERLAP = 6
+"""The snapshots that successive windows share."""
 
 Search = Callable[[Measurement], Iterator[tuple[Rows, Explanations]]]
 
@@ -41,6 +45,32 @@ class Nuisance:
     def select(self, rows: Rows) -> Nuisance:
         """That of some of the samples."""
         return self
+
+
+@dataclass(frozen=True)
+class Windows(Nuisance):
+    """Overlapping parts of a sequence. Each has `size` snapshots, and serves its middle."""
+
+    size: int
+
+    def undo(self, measurement: Measurement) -> Iterator[Measurement]:
+        last = max(len(measurement.layout.times) - self.size, 0)
+        for start in (*range(0, last, self.size - _OVERLAP), last):
+            yield measurement.snapshots(slice(start, start + self.size))
+
+    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
+        place = np.searchsorted(measurement.layout.times, at) - _OVERLAP // 2
+        windows, whole = (place // (self.size - _OVERLAP)).clip(0, len(parts) - 1), None
+        for window in dict.fromkeys(windows.tolist()):
+            served = np.flatnonzero(windows == window).tolist()
+            x = parts[window](tuple(at[a] for a in served))
+            if whole is None:
+                whole = x.moved(lambda z: z.new_empty(*z.shape[:2], len(at), *z.shape[3:]))
+            else:
+                whole = whole.joined(x)
+            whole.channel[:, :, served], whole.error[:, :, served] = x.channel, x.error
+        assert whole is not None
+        return whole
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-REVISIONS = {"auto": 11, "steering": 10, "single": 9, "joint": 9, "predict": 9, "wiener": 9}
+REVISIONS = {"auto": 11, "steering": 11, "single": 9, "joint": 9, "predict": 9, "wiener": 9}
 REVISIONS |= {"track": 4, "alone": 4}
 """Raise an estimator's number whenever its results change. All of these build on `auto`, and those
 that are not listed are at 1."""

@@ -180,3 +180,26 @@ def test_interference_over_a_faint_channel_on_few_pilots_is_no_long_channel():
     s = Scene(random, scenes.waves(random, 32, (4, 4), 1, np.arange(18)), (4, 4), -10)
     scenes.interference(s)
     assert s.errors(mt.estimate(s.y, s.array).channel).max() < s.deviation**2
+
+
+def test_interferers_from_elsewhere_are_not_taken_for_a_long_channel():
+    random, k = np.random.default_rng(0), np.arange(96)
+    s = Scene(random, scenes.waves(random, 32, (4, 4), 2, k, longest=0.11), (4, 4), 10, k % 4 == 0)
+    scenes.interference(s)
+    errors = s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel)
+    assert db(errors.max()) < -6
+
+
+def test_a_noisy_antenna_shows_on_fewer_pilots_than_antennas():
+    random, k = np.random.default_rng(0), np.arange(72)
+    s = Scene(random, scenes.uma(random, 64, (8, 4), 1, k), (8, 4), 0, k % 4 == 0)
+    scenes.noisy_antenna(s)
+    assert db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).max()) < -5
+
+
+def test_a_strong_still_sequence_is_as_good_as_its_mean():
+    random = np.random.default_rng(0)
+    h = scenes.uma(random, 4, (8, 2), 2, K[:48])[:, None]
+    y = h + 10**-1.75 * gaussian(random, 4, 12, *h.shape[2:])
+    mean = mt.estimate(y.mean(1), (8, 2)).channel[:, None]
+    assert error(mt.estimate(y, (8, 2), times=range(12)).channel, h) < error(mean, h) + 1

@@ -10,12 +10,11 @@ import mtcpd_torch as mt
 from mtcpd_torch.auto import estimate as method
 from mtcpd_torch.auto import explanations
 from mtcpd_torch.auto.contender import Contender, Proposal
-from mtcpd_torch.auto.fit import Fit
+from mtcpd_torch.auto.fit import Fit, Windows
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Layout
 from mtcpd_torch.auto.nuisance.subbands import Subbands
 from mtcpd_torch.auto.recipe import Recipe
-from mtcpd_torch.auto.windows import Windows
 from mtcpd_torch.numerics.rows import all_rows
 
 K, TIMES = np.arange(48), np.arange(0, 7.5, 0.5)

@@ -52,11 +52,6 @@ _POOLING = 2.0
 """In an update, a tap's own evidence needs so many observations to outweigh the profile."""
 
 
-def oversampling(pattern: Pattern) -> int:
-    """The taps per DFT bin."""
-    return 2 if pattern.count > 96 else 4
-
-
 @lru_cache(maxsize=64)
 def _bases(
     pattern: Pattern, folds: int, copies: tuple[int, ...], least: float
@@ -100,7 +95,7 @@ def _padded_bases(grid: Grid, copies: tuple[int, ...]) -> tuple[Tensor, ...]:
 @per_grid
 def _first_window(grid: Grid) -> tuple[Grid, Tensor, Tensor]:
     """The grid of the first stream, the delays `[1, n]` of the taps' DFT, and a tap's `[b, 1]`."""
-    per_bin = oversampling(grid.patterns[0])
+    per_bin = grid.kind.taps_per_bin
     step = grid.each(lambda pattern: [1 / (per_bin * pattern.span)], torch.float64)
     return grid.changed(shifts=(0,)), grid.delays(per_bin * grid.subcarriers), step
 
@@ -108,7 +103,7 @@ def _first_window(grid: Grid) -> tuple[Grid, Tensor, Tensor]:
 @per_grid
 def _taps(grid: Grid) -> tuple[Tensor, Tensor]:
     """The index `[n]` of the taps in a window, and which `[b, S n]` of them each sample has."""
-    width = (grid.layout.width or 1 / grid.folds) * oversampling(grid.patterns[0])
+    width = (grid.layout.width or 1 / grid.folds) * grid.kind.taps_per_bin
     counts = grid.figures(lambda pattern: [max(round(width * pattern.span), 1)])
     index = np.arange(counts.max())
     return send(index, grid.device), send(np.tile(index < counts, grid.streams), grid.device)
@@ -179,7 +174,7 @@ def _masses(grid: Grid, count: int, spreads: int) -> Tensor:
     They start from `count` taps before its onset to as many after it.
     """
     lags = np.arange(-count, 2 * count)
-    widths = oversampling(grid.patterns[0]) * np.array(_SPREADS)[:spreads, None]
+    widths = grid.kind.taps_per_bin * np.array(_SPREADS)[:spreads, None]
     masses = np.zeros((spreads, len(lags)))
     for share, scale in _DECAYS:
         rates = 1 / (scale * widths)
@@ -196,7 +191,7 @@ def _profile(
     `y` is the sum of streams with one profile, in the windows `copies`.
     """
     grid = observation.grid
-    per_bin, step = oversampling(grid.patterns[0]), _first_window(grid)[2]
+    per_bin, step = grid.kind.taps_per_bin, _first_window(grid)[2]
     onsets, prior = _onsets(y, observation)
     weights, powers = _posterior(y, observation, onsets * step, prior, copies)
 
@@ -228,7 +223,7 @@ def _filter(
 def filter_smooth(
     observation: Observation, level: Tensor, streams: list[Tensor] | None = None
 ) -> Filtered:
-    """The estimate for an observation without an array, whose patterns share their `oversampling`.
+    """The estimate for an observation without an array.
 
     `streams` holds each stream's part of the data. Without it, all streams get the same profile.
     """

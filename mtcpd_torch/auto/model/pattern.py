@@ -37,6 +37,7 @@ class Kind(NamedTuple):
     regular: bool  # whether every slot is a pilot in every snapshot
     lobes_tell: bool  # whether a path's aliases are low enough for the data to tell them from it
     oversampling: int  # that a DFT grid needs beside the side lobes
+    taps_per_bin: int  # of a smooth delay profile
     resolves: bool  # whether a snapshot has several pilots, and so shows a delay
     few: bool  # whether it has under `FEWEST_PILOTS`
 
@@ -89,6 +90,7 @@ class Pattern:
             regular=regular,
             lobes_tell=tell,
             oversampling=2 if tell or self.side_lobe > _HIGH_LOBE else 1,
+            taps_per_bin=2 if self.count > 96 else 4,
             resolves=self.spread > 0,
             few=self.count < FEWEST_PILOTS,
         )

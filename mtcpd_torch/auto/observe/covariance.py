@@ -14,8 +14,9 @@ from mtcpd_torch.numerics.chance import masked_level, median
 from mtcpd_torch.numerics.linear import BATCHED_EIGH, identity, inverse_root, leading_eigh
 from mtcpd_torch.numerics.precision import matmul
 
-_SCATTER = 3.0
-"""The antennas' levels differ if their variance is this many times that of chance."""
+_SCATTER, _FADING = 3.0, 4.0
+"""The antennas' levels differ if their variance is the first times that of chance. Interference
+gives none of them more than the second times the median."""
 
 _DEAD = 0.01
 """An antenna under this share of the median noise is dead, and must not outvote the others."""
@@ -55,12 +56,12 @@ def _revived(covariance: Tensor) -> Tensor:
 def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     """Each antenna's own noise `[B, A]` over the median; all ones if chance explains them."""
     antennas = covariance.shape[-1]
-    own = covariance.diagonal(dim1=1, dim2=2).real
+    own = total = covariance.diagonal(dim1=1, dim2=2).real
     if antennas > 2:  # what the other antennas cannot predict is no interference
         own, share = median(own, 1).expand_as(own), (antennas / count[:, None]).square() / 2
         for _ in range(2):  # a ridge that followed the interference would leave it in the levels
             own = 1 / energy(inverse_root(covariance, share * own).mT)
-    logs = (own / median(own, 1)).log()
+    logs = (own / median(own, 1)).maximum(total / (_FADING * median(total, 1))).log()
     chance = 1 / (count - antennas).maximum(count / 2)
     differ = logs.square().mean(1) > chance * (_SCATTER + 12 / antennas)
     return torch.where(differ[:, None], logs.exp(), 1)
