@@ -187,19 +187,19 @@ def test_interferers_from_elsewhere_are_not_taken_for_a_long_channel():
     s = Scene(random, scenes.waves(random, 32, (4, 4), 2, k, longest=0.11), (4, 4), 10, k % 4 == 0)
     scenes.interference(s)
     errors = s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel)
-    assert db(errors.max()) < -6
+    assert db(errors.mean()) < db(np.mean(abs(s.noise) ** 2)) - 12
 
 
 def test_a_noisy_antenna_shows_on_fewer_pilots_than_antennas():
     random, k = np.random.default_rng(0), np.arange(72)
     s = Scene(random, scenes.uma(random, 64, (8, 4), 1, k), (8, 4), 0, k % 4 == 0)
     scenes.noisy_antenna(s)
-    assert db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).max()) < -5
+    assert db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).mean()) < -6
 
 
-def test_a_strong_still_sequence_is_as_good_as_its_mean():
+def test_a_strong_still_sequence_beats_the_plain_mean_of_its_snapshots():
     random = np.random.default_rng(0)
-    h = scenes.uma(random, 4, (8, 2), 2, K[:48])[:, None]
-    y = h + 10**-1.75 * gaussian(random, 4, 12, *h.shape[2:])
-    mean = mt.estimate(y.mean(1), (8, 2)).channel[:, None]
-    assert error(mt.estimate(y, (8, 2), times=range(12)).channel, h) < error(mean, h) + 1
+    h = scenes.uma(random, 4, (8, 2), 2, K[:48], longest=0.1)[:, None]
+    y = h + 10**-2.25 * gaussian(random, 4, 12, *h.shape[2:])
+    found = mt.estimate(y, (8, 2), times=range(12)).channel
+    assert error(found, h) < error(y.mean(1, keepdims=True), h) - 1

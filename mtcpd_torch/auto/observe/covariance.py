@@ -64,7 +64,8 @@ def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     logs = (own / median(own, 1)).maximum(total / (_FADING * median(total, 1))).log()
     chance = 1 / (count - antennas).maximum(count / 2)
     differ = logs.square().mean(1) > chance * (_SCATTER + 12 / antennas)
-    return torch.where(differ[:, None], logs.exp(), 1)
+    lone = logs.amax(1) > 2 * math.log(_FADING)  # the mean over many antennas would hide it
+    return torch.where((differ | lone)[:, None], logs.exp(), 1)
 
 
 def _spikes(
