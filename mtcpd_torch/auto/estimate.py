@@ -103,7 +103,7 @@ def search(measurement: Measurement) -> Iterator[tuple[Rows, Explanations]]:
     recipe, device = measurement.recipe, measurement.device
     for _, rows in grouped(measurement.kinds(), device):
         own = rows.take(measurement)
-        observed = observe(*own.on_grid(), own.given, recipe)
+        observed = observe(*own.on_grid(own.layout.in_steps()), own.given, recipe)
         for form, some in grouped(forms(observed, own.given), device):
             x = weighted(*some.take((observed, own.given)), form, own.layout)
             yield rows.among(some), _explained(x, some.take(own.prior), recipe)

@@ -63,9 +63,9 @@ class Measurement:
         """Of each sample's pilots."""
         return [pattern.kind for pattern in self.patterns]
 
-    def on_grid(self) -> tuple[Tensor, Grid]:
+    def on_grid(self, layout: Layout) -> tuple[Tensor, Grid]:
         """For samples with one kind of pilots: the data `[B, T, N, M, P]` there, and the grid."""
-        layout, own = self.layout.in_steps(), tuple(self.patterns)
+        own = tuple(self.patterns)
         period = own[0].kind.period
         if (layout.width or 0) > 1 / period + 1e-9 and any(x.alias > 0.999 for x in own):
             raise ValueError(

@@ -238,7 +238,7 @@ def refit(
     for _, rows in grouped([mask.any(1).tobytes() for mask in pilots], y.device):
         own = Measurement(y, pilots, layouts[0], given, recipe).select(rows).measured()
         for _, some in grouped(own.kinds(), y.device):
-            data, grid = some.take(own).on_grid()
+            data, grid = some.take(own).on_grid(own.layout)
             level, paths = rows.among(some).take((given.level.clamp_min(1e-20), prior))
             parts.append((rows.among(some), _on_grid(data, grid, level, paths, recipe)))
     return in_order(parts)

@@ -142,7 +142,7 @@ def interpolated(contender: Contender) -> Iterator[Proposal]:
     own = measurement.select(rows).snapshots([layout.nearest[a] for a in seen])
     for _, some in grouped(own.kinds(), own.device):
         rival, data = contender.select(rows.among(some)), some.take(own)
-        _, grid = data.on_grid()
+        _, grid = data.on_grid(data.layout)
         new = _local(rival.rendered.moved(lambda z: z[:, :, seen]), data.y, bands, grid)
         rival.known, shown = rival.rendered.moved(torch.clone), 0 * rival.rendered.error
         rival.known.channel[:, :, seen], rival.known.error[:, :, seen], shown[:, :, seen] = new

@@ -42,7 +42,7 @@ class Block(NamedTuple):
 def _without_array(x: Rendered, measurement: Measurement) -> Rendered:
     """`x`, made on a line of some antennas, with no paths on the array of the `measurement`."""
     batch, _, ports, antennas, _ = measurement.y.shape
-    _, grid = measurement.on_grid()
+    _, grid = measurement.on_grid(measurement.layout)
     places = x.prior.places.new_zeros(batch, 0, grid.array.coordinates)
     gains = x.channel.new_zeros(batch, 0, ports * max(antennas // grid.antennas, 1))
     return replace(
