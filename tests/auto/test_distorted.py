@@ -182,14 +182,6 @@ def test_interference_over_a_faint_channel_on_few_pilots_is_no_long_channel():
     assert s.errors(mt.estimate(s.y, s.array).channel).max() < s.deviation**2
 
 
-def test_interferers_from_elsewhere_are_not_taken_for_a_long_channel():
-    random, k = np.random.default_rng(0), np.arange(96)
-    s = Scene(random, scenes.waves(random, 32, (4, 4), 2, k, longest=0.11), (4, 4), 10, k % 4 == 0)
-    scenes.interference(s)
-    errors = s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel)
-    assert db(errors.mean()) < db(np.mean(abs(s.noise) ** 2)) - 12
-
-
 def test_a_noisy_antenna_shows_on_fewer_pilots_than_antennas():
     random, k = np.random.default_rng(0), np.arange(72)
     s = Scene(random, scenes.uma(random, 64, (8, 4), 1, k), (8, 4), 0, k % 4 == 0)

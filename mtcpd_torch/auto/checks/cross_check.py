@@ -27,9 +27,11 @@ from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
 _IMPOSSIBLE = 3.0
 """Two fits cannot lie this multiple of the sum of their errors apart."""
 
-_RELATED, _ALIKE = 1 / 3, 0.95
-"""Interference may be more of the channel if their `_likeness` exceeds the first, and probably is
-if it exceeds the second."""
+_ALIKE = 0.95
+"""Interference is like the channel if their covariances over the antennas correlate this much."""
+
+_SHARED = 2.0
+"""Noise is interference if its covariance has this many times the energy of its diagonal."""
 
 _FEW_PILOTS = 64
 """With more, even a long channel leaves some delays empty."""
@@ -72,13 +74,6 @@ class EachAntenna(Nuisance):
         )
 
 
-def _likeness(channel: Tensor, excess: Tensor) -> Tensor:
-    """The correlation `[B]` of a channel's covariance over the antennas with that of the noise."""
-    h = rearrange(channel.detach(), "b s a n m k -> b m (s a n k)")
-    first, second = (normalize(z.flatten(1), eps=1e-30) for z in (h @ h.mH, excess))
-    return inner(first, second).real
-
-
 def each_antenna(contender: Contender) -> Iterator[Proposal]:
     """Where the fit is suspect, and its claim impossible or its interference like the channel.
 
@@ -95,7 +90,9 @@ def each_antenna(contender: Contender) -> Iterator[Proposal]:
     rival = contender.rival(rows, EachAntenna(), *inside, depth=depth)
     alone, pilots = rival.rendered, send(rival.measurement.masks, rows.device).any(1)
     beyond = error.distance(x, alone) - _IMPOSSIBLE * (x.error + alone.error)
-    alike = _likeness(alone.channel, x.excess) > _ALIKE
+    h = rearrange(alone.channel.detach(), "b s a n m k -> b m (s a n k)")
+    first, second = (normalize(z.flatten(1), eps=1e-30) for z in (h @ h.mH, x.excess))
+    alike = inner(first, second).real > _ALIKE
     if some := marked(((beyond.sum((1, 2)) * pilots).sum(1) > 0) | alike | (x.cause > 0))[0]:
         yield contender.mixing(rows.among(some), rival.select(some), believed=True)
 
@@ -118,7 +115,8 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
         if pattern.count > _FEW_PILOTS or not pattern.kind.regular or contender.nuisances:
             continue
         y, channel = (some.take(z.detach())[..., pattern.slots] for z in (measurement.y, x.channel))
-        shared = _likeness(channel, some.take(x.excess)) > _RELATED
+        excess = some.take(x.excess)
+        shared = energy(excess, 2) > energy(excess.diagonal(dim1=1, dim2=2)) * _SHARED
         kept = energy(channel.flatten(1)) > _KEPT * energy(y.flatten(1))
         (rows,) = marked(shared & kept & (_coherence(channel) < _SPREAD))
         if rows:
