@@ -42,8 +42,8 @@ PROPOSERS: tuple[Proposer, ...] = (
     in_time.richest,
     partial(in_time.pooled, 4),
     partial(in_time.pooled, 16),
-    cross_check.all_channel,
     cross_check.each_antenna,
+    cross_check.all_channel,
     local.interpolated,
 )
 """Each may propose one further candidate for a sample. They come in this order."""

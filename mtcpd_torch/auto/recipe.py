@@ -93,7 +93,7 @@ class Recipe:
     factors: bool = True  # look for sub-bands, hops, and offsets that are not the channel's
 
     combined: bool = False  # behind a combiner, a cluster is better kept as one term
-    thorough: bool = False  # never take the noise as white by the quick test
+    white: bool | None = None  # whether the noise is white, in place of the quick test
     backend: str = "torch"
     max_rank: int = MAX_RANK
     fixed: bool = False  # exactly `max_rank` terms are wanted

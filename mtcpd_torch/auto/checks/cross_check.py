@@ -19,8 +19,10 @@ from mtcpd_torch.auto.filters.filtered import shares_of
 from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Times
+from mtcpd_torch.auto.model.pattern import Pattern
+from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.auto.rendered import Render, Rendered
-from mtcpd_torch.numerics.algebra import energy, inner
+from mtcpd_torch.numerics.algebra import energy, inner, summed_power
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
 
@@ -36,14 +38,19 @@ _SHARED = 2.0
 _FEW_PILOTS = 64
 """With more, even a long channel leaves some delays empty."""
 
-_SPREAD, _KEPT = 0.85, 0.05
-"""A long channel has less `_coherence` than the first, and the fit keeps the second of the data."""
+_SPREAD, _EVEN = 0.7, 0.4
+"""A long channel has less `_coherence` than the first. What a fit leaves of it has the second share
+of its mean power on half of the pilots."""
+
+_KEPT, _TAIL = 0.05, 0.3
+"""The estimate has the first share of the data. Its own spread, times the interference in its
+directions over that in all, is the second."""
 
 
 def thorough(contender: Contender) -> Iterator[Proposal]:
     """A weak fault at the edge of the band shows only once the paths are out of the way."""
     if rows := marked(contender.rendered.overlooked)[0]:
-        recipe = replace(contender.measurement.recipe, thorough=True)
+        recipe = replace(contender.measurement.recipe, white=False)
         yield Proposal(rows, contender.rival(rows, recipe=recipe), CERTAIN)
 
 
@@ -103,23 +110,31 @@ def _coherence(x: Tensor) -> Tensor:
     return products.abs() / energy(x.flatten(1)).clamp_min(1e-30)
 
 
-def all_channel(contender: Contender) -> Iterator[Proposal]:
-    """Where few pilots show a channel that is spread over the delays, beside some interference.
+def _is_long(y: Tensor, x: Rendered, pattern: Pattern) -> Tensor:
+    """Whether `[B]` what `x` takes for interference in `y[B, T, N, M, K]` is more of the channel.
 
-    No delay is then free of the channel, and the interference is probably more of it.
+    The data is then spread over the delays, and the residual over the band. The estimate is spread
+    too, and lies in the directions of that interference.
     """
+    y, channel = (z.detach()[..., pattern.slots] for z in (y, x.channel[:, 0]))
+    variances, kept = x.excess.diagonal(dim1=1, dim2=2).real, energy(channel, 4)
+    left, shared = summed_power(y - channel, 1, 3), energy(x.excess, 2) / energy(variances)
+    spread = (_coherence(y) < _SPREAD) & (median(left, 1)[:, 0] > _EVEN * left.mean(1))
+    inside = inner(channel, matmul(x.excess[:, None, None], channel)).real.sum((1, 2, 3))
+    tail = inside * (1 - _coherence(channel)) > _TAIL * kept * variances.mean(1)
+    return (shared > _SHARED) & spread & tail & (kept > _KEPT * energy(y, 4))
+
+
+def all_channel(contender: Contender) -> Iterator[Proposal]:
+    """Where few pilots show a long channel, which leaves no delay free to see the noise in."""
     x, measurement = contender.rendered, contender.measurement
     if not x.excess.shape[1] or measurement.given.complete or not measurement.is_direct:
         return
     for pattern, some in grouped(measurement.patterns, measurement.device):
         if pattern.count > _FEW_PILOTS or not pattern.kind.regular or contender.nuisances:
             continue
-        y, channel = (some.take(z.detach())[..., pattern.slots] for z in (measurement.y, x.channel))
-        excess = some.take(x.excess)
-        shared = energy(excess, 2) > energy(excess.diagonal(dim1=1, dim2=2)) * _SHARED
-        kept = energy(channel.flatten(1)) > _KEPT * energy(y.flatten(1))
-        (rows,) = marked(shared & kept & (_coherence(channel) < _SPREAD))
-        if rows:
-            rows = some.among(rows)
-            white = rows.take(replace(measurement.given, level=x.noise_var, complete=True))
-            yield contender.mixing(rows, contender.rival(rows, given=white), believed=True)
+        if rows := marked(_is_long(*some.take((measurement.y, x)), pattern))[0]:
+            rows, recipe = some.among(rows), replace(measurement.recipe, white=True)
+            given = rows.take(replace(measurement.given, level=x.noise_var, complete=True))
+            rival = contender.rival(rows, given=given, recipe=recipe)
+            yield contender.mixing(rows, rival, believed=True)

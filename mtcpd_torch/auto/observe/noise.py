@@ -123,7 +123,9 @@ def estimate_noise(
     if grid.kind.few:
         return _from_few(y, grid), None, Evidence(never, ~never, never, never)
     level = least
-    if grid.kind.regular and not recipe.thorough:
+    if recipe.white:
+        quick = ~never
+    elif grid.kind.regular and recipe.white is None:
         level, quick = white_floor(y, grid, powers, recipe.backend)
     evidence, (plain,) = Evidence(quick, never, never, never), marked(quick)
     if plain.whole:
