@@ -14,7 +14,7 @@ from mtcpd_torch.auto.checks import chains, cross_check, local, unseen_times
 from mtcpd_torch.auto.checks.fallback import as_it_came
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.error import at_least
-from mtcpd_torch.auto.explanations import Explanations, free_vectors, gain_errors, plane_waves
+from mtcpd_torch.auto.explanations import Explanations, free_vectors, gain_errors, other_waves, plane_waves
 from mtcpd_torch.auto.fit import Nuisance, Windows
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import mixed, wins
@@ -112,7 +112,7 @@ def search(measurement: Measurement) -> Iterator[tuple[Rows, Explanations]]:
 def _explained(observed: Observed, prior: Prior | None, recipe: Recipe) -> Explanations:
     """Plane waves, and further searches of the samples for which those leave doubt."""
     x = plane_waves(observed, prior, recipe)
-    for propose in (gain_errors, free_vectors):
+    for propose in (other_waves, gain_errors, free_vectors):
         for rows, further in propose(x):
             new, doubts, standings = further(*rows.take((x.waves, x.doubts)))
             x.doubts = rows.put(x.doubts, doubts)

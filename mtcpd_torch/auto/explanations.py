@@ -60,6 +60,9 @@ and this many base thresholds."""
 _PROMISING = 0.5
 """The array is set aside too if the paths' error exceeds this share of that of a delay filter."""
 
+_STRONG, _SLOW_DEPTH = 100.0, 0.1
+"""The SNR from which `other_waves` are sought, and their `Rules.depth`."""
+
 
 class Doubts(NamedTuple):
     """What the explanations so far leave open."""
@@ -255,6 +258,23 @@ def plane_waves(observed: Observed, prior: Prior | None, recipe: Recipe) -> Expl
         waves = _with_own_floor(waves, observed.underrated)
         observed = observed._replace(observation=waves.observation)
     return Explanations(observed, recipe, waves, _doubts(waves), [])
+
+
+def other_waves(x: Explanations) -> Iterator[tuple[Rows, Further]]:
+    """Where noise hides part of a strong channel, a search that adds its terms more slowly.
+
+    Two sets of waves that fit the rest alike have errors of their own in that part.
+    """
+    recipe, own = replace(x.recipe, depth=_SLOW_DEPTH), x.waves.observation
+
+    def search(waves: Found, doubts: Doubts) -> tuple[PlaneWaves, Doubts, list[int]]:
+        found = pursue(waves.observation, recipe)
+        doubts = doubts._replace(level=doubts.level.minimum(found.level))
+        return PlaneWaves(found), doubts, [BLENDED] * len(found.level)
+
+    if x.observed.noise is not None and own.grid.snapshots == 1 and recipe.free and not recipe.fixed:
+        if rows := marked(own.total > _STRONG * own.entries * x.doubts.level)[0]:
+            yield rows, search
 
 
 def gain_errors(x: Explanations) -> Iterator[tuple[Rows, Further]]:

@@ -100,7 +100,7 @@ def blend(first: Filtered, second: Filtered, observation: Observation, level: Te
     distances = observation.powers(second.fitted - first.fitted)
     figures = map(attrgetter(*names), (first, second))
     weights = (observation.entries, grid.closest_shares, grid.band_shares)
-    apart = None if grid.complete else error.distance(first, second)
+    apart = None if grid.complete and observation.weights is None else error.distance(first, second)
     share, *rest = _blended(distances, apart, level, weights, *figures)
     weight = share.to(first.fitted.dtype)
     x = first._replace(
