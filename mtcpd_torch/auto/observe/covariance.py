@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.kernels import scatter
-from mtcpd_torch.numerics.algebra import energy, summed_power
+from mtcpd_torch.numerics.algebra import energy, power, summed_power
 from mtcpd_torch.numerics.chance import masked_level, median
 from mtcpd_torch.numerics.linear import BATCHED_EIGH, identity, inverse_root, leading_eigh
 from mtcpd_torch.numerics.precision import matmul
@@ -58,7 +58,9 @@ def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     antennas = covariance.shape[-1]
     own = total = covariance.diagonal(dim1=1, dim2=2).real
     if antennas > 2:  # what the other antennas cannot predict is no interference
-        own, share = median(own, 1).expand_as(own), (antennas / count[:, None]).square() / 2
+        likeness = (power(covariance) / (own[:, None] * own[..., None])).mean((1, 2)) - 1 / antennas
+        own = torch.where((likeness > 2 / count)[:, None], median(own, 1), own)
+        share = (antennas / count[:, None]).square() / 2
         for _ in range(2):  # a ridge that followed the interference would leave it in the levels
             own = 1 / energy(inverse_root(covariance, share * own).mT)
     logs = (own / median(own, 1)).maximum(total / (_FADING * median(total, 1))).log()
