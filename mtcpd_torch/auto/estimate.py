@@ -14,7 +14,13 @@ from mtcpd_torch.auto.checks import chains, cross_check, local, unseen_times
 from mtcpd_torch.auto.checks.fallback import as_it_came
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.error import at_least
-from mtcpd_torch.auto.explanations import Explanations, free_vectors, gain_errors, other_waves, plane_waves
+from mtcpd_torch.auto.explanations import (
+    Explanations,
+    free_vectors,
+    gain_errors,
+    other_waves,
+    plane_waves,
+)
 from mtcpd_torch.auto.fit import Nuisance, Windows
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import mixed, wins

@@ -272,7 +272,12 @@ def other_waves(x: Explanations) -> Iterator[tuple[Rows, Further]]:
         doubts = doubts._replace(level=doubts.level.minimum(found.level))
         return PlaneWaves(found), doubts, [BLENDED] * len(found.level)
 
-    if x.observed.noise is not None and own.grid.snapshots == 1 and recipe.free and not recipe.fixed:
+    if (
+        x.observed.noise is not None
+        and own.grid.snapshots == 1
+        and recipe.free
+        and not recipe.fixed
+    ):
         if rows := marked(own.total > _STRONG * own.entries * x.doubts.level)[0]:
             yield rows, search
 

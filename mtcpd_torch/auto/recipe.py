@@ -102,7 +102,9 @@ class Recipe:
     @cached
     def rules(self) -> Rules:
         """Those of the search."""
-        rules = RULES._replace(refit=self.refit, prior=self.prior, depth=self.depth, fixed=self.fixed)
+        rules = RULES._replace(
+            refit=self.refit, prior=self.prior, depth=self.depth, fixed=self.fixed
+        )
         if not self.fixed:
             return rules
         return rules._replace(depth=_FIXED_RANK_DEPTH, rounds=self.max_rank + rules.rounds)

@@ -20,10 +20,10 @@ from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Times
 from mtcpd_torch.auto.model.pattern import Pattern
-from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.auto.rendered import Render, Rendered
 from mtcpd_torch.numerics.algebra import energy, inner, summed_power
 from mtcpd_torch.numerics.chance import median
+from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
 
 _IMPOSSIBLE = 3.0

@@ -202,7 +202,9 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
     mean = from_planes(posterior.sum(2) @ table.one_step)
     centre = origin + (mean.angle() / (2 * math.pi) * (power(mean) > 1e-12))[..., 0]
     # A term's peak is known only to its Cramer-Rao bound, which the grid is too coarse to show.
-    doubt = (grid.snapshots / (total * table.moment)).clamp_max((2 * math.pi / table.size) ** 2 / 12)
+    doubt = (grid.snapshots / (total * table.moment)).clamp_max(
+        (2 * math.pi / table.size) ** 2 / 12
+    )
     correlation = correlation * torch.exp(doubt[..., None] * table.reach.square() / -2)
     return Spectra(correlation * _turns(origin, table.reach), centre)
 

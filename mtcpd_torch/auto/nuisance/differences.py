@@ -6,6 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from mtcpd_torch.auto.model.pattern import Pattern
@@ -32,6 +33,9 @@ _DROP = 2.5
 _NOISE = 0.5
 """Neighbouring pilots on the empty side must correlate less than this. Those on the other side
 need half of it, or that is jammed."""
+
+_CHANNEL = 0.7
+"""Most pilots around a lone border correlate this much. In a jammed band they do not."""
 
 
 class _Differences(NamedTuple):
@@ -85,6 +89,8 @@ def _lone(x: _Differences) -> NDArray[Any]:
     # Beside an outlier, or at the edge of a jammed band, the next difference is steep too.
     around = np.pad(x.logs, [(0, 0), (1, 1)], constant_values=-np.inf)
     alone = x.logs > np.maximum(around[:, 2:], around[:, :-2]) + math.log(_STEEP)
+    nearby = sliding_window_view(np.pad(x.likeness, [(0, 0), (4, 4)], "reflect"), 9, 1)
+    alone &= np.median(nearby, 2) > _CHANNEL
     return alone * (x.logs - np.maximum(_LONE * x.deviation, 2 * math.log(_STEEP)))
 
 
