@@ -30,7 +30,7 @@ LAYERS = [
     ["auto.causes"],
     ["auto.mixing"],
     ["auto.explanations"],
-    ["auto.fit"],
+    ["auto.fit", "auto.searches"],
     ["auto.contender"],
     ["auto.nuisance"],
     ["auto.checks"],

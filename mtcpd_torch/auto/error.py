@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.filters.filtered import Filtered
-from mtcpd_torch.auto.model.grid import Grid, per_sample
+from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.rendered import Rendered
-from mtcpd_torch.numerics.algebra import full, power
+from mtcpd_torch.numerics.algebra import full, per_sample, power
 from mtcpd_torch.numerics.chance import masked_level
 from mtcpd_torch.numerics.interpolation import linear_fill
 from mtcpd_torch.numerics.noise_floor import taper

@@ -14,13 +14,7 @@ from mtcpd_torch.auto.checks import chains, cross_check, local, unseen_times
 from mtcpd_torch.auto.checks.fallback import as_it_came
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.error import at_least
-from mtcpd_torch.auto.explanations import (
-    Explanations,
-    free_vectors,
-    gain_errors,
-    other_waves,
-    plane_waves,
-)
+from mtcpd_torch.auto.explanations import Explanations
 from mtcpd_torch.auto.fit import Nuisance, Windows
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.mixing import mixed, wins
@@ -31,6 +25,7 @@ from mtcpd_torch.auto.observe.usable import informative
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.auto.rendered import Rendered
+from mtcpd_torch.auto.searches import free_vectors, gain_errors, other_waves, plane_waves
 from mtcpd_torch.numerics.rows import Rows, all_rows, grouped, in_order, marked
 
 Proposer = Callable[[Contender], Iterator[Proposal]]
@@ -123,7 +118,7 @@ def _explained(observed: Observed, prior: Prior | None, recipe: Recipe) -> Expla
             new, doubts, standings = further(*rows.take((x.waves, x.doubts)))
             x.doubts = rows.put(x.doubts, doubts)
             for standing, some in grouped(standings, rows.device):
-                x.further.append((standing, rows.among(some), some.take(new)))
+                x.further += [(standing, rows.among(some), some.take(new))] if standing else []
     return x
 
 

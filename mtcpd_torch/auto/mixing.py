@@ -16,9 +16,9 @@ from torch import Tensor
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.causes import TOO_FEW
 from mtcpd_torch.auto.filters.filtered import Filtered
-from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.rendered import Rendered
+from mtcpd_torch.numerics.algebra import per_sample
 from mtcpd_torch.numerics.rows import map_tensors, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 

@@ -94,7 +94,7 @@ class Recipe:
 
     combined: bool = False  # behind a combiner, a cluster is better kept as one term
     white: bool | None = None  # whether the noise is white, in place of the quick test
-    depth: float = RULES.depth
+    depth: float = RULES.depth  # see `Rules`
     backend: str = "torch"
     max_rank: int = MAX_RANK
     fixed: bool = False  # exactly `max_rank` terms are wanted
@@ -102,11 +102,9 @@ class Recipe:
     @cached
     def rules(self) -> Rules:
         """Those of the search."""
-        rules = RULES._replace(
-            refit=self.refit, prior=self.prior, depth=self.depth, fixed=self.fixed
-        )
+        rules = RULES._replace(refit=self.refit, prior=self.prior, fixed=self.fixed)
         if not self.fixed:
-            return rules
+            return rules._replace(depth=self.depth)
         return rules._replace(depth=_FIXED_RANK_DEPTH, rounds=self.max_rank + rules.rounds)
 
     @cached

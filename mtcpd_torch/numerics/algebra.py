@@ -102,3 +102,30 @@ def steering(frequency: Tensor, positions: Tensor, dtype: torch.dtype) -> Tensor
 def fast_length(least: int) -> int:
     """The first length from `least` on with no prime factor above 7, where an FFT is quick."""
     return next(n for n in itertools.count(least) if 210 ** n.bit_length() % n == 0)
+
+
+def per_sample(x: Tensor, axes: int) -> Tensor:
+    """`x[B]` or `x[B, n]` as a tensor of `axes` axes, with the new ones after the first."""
+    return x.view(x.shape[0], *[1] * (axes - x.ndim), *x.shape[1:])
+
+
+def coherence(x: Tensor) -> Tensor:
+    """That `[B]` of neighbouring pilots in `x[B, ..., P]`. It is 0 if all delays are alike."""
+    products = (x[..., 1:] * x[..., :-1].conj()).flatten(1).sum(1)
+    return products.abs() / energy(x.flatten(1)).clamp_min(1e-30)
+
+
+def scattered(x: Tensor, index: Tensor, size: int) -> Tensor:
+    """Zeros `[B, ..., size]` with the entries of `x[B, ..., n]` added at `index[B, n]`."""
+    x = x.expand(max(len(x), len(index)), *x.shape[1:])
+    zeros = x.new_zeros(*x.shape[:-1], size)
+    return zeros.scatter_add_(-1, per_sample(index, x.ndim).expand_as(x), x)
+
+
+def folded(x: Tensor, window: Tensor, size: int) -> Tensor:
+    """The sum `[..., size]` of the segments of `x * window`, whose DFT has every n-th delay."""
+    total = x[..., :size] * window[:size]
+    for first in range(size, x.shape[-1], size):
+        weights = window[first : first + size]
+        total[..., : weights.shape[0]].addcmul_(x[..., first : first + size], weights)
+    return total

@@ -43,3 +43,10 @@ def centred(size: int) -> Array:
 def ramps(delays: Array, subcarriers: int) -> Array:
     """`exp(-2j pi delay k)` as `[..., K]`, for `centred` subcarriers."""
     return np.exp(-2j * math.pi * delays[..., None] * centred(subcarriers))
+
+
+def taylor(rates: Array, order: int) -> Array:
+    """The coefficients `[..., order, n]` of `exp(1j rates[..., n] x)`, highest power first."""
+    factors = 1j * rates[..., None, :] / np.arange(1, order)[:, None]
+    series = np.concatenate([np.ones_like(factors[..., :1, :]), factors], -2)
+    return series.cumprod(-2)[..., ::-1, :]

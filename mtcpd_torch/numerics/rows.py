@@ -217,3 +217,9 @@ def until_done(
             going[parts[-1][0].host] = False
             data, state = ended.others().take((data, state))
     return in_order([*parts, (Rows(going, parts[0][0].device), state)]) if parts else state
+
+
+def originals(rows: NDArray[Any]) -> list[int]:
+    """The first of the `rows[n, :]` that equals each."""
+    first: dict[bytes, int] = {}
+    return [first.setdefault(row.tobytes(), i) for i, row in enumerate(rows)]

@@ -8,7 +8,7 @@ from sequences import moving
 
 import mtcpd_torch as mt
 from mtcpd_torch.auto import estimate as method
-from mtcpd_torch.auto import explanations
+from mtcpd_torch.auto import explanations, searches
 from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.fit import Fit, Windows
 from mtcpd_torch.auto.measurement import Measurement
@@ -39,7 +39,7 @@ def test_further_times_need_no_further_search(monkeypatch):
     measurement, h = measured()
     fit = Fit(method.search, measurement)
     fit.render(measurement.layout.times)
-    monkeypatch.setattr(explanations, "pursue", lambda *_, **__: pytest.fail("searched again"))
+    monkeypatch.setattr(searches, "pursue", lambda *_, **__: pytest.fail("searched again"))
     between = fit.render(tuple(TIMES[1::2].tolist()))
     error = db(np.mean(abs(between.channel[0, 0].numpy() - h[1::2]) ** 2))
     assert error < -25
@@ -85,5 +85,5 @@ def test_each_further_search_gets_only_the_samples_that_call_for_it():
     y = torch.tensor(h + 0.1 * gaussian(random, *h.shape)).transpose(1, 2)[:, None]
     masks = np.ones((3, 1, len(k)), bool)
     ((_, x),) = method.search(Measurement(y, masks, Layout((8, 4)), GivenNoise(), Recipe()))
-    kept = {type(z): rows.host.tolist() for standing, rows, z in x.further if standing}
+    kept = {type(z): rows.host.tolist() for _, rows, z in x.further}
     assert kept == {explanations.PlaneWaves: [1], explanations.Delays: [2]}

@@ -20,8 +20,7 @@ from mtcpd_torch.auto import error
 from mtcpd_torch.auto.causes import FEWEST_CHAINS
 from mtcpd_torch.auto.contender import Contender, Estimator, Proposal
 from mtcpd_torch.auto.mixing import best_share
-from mtcpd_torch.auto.model.grid import per_sample
-from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.algebra import energy, per_sample, power
 from mtcpd_torch.numerics.held_out import held_out
 from mtcpd_torch.numerics.linear import pseudo_inverse
 from mtcpd_torch.numerics.precision import matmul

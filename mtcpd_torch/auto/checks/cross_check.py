@@ -21,7 +21,7 @@ from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Times
 from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.rendered import Render, Rendered
-from mtcpd_torch.numerics.algebra import energy, inner, summed_power
+from mtcpd_torch.numerics.algebra import coherence, energy, inner, summed_power
 from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.rows import grouped, map_tensors, marked, send
@@ -39,7 +39,7 @@ _FEW_PILOTS = 64
 """With more, even a long channel leaves some delays empty."""
 
 _SPREAD, _EVEN = 0.7, 0.4
-"""A long channel has less `_coherence` than the first. What a fit leaves of it has the second share
+"""A long channel has less `coherence` than the first. What a fit leaves of it has the second share
 of its mean power on half of the pilots."""
 
 _KEPT, _TAIL = 0.05, 0.3
@@ -104,12 +104,6 @@ def each_antenna(contender: Contender) -> Iterator[Proposal]:
         yield contender.mixing(rows.among(some), rival.select(some), believed=True)
 
 
-def _coherence(x: Tensor) -> Tensor:
-    """That `[B]` of neighbouring pilots in `x[B, ..., P]`. It is 0 if all delays are alike."""
-    products = (x[..., 1:] * x[..., :-1].conj()).flatten(1).sum(1)
-    return products.abs() / energy(x.flatten(1)).clamp_min(1e-30)
-
-
 def _is_long(y: Tensor, x: Rendered, pattern: Pattern) -> Tensor:
     """Whether `[B]` what `x` takes for interference in `y[B, T, N, M, K]` is more of the channel.
 
@@ -119,9 +113,9 @@ def _is_long(y: Tensor, x: Rendered, pattern: Pattern) -> Tensor:
     y, channel = (z.detach()[..., pattern.slots] for z in (y, x.channel[:, 0]))
     variances, kept = x.excess.diagonal(dim1=1, dim2=2).real, energy(channel, 4)
     left, shared = summed_power(y - channel, 1, 3), energy(x.excess, 2) / energy(variances)
-    spread = (_coherence(y) < _SPREAD) & (median(left, 1)[:, 0] > _EVEN * left.mean(1))
+    spread = (coherence(y) < _SPREAD) & (median(left, 1)[:, 0] > _EVEN * left.mean(1))
     inside = inner(channel, matmul(x.excess[:, None, None], channel)).real.sum((1, 2, 3))
-    tail = inside * (1 - _coherence(channel)) > _TAIL * kept * variances.mean(1)
+    tail = inside * (1 - coherence(channel)) > _TAIL * kept * variances.mean(1)
     return (shared > _SHARED) & spread & tail & (kept > _KEPT * energy(y, 4))
 
 

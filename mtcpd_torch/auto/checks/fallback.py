@@ -14,10 +14,9 @@ from mtcpd_torch.auto import error
 from mtcpd_torch.auto.causes import OVERFLOW, TOO_FEW
 from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.layout import Times
 from mtcpd_torch.auto.rendered import Rendered
-from mtcpd_torch.numerics.algebra import energy, power
+from mtcpd_torch.numerics.algebra import energy, per_sample, power
 from mtcpd_torch.numerics.interpolation import linear_fill, linear_weights
 from mtcpd_torch.numerics.linear import pseudo_inverse
 from mtcpd_torch.numerics.precision import matmul

@@ -8,21 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.model.grid import Grid
-from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.numerics.algebra import phasors, power
 from mtcpd_torch.numerics.chance import masked_level, noise_quantile
 from mtcpd_torch.numerics.held_out import held_out
+from mtcpd_torch.numerics.interpolation import from_neighbours
 from mtcpd_torch.numerics.rows import grouped, marked, send
 
 _ORDERS = (2, 4)
@@ -33,26 +30,6 @@ _OUTLYING, _FEW_TONES, _COHERENT = 10.0, 16, 0.7
 pilots, with this share of its energy along the channel."""
 
 
-@lru_cache(maxsize=128)
-def _lagrange(pattern: Pattern, order: int) -> tuple[NDArray[Any], ...]:
-    """The nearest other pilots `[G, K, order]` of each subcarrier, and their weights.
-
-    Also the size `[G, K]` of the remainder of the polynomial through them, squared.
-    """
-    k, each = np.arange(pattern.mask.shape[1]), []
-    for mask in pattern.mask:
-        columns = np.flatnonzero(mask)
-        place = columns.searchsorted(k)
-        first = (place - order // 2).clip(0, len(columns) - order - mask)
-        index = first[:, None] + np.arange(order)
-        each.append(columns[index + (mask[:, None] & (index >= place[:, None]))])
-    near = np.stack(each)
-    lags = k[:, None] - near
-    apart = near[..., None] - near[..., None, :] + np.eye(order)
-    remainder = lags.prod(-1, float)
-    return near, remainder[..., None] / lags / apart.prod(-1), remainder**2
-
-
 def _interpolation(
     y: Tensor, left: Tensor, delay: Tensor, bands: Tensor, grid: Grid, order: int
 ) -> tuple[Tensor, Tensor]:
@@ -61,10 +38,9 @@ def _interpolation(
     The polynomial runs through the data with the mean `delay[B]` taken out. `left` is the power of
     the fit's residual. The error is infinite where the neighbours are of other `bands[K]`.
     """
-    near, weights, remainder = (
-        grid.each(lambda pattern, i=i: _lagrange(pattern, order)[i], dtype)  # type: ignore[misc]
-        for i, dtype in enumerate((torch.int64, None, None))
-    )
+    each = zip(*(from_neighbours(pattern.mask, order) for pattern in grid.patterns), strict=True)
+    near, *reals = (send(np.stack(x), y.device) for x in each)
+    weights, remainder = (x.to(left) for x in reals)
     lags = torch.arange(y.shape[2], device=y.device)[:, None] - near
     weights = weights * phasors(-2 * math.pi * delay.view(-1, 1, 1, 1) * lags, y.dtype)
     terms = [y.gather(2, near[..., [i]].expand_as(y)) * weights[..., [i]] for i in range(order)]

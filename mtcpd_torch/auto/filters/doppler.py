@@ -83,7 +83,7 @@ class _Hypotheses:
         times = both[: len(observed)]
         table = send(np.array(_table(len(observed))), device)
         self.lags, self.reach = times[:, None] - times, both[:, None] - times
-        self.moment = 2 * len(observed) * float(np.var(observed))
+        self.variance = float(np.var(observed))
         self.size = int(np.clip(2 * round(_OVERSAMPLING * duration / 2), *_CENTRES))
         steps = torch.arange(self.size, dtype=torch.float64, device=device) - self.size // 2
         self.centres = steps / self.size
@@ -202,9 +202,7 @@ def learn(scatter: Tensor, snr: Tensor, count: Tensor | int, grid: Grid) -> Spec
     mean = from_planes(posterior.sum(2) @ table.one_step)
     centre = origin + (mean.angle() / (2 * math.pi) * (power(mean) > 1e-12))[..., 0]
     # A term's peak is known only to its Cramer-Rao bound, which the grid is too coarse to show.
-    doubt = (grid.snapshots / (total * table.moment)).clamp_max(
-        (2 * math.pi / table.size) ** 2 / 12
-    )
+    doubt = (1 / (2 * total * table.variance)).clamp_max((math.pi / table.size) ** 2 / 3)
     correlation = correlation * torch.exp(doubt[..., None] * table.reach.square() / -2)
     return Spectra(correlation * _turns(origin, table.reach), centre)
 

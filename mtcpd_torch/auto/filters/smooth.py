@@ -42,8 +42,8 @@ _ONSETS = 16
 _ON_TIME, _ON_TIME_WIDTH = 0.8, 0.006
 """The prior chance that the first arrival is near zero, and how near, in 1 / subcarrier spacing."""
 
-_MOST_TAPS = 256
-"""The limit on the taps of a profile."""
+MOST_PILOTS, _MOST_TAPS = 320, 256
+"""The cost grows with the cube of the pilots, and of the taps of a profile."""
 
 _UPDATES = 2
 """How often the variances of the taps are updated from the data."""

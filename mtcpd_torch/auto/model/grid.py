@@ -18,7 +18,7 @@ from mtcpd_torch.auto.model.codebook import Codebook, codebook_of
 from mtcpd_torch.auto.model.layout import Layout
 from mtcpd_torch.auto.model.panel import Panel, panel_of
 from mtcpd_torch.auto.model.pattern import Kind, Pattern
-from mtcpd_torch.numerics.algebra import fast_length, steering
+from mtcpd_torch.numerics.algebra import fast_length, per_sample, scattered, steering
 from mtcpd_torch.numerics.rows import Rows, send
 from mtcpd_torch.numerics.small import cached, remembered
 
@@ -174,7 +174,7 @@ class Grid:
 
     def spread_out(self, x: Tensor) -> Tensor:
         """Undo `pick`, with zeros for the other subcarriers. The padding must be zero."""
-        return x if self.complete else _scattered(x, self.columns, self.subcarriers)
+        return x if self.complete else scattered(x, self.columns, self.subcarriers)
 
     @cached
     def pilot_shares(self) -> Tensor:
@@ -190,7 +190,7 @@ class Grid:
 
     def on_slots(self, x: Tensor, size: int) -> Tensor:
         """As `spread_out`, on up to `size` slots."""
-        return x if self.kind.regular else _scattered(x, self.slots, size)
+        return x if self.kind.regular else scattered(x, self.slots, size)
 
     def from_slots(self, x: Tensor) -> Tensor:
         """Undo `on_slots`."""
@@ -311,17 +311,6 @@ def per_grid(function: Callable[..., T]) -> Callable[..., T]:
         return results[key]
 
     return remembered
-
-
-def per_sample(x: Tensor, axes: int) -> Tensor:
-    """`x[B]` or `x[B, n]` as a tensor of `axes` axes, with the new ones after the first."""
-    return x.view(x.shape[0], *[1] * (axes - x.ndim), *x.shape[1:])
-
-
-def _scattered(x: Tensor, index: Tensor, size: int) -> Tensor:
-    x = x.expand(max(len(x), len(index)), *x.shape[1:])
-    zeros = x.new_zeros(*x.shape[:-1], size)
-    return zeros.scatter_add_(-1, per_sample(index, x.ndim).expand_as(x), x)
 
 
 _shared = remembered(32)(Grid)

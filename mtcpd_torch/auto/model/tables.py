@@ -16,6 +16,7 @@ from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Panel
 from mtcpd_torch.kernels import pursuit
 from mtcpd_torch.kernels.pursuit import Array
+from mtcpd_torch.numerics.delays import taylor
 
 GRIDS = ((0, 0), (0, 1), (1, 0), (1, 1))
 """The shifts of the four DFT grids of beams."""
@@ -35,20 +36,13 @@ def in_planes(x: Array, axis: int) -> Array:
     return np.ascontiguousarray(np.stack([x.real, x.imag], axis))
 
 
-def _taylor(rates: Array, order: int) -> Array:
-    """The coefficients `[..., order, n]` of `exp(1j rates[..., n] x)`, highest power first."""
-    factors = 1j * rates[..., None, :] / np.arange(1, order)[:, None]
-    series = np.concatenate([np.ones_like(factors[..., :1, :]), factors], -2)
-    return series.cumprod(-2)[..., ::-1, :]
-
-
 @cache
 def interpolator(dtype: torch.dtype, wide: bool) -> Array:
     """The least-squares weights for a spectrum that is oversampled twice."""
     order, taps = _ACCURACY[dtype][wide]
     rates = np.pi / 2 * np.cos(np.pi * (np.arange(8 * taps) + 0.5) / (8 * taps))
     basis = np.exp(1j * rates[:, None] * (np.arange(taps) - taps // 2))
-    return plain(np.linalg.lstsq(basis, _taylor(rates, order).T, rcond=1e-15)[0].real.T)
+    return plain(np.linalg.lstsq(basis, taylor(rates, order).T, rcond=1e-15)[0].real.T)
 
 
 @lru_cache(maxsize=16)
@@ -106,7 +100,7 @@ def point_spread(weights: Tensor, grid: Grid, parts: int, wide: bool = False) ->
     order = _ACCURACY[grid.dtype][wide][0]
     size, own = phases.shape[1], slice(len(extents))
     rates = 2 * np.pi / size * (grid.slots.numpy()[own] - extents[:, None] / 2)
-    series = _taylor(rates, order) / np.array([[[p.count]] for p in grid.patterns[own]])
+    series = taylor(rates, order) / np.array([[[p.count]] for p in grid.patterns[own]])
     moments = torch.from_numpy(weights.numpy()[:, :, :, None] * series[:, None, None])
     table = torch.fft.ifft(grid.on_slots(moments, size), size, norm="forward").numpy()
     table = (table * phases[:, None, None, None]).swapaxes(3, 4)

@@ -24,13 +24,12 @@ from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
 from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement, preview_of
-from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.layout import Layout, Times
 from mtcpd_torch.auto.nuisance.borders import Breaks, roundness
 from mtcpd_torch.auto.nuisance.breaks import find_breaks
 from mtcpd_torch.auto.nuisance.phase_steps import around, phase_steps
 from mtcpd_torch.auto.rendered import Render, Rendered
-from mtcpd_torch.numerics.algebra import phasors, power
+from mtcpd_torch.numerics.algebra import per_sample, phasors, power
 from mtcpd_torch.numerics.rows import Rows, grouped, send
 
 _BREAK_COST = 10.0

@@ -20,10 +20,9 @@ from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
 from mtcpd_torch.auto.model.layout import GivenNoise, Times
 from mtcpd_torch.auto.model.responses import response_of
-from mtcpd_torch.auto.observe.usable import originals
 from mtcpd_torch.auto.prior import Prior
 from mtcpd_torch.auto.rendered import Render, Rendered
-from mtcpd_torch.numerics.rows import send
+from mtcpd_torch.numerics.rows import originals, send
 
 _MOST = 0.75
 """A block keeps the array if it has more than this share of the antennas. The others count as dead.

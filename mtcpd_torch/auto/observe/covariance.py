@@ -59,9 +59,10 @@ def _antenna_levels(covariance: Tensor, count: Tensor) -> Tensor:
     own = total = covariance.diagonal(dim1=1, dim2=2).real
     if antennas > 2:  # what the other antennas cannot predict is no interference
         likeness = (power(covariance) / (own[:, None] * own[..., None])).mean((1, 2)) - 1 / antennas
+        # A ridge that followed an interferer's fading would leave that in the levels.
         own = torch.where((likeness > 2 / count)[:, None], median(own, 1), own)
         share = (antennas / count[:, None]).square() / 2
-        for _ in range(2):  # a ridge that followed the interference would leave it in the levels
+        for _ in range(2):
             own = 1 / energy(inverse_root(covariance, share * own).mT)
     logs = (own / median(own, 1)).maximum(total / (_FADING * median(total, 1))).log()
     chance = 1 / (count - antennas).maximum(count / 2)

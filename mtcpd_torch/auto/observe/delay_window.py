@@ -7,9 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import per_sample
 from mtcpd_torch.auto.model.observation import Observation
-from mtcpd_torch.numerics.algebra import circular_maximum, power
+from mtcpd_torch.numerics.algebra import circular_maximum, per_sample, power
 from mtcpd_torch.numerics.chance import noise_quantile
 
 EARLY = 1 / 16

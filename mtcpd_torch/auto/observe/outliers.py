@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.grid import Grid
 from mtcpd_torch.auto.model.observation import pilot_powers
 from mtcpd_torch.numerics.chance import FALSE_ALARMS, masked_level, noise_quantile
+from mtcpd_torch.numerics.interpolation import moving_mean
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
 _MARGIN = 1.3
@@ -28,20 +28,12 @@ _GROSS, _ALIKE = 4.0, 0.65
 """Before any fit, a pilot is set aside if its power is the first times what chance and fading
 allow, unless the pilots around it correlate by the second."""
 
+_smoothed = partial(moving_mean, size=_NEIGHBOURS)
+
 
 def chance_limit(terms: float, tests: int) -> float:
     """The mean power of `terms` entries of unit noise that none of `tests` is likely to reach."""
     return _MARGIN * noise_quantile(terms, 1 - FALSE_ALARMS / tests)
-
-
-def _smoothed(x: Numbers) -> Numbers:
-    """The mean of each entry of `x[B, T, P]` and its neighbours, with zeros beyond the ends."""
-    if isinstance(x, Tensor):
-        return torch.nn.functional.avg_pool1d(x, _NEIGHBOURS, 1, _NEIGHBOURS // 2)
-    sums = np.zeros((*x.shape[:2], x.shape[2] + _NEIGHBOURS))
-    sums[..., _NEIGHBOURS // 2 + 1 : -(_NEIGHBOURS // 2)] = x
-    sums = sums.cumsum(2)
-    return (sums[..., _NEIGHBOURS:] - sums[..., :-_NEIGHBOURS]) / _NEIGHBOURS
 
 
 def _pools(powers: Numbers, terms: int, slots: int) -> Iterator[tuple[Numbers, float]]:

@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from mtcpd_torch.numerics.rows import originals
+
 _ROWS = 4
 """A few antennas are enough to see how the subcarriers were made."""
 
@@ -40,12 +42,6 @@ def informative(y: Tensor, preview: NDArray[Any], given: NDArray[np.bool_]) -> N
         evidence = (torch.tensor(x, device="cpu") for x in (steps, bends, straight, kept, powers))
         kept = kept & ~_interpolated(*evidence).numpy()
     return np.where(kept.any((1, 2), keepdims=True), kept, given)
-
-
-def originals(rows: NDArray[Any]) -> list[int]:
-    """The first of the `rows[n, :]` that equals each."""
-    first: dict[bytes, int] = {}
-    return [first.setdefault(row.tobytes(), i) for i, row in enumerate(rows)]
 
 
 def _repeated(some: NDArray[Any], pilots: NDArray[np.bool_]) -> NDArray[np.bool_]:

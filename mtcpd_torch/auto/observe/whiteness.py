@@ -13,11 +13,11 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import pilot_powers
 from mtcpd_torch.auto.observe.outliers import any_raised, chance_limit
 from mtcpd_torch.kernels import scatter
-from mtcpd_torch.numerics.algebra import from_planes, planes, summed_power
+from mtcpd_torch.numerics.algebra import folded, from_planes, per_sample, planes, summed_power
 from mtcpd_torch.numerics.chance import noise_quantile, quiet_bins
 from mtcpd_torch.numerics.precision import matmul
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
@@ -32,15 +32,6 @@ _BINS = 256
 """About so many delays are enough for the test, and a wider band is folded to that size."""
 
 
-def _folded(x: Tensor, window: Tensor, size: int) -> Tensor:
-    """The sum `[..., size]` of the segments of `x * window`, whose DFT has every n-th delay."""
-    total = x[..., :size] * window[:size]
-    for first in range(size, x.shape[-1], size):
-        weights = window[first : first + size]
-        total[..., : weights.shape[0]].addcmul_(x[..., first : first + size], weights)
-    return total
-
-
 @per_grid
 def _taper(grid: Grid) -> tuple[Tensor, Tensor, float]:
     """The window `[2 P]` for the real and imaginary parts of the pilots.
@@ -50,7 +41,7 @@ def _taper(grid: Grid) -> tuple[Tensor, Tensor, float]:
     """
     pilots, window = grid.size, grid.taper[0] * grid.size**-0.5
     size = pilots if pilots < 1.5 * _BINS else max(_BINS, 2 ** round(math.log2(pilots / 8)))
-    variances = size * _folded(window, window, size)
+    variances = size * folded(window, window, size)
     return window.repeat_interleave(2), variances, float(variances.square().mean())
 
 
@@ -97,7 +88,7 @@ def white_floor(y: Tensor, grid: Grid, powers: Tensor, backend: str) -> tuple[Te
     _, snapshots, ports, antennas, pilots = y.shape
     window, variances, loss = _taper(grid)
     size, terms = variances.shape[0], ports * antennas
-    taps = torch.fft.fft(from_planes(_folded(planes(y), window, 2 * size)))
+    taps = torch.fft.fft(from_planes(folded(planes(y), window, 2 * size)))
     level, empty, plain = _floor(summed_power(taps, 1, 3), powers, terms)
     if antennas > 1:
         if antennas <= snapshots * ports * size:

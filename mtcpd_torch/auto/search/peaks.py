@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from mtcpd_torch.auto.model.codebook import Codebook
-from mtcpd_torch.auto.model.grid import Grid, per_grid, per_sample
+from mtcpd_torch.auto.model.grid import Grid, per_grid
 from mtcpd_torch.auto.model.observation import Observation
 from mtcpd_torch.auto.model.panel import Beams
 from mtcpd_torch.auto.model.pattern import Pattern
@@ -22,7 +22,7 @@ from mtcpd_torch.auto.recipe import LOBES
 from mtcpd_torch.auto.search import side_lobes
 from mtcpd_torch.auto.search.thresholds import Candidates, Detector, Terms
 from mtcpd_torch.kernels.pursuit import SHIFTS
-from mtcpd_torch.numerics.algebra import circular_maximum, constant, full, phasors
+from mtcpd_torch.numerics.algebra import circular_maximum, constant, full, per_sample, phasors
 
 
 class Cells(NamedTuple):

@@ -7,8 +7,7 @@ from scenes import Scene, db
 
 import mtcpd_torch as mt
 from mtcpd_torch.auto import causes
-from mtcpd_torch.auto.checks.local import _lagrange
-from mtcpd_torch.auto.model.pattern import pattern_of
+from mtcpd_torch.numerics.interpolation import from_neighbours
 
 K = np.arange(120)
 
@@ -17,7 +16,7 @@ K = np.arange(120)
 def test_the_weights_are_those_of_a_polynomial_through_other_pilots(order):
     random = np.random.default_rng(0)
     mask, values = random.random(len(K)) < 0.6, random.standard_normal(len(K))
-    (near,), (weights,), _ = _lagrange(pattern_of(mask[None]), order)
+    (near,), (weights,), _ = from_neighbours(mask[None], order)
     assert mask[near].all()
     assert (near != K[:, None]).all()
     expected = [np.polyfit(own - k, values[own], order - 1)[-1] for k, own in enumerate(near)]
