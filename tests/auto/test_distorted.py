@@ -195,3 +195,43 @@ def test_a_strong_still_sequence_beats_the_plain_mean_of_its_snapshots():
     y = h + 10**-2.25 * gaussian(random, 4, 12, *h.shape[2:])
     found = mt.estimate(y, (8, 2), times=range(12)).channel
     assert error(found, h) < error(y.mean(1, keepdims=True), h) - 1
+
+
+def test_a_channel_that_fills_every_delay_but_few_angles_is_denoised():
+    random = np.random.default_rng(1)
+    angles = random.uniform(-1, 1, (12, 3, 1)) + 0.02 * random.normal(size=(12, 3, 40))
+    gains = gaussian(random, 12, 120)
+    arrays = np.exp(1j * np.pi * np.sin(angles).reshape(12, 120, 1) * np.arange(16))
+    tones = np.exp(-2j * np.pi * random.laplace(0, 0.2, (12, 120, 1)) * K[:48])
+    h = scenes.unit(np.einsum("br,brm,brk->bmk", gains, arrays, tones))[:, :, None]
+    s = Scene(random, h, (16,), 30)
+    assert db(s.errors(mt.estimate(s.y, s.array, noise_var=1e-3).channel).max()) < -32
+
+
+def test_uneven_noise_shows_on_about_as_few_pilots_as_antennas():
+    random, k = np.random.default_rng(0), K[:72]
+    s = Scene(random, scenes.waves(random, 32, (8, 2), 1, k), (8, 2), 30, k % 4 == 0)
+    s.noise *= 10 ** (random.normal(0, 5, (32, 16, 1, 1)) / 20)
+    assert db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel)).mean() < -41
+
+
+def test_a_strong_channel_is_carried_on_under_an_interferer_on_part_of_the_band():
+    random = np.random.default_rng(0)
+    s = Scene(random, scenes.uma(random, 8, (4, 4), 2, K[:72]), (4, 4), 55)
+    scenes.partial_interference(s)
+    assert judged(s.y, s.h, s.array) < -60
+
+
+def test_a_jammed_band_on_a_random_mask_is_no_sub_band_of_the_channel():
+    random, k = np.random.default_rng(0), np.arange(288)
+    h = scenes.uma(random, 32, (2, 1), 1, k, longest=0.1)
+    s = Scene(random, h, (2, 1), -10, random.random(288) < 0.4)
+    scenes.partial_interference(s)
+    assert db(s.errors(mt.estimate(s.y, s.array, pilots=s.pilots).channel).max()) < 3
+
+
+def test_strong_paths_that_overlap_are_followed_in_slow_motion():
+    random, times = np.random.default_rng(0), np.arange(8.0)
+    h = np.stack([sequences.moving(random, (4, 4), 1, K, times, 0.003, 0.05) for _ in range(8)])
+    y = (h + 10**-1.5 * gaussian(random, *h.shape)).astype(np.complex64)
+    assert judged(y, h, (4, 4), times=times) < -47

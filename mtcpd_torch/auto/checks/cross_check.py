@@ -42,7 +42,7 @@ _SPREAD, _EVEN = 0.7, 0.4
 """A long channel has less `coherence` than the first. What a fit leaves of it has the second share
 of its mean power on half of the pilots."""
 
-_KEPT, _TAIL = 0.05, 0.3
+_KEPT, _TAIL = 0.05, 0.35
 """The estimate has the first share of the data. Its own spread, times the interference in its
 directions over that in all, is the second."""
 
