@@ -19,8 +19,8 @@ from mtcpd_torch.files.atomic import PARTIAL, atomic
 
 FORMAT_VERSION = 1
 
-REVISIONS = {"auto": 11, "steering": 11, "single": 9, "joint": 9, "predict": 9, "wiener": 9}
-REVISIONS |= {"track": 4, "alone": 4}
+REVISIONS = {"auto": 12, "steering": 12, "single": 10, "joint": 10, "predict": 10, "wiener": 10}
+REVISIONS |= {"track": 5, "alone": 5}
 """Raise an estimator's number whenever its results change. All of these build on `auto`, and those
 that are not listed are at 1."""
 
