@@ -145,7 +145,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=8)
     parser.add_argument("--scenes", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=900_000, help="the first scene's seed")
+    parser.add_argument("--first", type=int, default=1_000_000, help="the first scene's seed")
     parser.add_argument("--against", type=Path, metavar="CSV", help=against.__doc__)
     args = parser.parse_args()
     seeds = range(args.first, args.first + args.scenes)

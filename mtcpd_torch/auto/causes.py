@@ -40,6 +40,8 @@ def _unshown_noise(x: Filtered, observed: Observed, level: Tensor) -> Tensor:
     share, noiseless = x.freedom / entries, level * entries < 2 * FAINTEST * observed.energy
     small = ~quick & ((entries < _FEWEST_ENTRIES) | (grid.count < _FEWEST_SUBCARRIERS))
     filled = (share > _MOST_FITTED) & ~noiseless & (crowded | floorless)
+    if observed.noise is not None:  # outliers spread over all delays, and can pass for a floor
+        floorless = floorless | noiseless & observed.noise.outliers.any((1, 2))
     # With no floor, a dense fit may be fitting coloured noise. On more antennas, a strong channel
     # may fill every delay. Coloured noise shows there as a plateau, or as no noise at all.
     dense = floorless & (share > torch.where(noiseless, DENSE, 2 * DENSE))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mtcpd_torch.auto.checks import chains, cross_check, local, unseen_times
 from mtcpd_torch.auto.checks.fallback import as_it_came
-from mtcpd_torch.auto.contender import CERTAIN, Contender, Proposal
+from mtcpd_torch.auto.contender import CERTAIN, Contender, Estimator, Proposal
 from mtcpd_torch.auto.error import at_least
 from mtcpd_torch.auto.explanations import Explanations
 from mtcpd_torch.auto.fit import Nuisance, Windows
@@ -49,6 +49,8 @@ PROPOSERS: tuple[Proposer, ...] = (
 )
 """Each may propose one further candidate for a sample. They come in this order."""
 
+_WITHOUT_FACTORS = (cross_check.thorough, local.interpolated)
+
 
 def estimate(
     y: Tensor,
@@ -60,43 +62,42 @@ def estimate(
 ) -> Rendered:
     """Estimate from the normalised `y[B, T, N, M, K]`, which is zero off its `pilots[B, T, K]`.
 
-    Each sample has its own layout. The search starts from the `prior`.
+    Each sample has its own layout. The search starts from the `prior`. The numbers are those of the
+    steps in docs/method.md.
     """
-    whole, parts = Measurement(y, pilots, layouts[0], given, recipe, prior), list[Contender]()
-    masks = informative(y.detach(), whole.preview, pilots)
+    proposers = () if recipe.fixed else PROPOSERS if recipe.factors else _WITHOUT_FACTORS
+
+    def best(data: Measurement, at: Times, *tests: Proposer) -> Rendered:
+        contenders = [Contender(search, all_rows(len(data.y), y.device), data, at)]  # 2. fit
+        for propose in (*proposers, *tests):  # 3. propose
+            contenders = [new for x in contenders for new in _contested(x, propose)]
+        return in_order([(x.rows, x.rendered) for x in contenders])
+
+    def tested(data: Measurement, at: Times) -> Rendered:  # 4. test on held-out data
+        tests = partial(chains.tested, best), partial(unseen_times.tested, best), unseen_times.faded
+        return best(data, unseen_times.with_anchors(data.layout.wanting(at)), *tests).first(len(at))
+
+    whole, results = Measurement(y, pilots, layouts[0], given, recipe, prior), list[Contender]()
+    masks = informative(y.detach(), whole.preview, pilots)  # 1. drop what was not measured
     blocks = unmeasured.blocks_of(y.detach(), whole.preview, masks, given)
     labels = [(m.any(1).tobytes(), *x) for m, *x in zip(masks, layouts, blocks, strict=True)]
     for (_, layout, cuts), rows in grouped(labels, y.device):
         own = whole.select(rows, masks=masks[rows.host], layout=replace(layout, at=None))
-        x = _tested(cuts, own.measured(), layout.wanted)
-        own = replace(own, masks=pilots[rows.host])
-        parts += _contested(Contender(search, rows, own, layout.wanted, known=x), as_it_came)
-    return in_order([(x.rows, x.rendered) for x in parts])
+        x = _in_parts(tested, cuts, own.measured(), layout.wanted)
+        result = Contender(search, rows, replace(own, masks=pilots[rows.host]), layout.wanted)
+        results += _contested(replace(result, known=x), as_it_came)  # 5. fall back
+    return in_order([(x.rows, x.rendered) for x in results])
 
 
-def _tested(cuts: tuple[Nuisance, ...], measurement: Measurement, at: Times) -> Rendered:
-    """The `_best` of each part of the data, corrected by one that lacks a snapshot or some chains.
+def _in_parts(each: Estimator, cuts: Sequence[Nuisance], data: Measurement, at: Times) -> Rendered:
+    """The estimates of the parts that the `cuts` make, and of the stretches of a long sequence.
 
     No snapshot tells of those far beyond what the windows of pooled snapshots reach.
     """
-    if not cuts and measurement.y.shape[1] > WINDOW**2:
-        cuts = (Windows(WINDOW**2),)
-    if cuts:
-        parts = [partial(_tested, (), part) for part in cuts[0].undo(measurement)]
-        return cuts[0].apply(parts, measurement, at)
-    tests = (partial(chains.tested, _best), partial(unseen_times.tested, _best), unseen_times.faded)
-    wanted = unseen_times.with_anchors(measurement.layout.wanting(at))
-    return _best(measurement, wanted, *tests).first(len(at))
-
-
-def _best(measurement: Measurement, at: Times, *tests: Proposer) -> Rendered:
-    """The plain fit, and then each proposed one where the data favours it."""
-    recipe, everyone = measurement.recipe, all_rows(len(measurement.y), measurement.device)
-    proposers = PROPOSERS if recipe.factors else (cross_check.thorough, local.interpolated)
-    contenders = [Contender(search, everyone, measurement, at)]
-    for propose in tests if recipe.fixed else (*proposers, *tests):
-        contenders = [new for x in contenders for new in _contested(x, propose)]
-    return in_order([(x.rows, x.rendered) for x in contenders])
+    if not cuts and data.y.shape[1] <= WINDOW**2:
+        return each(data, at)
+    cut = cuts[0] if cuts else Windows(WINDOW**2)
+    return cut.apply([partial(_in_parts, each, (), part) for part in cut.undo(data)], data, at)
 
 
 def search(measurement: Measurement) -> Iterator[tuple[Rows, Explanations]]:
@@ -113,7 +114,7 @@ def search(measurement: Measurement) -> Iterator[tuple[Rows, Explanations]]:
 def _explained(observed: Observed, prior: Prior | None, recipe: Recipe) -> Explanations:
     """Plane waves, and further searches of the samples for which those leave doubt."""
     x = plane_waves(observed, prior, recipe)
-    for propose in (other_waves, gain_errors, free_vectors):
+    for propose in (gain_errors, other_waves, free_vectors):
         for rows, further in propose(x):
             new, doubts, standings = further(*rows.take((x.waves, x.doubts)))
             x.doubts = rows.put(x.doubts, doubts)

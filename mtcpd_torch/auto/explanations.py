@@ -97,13 +97,17 @@ class Explanations:
         blind, thermal = self.observed.underrated is None, self.observed.observation.thermal
         return self.doubts.level if blind else self.doubts.level.minimum(thermal)
 
+    def leading(self) -> list[tuple[Rows, PlaneWaves]]:
+        """Each sample's plain waves, or those that stand alone in their place."""
+        first = [(rows, x) for standing, rows, x in self.further if standing == Standing.ALONE]
+        everyone = all_rows(len(self.doubts.level), self.doubts.level.device)
+        plain = reduce(Rows.without, (rows for rows, _ in first), everyone)
+        return [*first, (plain, PlaneWaves(plain.take(self.waves)))] if plain else first
+
     def filtered(self, own: Observation) -> Filtered:
         """Their blend, at the times that their observation now wants."""
         level, noise_var, grid, recipe = self.doubts.level, self.noise_var, own.grid, self.recipe
-        first = [(rows, x) for standing, rows, x in self.further if standing == Standing.ALONE]
-        if plain := reduce(Rows.without, (r for r, _ in first), all_rows(len(level), grid.device)):
-            first.append((plain, PlaneWaves(plain.take(self.waves))))
-        x = in_order([(r, z.filtered(*r.take((own, level)), recipe)) for r, z in first])
+        x = in_order([(r, z.filtered(*r.take((own, level)), recipe)) for r, z in self.leading()])
         for standing, rows, other in self.further:
             if standing == Standing.BLENDED:
                 best, given = rows.take((x, (own, level)))

@@ -22,8 +22,8 @@ from mtcpd_torch.numerics.algebra import per_sample
 from mtcpd_torch.numerics.rows import map_tensors, marked
 from mtcpd_torch.numerics.small import Numbers, bookkeeping
 
-_OUTLIER_COST = 4.0
-"""What the place and the power of an outlier add to the score."""
+_PLACE_COST = 3.0
+"""What the place of a run of outliers adds to the score. The power of each adds 1."""
 
 _PATHLESS = 0.8
 """An estimate reports its paths until one without any takes this share of it."""
@@ -51,7 +51,8 @@ def score(x: Filtered, observation: Observation, level: Tensor) -> Tensor:
         logs = logs + present * torch.linalg.slogdet(observation.precision)[1][..., None, None]
         total = total + 2 * grid.antennas  # an interferer's direction is fitted too
     total = total - logs.sum((1, 2, 3)) * (observation.ports / observation.groups)
-    return total + _OUTLIER_COST * present[:, 1:].sum((1, 2, 3))
+    outliers = present[:, 1:]
+    return total + (outliers * (1 + _PLACE_COST * ~outliers.roll(1, 3))).sum((1, 2, 3))
 
 
 def wins(rival: Rendered, x: Rendered) -> Tensor:

@@ -135,14 +135,17 @@ def other_waves(x: Explanations) -> Iterator[tuple[Rows, Further]]:
     """
     recipe, own = replace(x.recipe, depth=_SLOW_DEPTH), x.waves.observation
 
-    def search(waves: Found, doubts: Doubts) -> tuple[PlaneWaves, Doubts, list[int]]:
-        found = pursue(waves.observation, recipe)
+    def search(gains: Tensor | None, waves: Found, doubts: Doubts) -> tuple[Any, Doubts, list[int]]:
+        data = waves.observation
+        found = pursue(data if gains is None else data.over_gains(gains), recipe)
         doubts = doubts._replace(level=doubts.level.minimum(found.level))
-        return PlaneWaves(found), doubts, [Standing.BLENDED] * len(found.level)
+        return PlaneWaves(found, gains), doubts, [Standing.BLENDED] * len(found.level)
 
-    hidden = x.observed.noise and own.grid.snapshots == 1 and recipe.free and not recipe.fixed
-    if hidden and (rows := marked(own.total > _STRONG * own.entries * x.doubts.level)[0]):
-        yield rows, search
+    if x.observed.noise and own.grid.snapshots == 1 and recipe.free and not recipe.fixed:
+        strong = own.total > _STRONG * own.entries * x.doubts.level
+        for rows, first in x.leading():
+            if some := marked(rows.take(strong))[0]:
+                yield rows.among(some), partial(search, some.take(first.gains))
 
 
 def gain_errors(x: Explanations) -> Iterator[tuple[Rows, Further]]:

@@ -32,7 +32,7 @@ _DROP = 2.5
 
 _NOISE = 0.5
 """Neighbouring pilots on the empty side must correlate less than this. Those on the other side
-need half of it, or that is jammed."""
+need half of it beyond chance, or that is jammed."""
 
 _CHANNEL = 0.7
 """Most pilots around a lone border correlate this much. In a jammed band they do not."""
@@ -52,9 +52,11 @@ class _Differences(NamedTuple):
         x, gaps = x[..., columns], np.diff(columns)
         products = (x[..., 1:] * x[..., :-1].conj()).sum(1)
         powers = (x.real**2 + x.imag**2).sum(1)
-        closest = np.sign(products[:, gaps == gaps.min()]).sum(1, keepdims=True)
-        turned = products * np.exp(-1j * np.angle(closest) * (gaps / gaps.min()))
+        # Each pair votes by its correlation, so that neither noise nor garbage outvotes the rest.
         floor = borders.FAINTEST_JUMP * powers.mean(1, keepdims=True) + 1e-30
+        votes = 2 * products / (powers[:, 1:] + powers[:, :-1] + 2 * floor)
+        closest = votes[:, gaps == gaps.min()].sum(1, keepdims=True)
+        turned = products * np.exp(-1j * np.angle(closest) * (gaps / gaps.min()))
         logs = np.log(np.maximum(powers[:, 1:] + powers[:, :-1] - 2 * turned.real, floor))
         if gaps.min() < gaps.max():  # the difference grows with the gap
             widths = np.log(gaps) - np.log(gaps).mean()
@@ -105,8 +107,9 @@ def _beside_empty(x: _Differences) -> NDArray[np.bool_]:
     sums = x.likeness.cumsum(1)
     sides = np.stack([sums / before, (sums[:, -1:] - sums) / after])
     weak, strong = np.where(rise > 0, sides, sides[::-1])
+    chance = np.where(rise > 0, after, before) ** -0.5
     plain = (explained >= least) & (abs(rise) > math.log(_DROP))
-    return plain & (weak < _NOISE) & (strong > _NOISE / 2)
+    return plain & (weak < _NOISE) & (strong > _NOISE / 2 + chance)
 
 
 def steep_borders(x: NDArray[Any], pattern: Pattern, lone: bool) -> list[Breaks]:

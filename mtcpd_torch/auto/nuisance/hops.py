@@ -123,7 +123,9 @@ class Hops(Nuisance):
         moved = np.interp(wanted, edges, np.repeat(middles, 2)) + beyond
         both = parts[0]((*moved.tolist(), *middles[-2:]))
         x = both.first(len(at))
-        whole, rest, steps = _jumps(x, self.breaks)
+        # The last cycles show the jumps, which the errors of a prediction would hide.
+        whole, rest, _ = _jumps(both.moved(lambda z: z[:, :, len(at) :]), self.breaks)
+        steps = _jumps(x, self.breaks)[2]
 
         # A subcarrier is measured at the times of its hop. At others, the jumps limit it.
         hop = send(np.searchsorted(self.breaks, np.arange(y.shape[-1]), "right"), y.device)

@@ -214,8 +214,9 @@ def turned(contender: Contender) -> Iterator[Proposal]:
 
 
 def whole(contender: Contender) -> Iterator[Proposal]:
-    """The band without any border after all."""
+    """The band without any border after all. A weak fault at its edge may have looked like one."""
     if isinstance(_last(contender), Subbands | PhaseSteps):
-        rows, rival = contender.everyone, contender.rival(contender.everyone, depth=-1)
-        given = any(hasattr(x, "breaks") for x in rival.nuisances)  # by the hops, and not chosen
-        yield Proposal(rows, rival, 0 if given else -_BREAK_COST)
+        rows, recipe, cost = contender.everyone, contender.measurement.recipe, 0.0
+        if not any(hasattr(x, "breaks") for x in contender.nuisances[:-1]):  # as hops give them
+            recipe, cost = replace(recipe, white=False), -_BREAK_COST
+        yield Proposal(rows, contender.rival(rows, depth=-1, recipe=recipe), cost)

@@ -31,6 +31,9 @@ A smaller block is taken as a line."""
 _MOST_BLOCKS = 16
 """With more, the zeros follow no plan, and are left in the data."""
 
+_STRAY = 0.1
+"""A row with under this share of the pilots of another is a dead antenna with stray entries."""
+
 
 class Block(NamedTuple):
     ports: tuple[int, ...]
@@ -111,8 +114,7 @@ def _blocks(y: NDArray[Any], pilots: NDArray[np.bool_]) -> tuple[Blocks, ...]:
     if ((observed.real == 0) != (observed.imag == 0)).sum() > (observed == 0).sum() / 4:
         present = present.any(1, keepdims=True) & pilots.ravel()
     live, counts = present.any(1), present.sum(1)
-    # A few stray entries on a dead antenna are no pilots of its own.
-    present[live & (_MOST_BLOCKS * counts < counts.max())] = pilots.ravel()
+    present[live & (counts < _STRAY * counts.max())] = pilots.ravel()
     # Smooth rows that are equal may be a wave from straight ahead, so most rows must differ.
     noisy = len(np.unique(rows[live].sum(1))) > 1 or len(rows) == 2
     sources = originals(rows) if noisy else list(range(len(rows)))

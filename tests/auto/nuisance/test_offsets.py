@@ -136,3 +136,12 @@ def test_all_antennas_confirm_the_delays_that_a_few_show(monkeypatch):
     monkeypatch.setattr(batching, "worker_count", lambda: 1)
     mt.estimate(s.y)
     assert found[1] == found[0] >= 3
+
+
+def test_the_error_of_a_prediction_does_not_hide_that_hops_are_incoherent():
+    random, k, times = np.random.default_rng(1), K[:48], np.arange(14.0)
+    h = np.stack([moving(random, (4, 2), 1, k, times, 0.003, 0.1) for _ in range(16)])
+    h = h * np.exp(2j * np.pi * random.random((16, 14, 1, 1, 1)))
+    pilots = np.resize([0, 2, 1, 3], (12, 1)) == k // 12
+    e = mt.estimate(noisy(h[:, :12], 30), (4, 2), pilots=pilots, times=times[:12], at=times[12:])
+    assert db(np.mean(abs(e.channel) ** 2)) < -15
