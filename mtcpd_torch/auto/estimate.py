@@ -37,7 +37,6 @@ PROPOSERS: tuple[Proposer, ...] = (
     subbands.parted_again,  # a large jump can hide a small one
     subbands.turned,
     subbands.whole,
-    in_time.apart,
     cross_check.thorough,
     hops.direct,
     in_time.richest,

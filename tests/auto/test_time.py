@@ -151,16 +151,22 @@ def test_masks_may_differ_by_snapshot(kind):
     assert -3 < db(e.error_var.mean()) - error(e.channel, h) < 7
 
 
-@pytest.mark.parametrize("kind", ["phase", "timing", "unrelated"])
+@pytest.mark.parametrize("kind", ["phase", "timing"])
 def test_snapshots_that_do_not_fit_together_lose_nothing(kind):
     random = np.random.default_rng(3)
     h = scenes.uma(random, 24, (4, 4), 1, K, 120e3).reshape(3, 8, 16, 1, -1)
-    if kind != "unrelated":
-        jumps = random.random((2, 3, 8, 1, 1, 1))
-        h = h[:, :1] * np.exp(2j * np.pi * (jumps[0] + 0.1 * jumps[1] * K * (kind == "timing")))
+    jumps = random.random((2, 3, 8, 1, 1, 1))
+    h = h[:, :1] * np.exp(2j * np.pi * (jumps[0] + 0.1 * jumps[1] * K * (kind == "timing")))
     y = noisy(h, 0)
     together = mt.estimate(y, (4, 4), times=range(8))
     assert error(together.channel, h) < error(mt.estimate(y, (4, 4)).channel, h) + 0.1
+
+
+def test_unrelated_snapshots_are_denoised_and_claim_their_error():
+    h = scenes.uma(np.random.default_rng(3), 24, (4, 4), 1, K, 120e3).reshape(3, 8, 16, 1, -1)
+    e = mt.estimate(noisy(h, 0), (4, 4), times=range(8))
+    assert error(e.channel, h) < -11
+    assert abs(db(e.error_var.mean()) - error(e.channel, h)) < 2
 
 
 def test_antenna_gains_are_learnt_over_all_snapshots():

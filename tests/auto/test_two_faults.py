@@ -55,3 +55,10 @@ def test_a_jammed_edge_of_the_band_is_no_sub_band():
     s = scene(32, (3, 2), 120, 50, scenes.waves)
     s.noise[..., 115:] *= 10
     assert errors(s).max() < db(s.deviation**2)
+
+
+def test_a_channel_on_three_subcarriers_is_not_removed_as_garbage():
+    s = scene(8, (4, 4), 192, 40)
+    s.h[..., :50] = s.h[..., 53:] = 0
+    with pytest.warns(UserWarning, match="unreliable"):
+        assert errors(s).max() < -39

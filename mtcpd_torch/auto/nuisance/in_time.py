@@ -1,4 +1,4 @@
-"""Other uses of a sequence's snapshots: only the rich ones, each alone, or means of several."""
+"""Other uses of a sequence's snapshots: only the rich ones, or means of several."""
 
 from __future__ import annotations
 
@@ -7,27 +7,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from einops import rearrange
 from torch import Tensor
 
 from mtcpd_torch.auto import error
 from mtcpd_torch.auto.contender import Contender, Proposal
 from mtcpd_torch.auto.fit import Nuisance
 from mtcpd_torch.auto.measurement import Measurement
-from mtcpd_torch.auto.model.layout import COARSE, WINDOW, Times
+from mtcpd_torch.auto.model.layout import WINDOW, Times
 from mtcpd_torch.auto.rendered import Render, Rendered
-from mtcpd_torch.numerics.algebra import energy, inner, phasors, power
+from mtcpd_torch.numerics.algebra import inner, phasors
 from mtcpd_torch.numerics.chance import noise_quantile
 from mtcpd_torch.numerics.held_out import held_out
-from mtcpd_torch.numerics.rows import Rows, grouped, map_tensors, marked, send
+from mtcpd_torch.numerics.rows import Rows, grouped, send
 
 _SPARSE, _TIE = 4, 1.5
 """A snapshot is sparse if another has the first times its pilots. A fit with such snapshots must
 claim to be better by the second, so that more pilots make nothing worse."""
-
-_COHERENT, _ALIKE = 0.9, 0.65
-"""Successive snapshots belong together if they correlate this much, or else their spectra do."""
 
 
 @dataclass(frozen=True)
@@ -77,45 +72,6 @@ def richest(contender: Contender) -> Iterator[Proposal]:
             rival = contender.rival(rows, Richest(rich), depth=0)
             shown = error.implied(rows.take(contender.rendered), rival.rendered).error
             yield Proposal(rows, rival, shown=_TIE * shown)
-
-
-class EachSnapshot(Nuisance):
-    """Each snapshot as a sample of its own. It serves the times that are nearest to it."""
-
-    def undo(self, measurement: Measurement) -> Iterator[Measurement]:
-        y, masks = measurement.y, rearrange(measurement.masks, "b t k -> (b t) 1 k")
-        known = {"given": measurement.given, "prior": measurement.prior}
-        known = map_tensors(lambda x: x.repeat_interleave(y.shape[1], 0), known)
-        yield measurement.at_times([0], y=y.flatten(0, 1)[:, None], masks=masks, **known)
-
-    def apply(self, parts: Sequence[Render], measurement: Measurement, at: Times) -> Rendered:
-        each, batch = parts[0]((0.0,)), len(measurement.y)
-        nearest, cause = measurement.layout.wanting(at).nearest, each.cause.view(batch, -1).amax(1)
-        x = replace(each.gathered(batch), channel=each.channel, error=each.error, cause=cause)
-        return x.moved(lambda z: rearrange(z, "(b t) s 1 ... -> b s t ...", b=batch)[:, :, nearest])
-
-
-def _likeness(x: Tensor) -> Tensor:
-    """The least correlation `[B]` of the successive snapshots of `x[B, T, ...]`."""
-    flat = x.flatten(2)
-    norms, products = energy(flat).sqrt(), inner(flat[:, 1:], flat[:, :-1]).abs()
-    return (products / (norms[:, 1:] * norms[:, :-1]).clamp_min(1e-30)).amin(1)
-
-
-def apart(contender: Contender) -> Iterator[Proposal]:
-    """Where successive snapshots have their power at other beams or delays, each alone."""
-    measurement, layout = contender.measurement, contender.layout
-    if len(layout.times) == 1 or layout.wanted != layout.times:
-        return
-    if measurement.given.combiner is not None or contender.nuisances:
-        return
-    channel = contender.rendered.channel.detach()[:, 0]
-    (rows,) = marked(_likeness(channel) < _COHERENT)
-    if rows and channel.shape[2:4].numel() > COARSE:
-        sizes = power(torch.fft.fft2(rows.take(channel))).sum(2).sqrt()
-        rows = rows.among(marked(_likeness(sizes) < _ALIKE)[0])
-    if rows:
-        yield Proposal(rows, contender.rival(rows, EachSnapshot()), cost=0)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from mtcpd_torch.auto.observe.residual import Noise, residual_noise
 from mtcpd_torch.auto.observe.whiteness import white_floor
 from mtcpd_torch.auto.recipe import Recipe
 from mtcpd_torch.numerics.algebra import energy, full, inner
-from mtcpd_torch.numerics.chance import median
 from mtcpd_torch.numerics.linear import eigh
 from mtcpd_torch.numerics.noise_floor import blind_noise
 from mtcpd_torch.numerics.precision import matmul
@@ -101,12 +100,9 @@ def _fitted(y: Tensor, grid: Grid, least: Tensor, learn_shape: bool, backend: st
 
 def _colour(y: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """Which samples `[B]` have no floor, and their plateau `[B]`, which is 0 if there is none."""
-    sizes = energy(y).sum((1, 2), keepdim=True)
-    evened = (median(sizes, 3) / sizes.clamp_min(1e-30)).clamp_max(1).sqrt()
-    y = y * evened[..., None].to(y.dtype)  # a noisy antenna would fill every beam
     beams = y.flatten(1, 3).unflatten(1, (-1, grid.antennas))
     floorless = ~colour.has_floor(beams)
-    plateau = sizes.new_zeros(len(y))
+    plateau = y.real.new_zeros(len(y))
     if grid.antennas >= COARSE and (rows := marked(floorless)[0]):
         plateau = rows.put(plateau, colour.plateau(rows.take(beams), grid.layout.panel))
     return floorless, plateau
