@@ -20,7 +20,7 @@ from mtcpd_torch.auto.model.pattern import Pattern
 from mtcpd_torch.auto.model.responses import response_of
 from mtcpd_torch.auto.observe.observe import Observed
 from mtcpd_torch.auto.rendered import Rendered
-from mtcpd_torch.numerics.algebra import full, per_sample, power
+from mtcpd_torch.numerics.algebra import full, per_sample, power, summed_power
 from mtcpd_torch.numerics.chance import masked_level
 from mtcpd_torch.numerics.interpolation import linear_fill
 from mtcpd_torch.numerics.noise_floor import taper
@@ -148,7 +148,7 @@ def whole(x: Filtered, observed: Observed, noise_var: Tensor) -> tuple[Tensor, T
 
 def distance(x: Rendered | Filtered, other: Rendered | Filtered) -> Tensor:
     """The squared one `[B, S, A, K]` per entry."""
-    return power((x.channel - other.channel).detach()).mean((3, 4))
+    return summed_power(x.channel - other.channel, 3, 4) / x.channel.shape[3:5].numel()
 
 
 def of_data(x: Rendered, channel: Tensor, noise_var: Tensor, between: Tensor) -> Rendered:

@@ -138,8 +138,9 @@ def shrunk(x: Filtered, observation: Observation, level: Tensor) -> Filtered:
         vectors = torch.nn.functional.normalize(tall @ right, dim=1, eps=1e-100)
     gains, freedom, error = _shrinkage(level, squares, x, observation.entries, antennas)
     vectors = vectors.to(grid.dtype)
-    result = mapped(mapped(x, vectors.mH), vectors * gains[:, None]).against(observation)
-    return result._replace(freedom=freedom, variance=error)
+    left, right = vectors * gains[:, None], vectors.mH
+    x = mapped(x, matmul(left, right)) if antennas <= columns else mapped(mapped(x, right), left)
+    return x.against(observation)._replace(freedom=freedom, variance=error)
 
 
 def coloured(x: Filtered, colouring: Tensor) -> Filtered:

@@ -88,12 +88,14 @@ def _even(x: _Differences, pattern: Pattern) -> list[Breaks]:
 
 def _lone(x: _Differences) -> NDArray[Any]:
     """How far `[B, pilots - 1]` each difference lies above the limit for a lone border."""
+    heights = x.logs - np.maximum(_LONE * x.deviation, 2 * math.log(_STEEP))
+    if heights.max() <= 0:
+        return heights
     # Beside an outlier, or at the edge of a jammed band, the next difference is steep too.
     around = np.pad(x.logs, [(0, 0), (1, 1)], constant_values=-np.inf)
     alone = x.logs > np.maximum(around[:, 2:], around[:, :-2]) + math.log(_STEEP)
     nearby = sliding_window_view(np.pad(x.likeness, [(0, 0), (4, 4)], "reflect"), 9, 1)
-    alone &= np.median(nearby, 2) > _CHANNEL
-    return alone * (x.logs - np.maximum(_LONE * x.deviation, 2 * math.log(_STEEP)))
+    return heights * (alone & (np.median(nearby, 2) > _CHANNEL))
 
 
 def _beside_empty(x: _Differences) -> NDArray[np.bool_]:
