@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,6 @@ from torch import Tensor
 
 from mtcpd_torch.auto.causes import TOO_CLOSE
 from mtcpd_torch.auto.model.layout import GivenNoise
-from mtcpd_torch.auto.rendered import Rendered
 from mtcpd_torch.calling.batch import Batch, pursue_chunk
 from mtcpd_torch.numerics.algebra import power
 from mtcpd_torch.numerics.batching import in_light_chunks, new_result
@@ -167,10 +167,12 @@ class Receiver:
             noise = replace(noise, paths=torch.nn.functional.pad(paths, widths))
         return replace(batch, layout=layout, noise=noise)
 
-    def _fill(self, out: Tensor, call: list[Folded], batch: Batch, rows: slice) -> Rendered:
+    def _fill(
+        self, out: Tensor, call: list[Folded], batch: Batch, rows: slice
+    ) -> dict[int, Figures]:
         """Estimate some `rows` of a call's batch into the channel `out`, and return all else."""
         x, scale = pursue_chunk(batch, rows, self.options)
-        size = len(out)
+        size, figures = len(out), dict[int, Figures]()
         for index in range(rows.start // size, (rows.stop - 1) // size + 1):
             first, end = max(rows.start, index * size), min(rows.stop, (index + 1) * size)
             source = slice(first - rows.start, end - rows.start)
@@ -181,7 +183,8 @@ class Receiver:
                 for port, member in enumerate(members):
                     stream = folded.bundle.streams[member]
                     scaled(folded.channel(own, group, port), scale[source], out[target, :, stream])
-        return replace(x, channel=x.channel[:, :0].flatten(1))
+            figures |= figures_of(map_tensors(itemgetter(source), x), folded)
+        return figures
 
     def _estimate(
         self,
@@ -193,12 +196,9 @@ class Receiver:
         out: Tensor,
     ) -> dict[int, Figures]:
         """The figures of a call's streams. Their channels go into `out`."""
-        batch, size = self._batch(call, y, noise_var, known, at), len(y)
+        batch = self._batch(call, y, noise_var, known, at)
         fill = partial(self._fill, out, call, batch)
         with full_precision(y.device):
             chunks = [x for _, x in in_light_chunks(fill, batch.y, batch.working_bytes)]
-        whole, figures = map_tensors(padded_cat, *chunks), dict[int, Figures]()
-        for index, folded in enumerate(call):
-            own = map_tensors(lambda x, i=index: x[i * size : (i + 1) * size], whole)
-            figures |= figures_of(own, folded)
-        return figures
+        streams = (stream for folded in call for stream in folded.bundle.streams)
+        return {s: map_tensors(padded_cat, *(x[s] for x in chunks if s in x)) for s in streams}

@@ -71,8 +71,8 @@ def _doubt(energies: Tensor, peaks: Tensor, after: Tensor, cost: Tensor, lobe: i
     """
     relative = after - after[energies.argmax(1)][:, None]
     least, best = cost.min(1, keepdim=True)
-    moved = (relative - relative.gather(2, best[:, None].expand(-1, len(after), 1))).abs() > 0.5
-    margins = (cost - least)[:, None].masked_fill(~moved, math.inf).amin(2)
+    relative -= relative.gather(2, best[:, None].expand(-1, len(after), 1))
+    margins = (cost - least)[:, None].where(relative.abs_() > 0.5, math.inf).amin(2)
     doubt = (0.5 - margins / (2 * _CLOSE_CALL)).clamp_min(0) * (energies > 0)
     return doubt.minimum(circular_maximum(doubt * peaks, lobe))
 
@@ -95,8 +95,8 @@ def window_start(observation: Observation) -> tuple[Tensor, Tensor]:
     presence = folded.log1p() / folded.log1p().amax(1, keepdim=True).clamp(1, _PLAIN)
     cost = shares @ after + _CUTTING * (presence[..., None] * closeness).amax(1).sqrt()
     ahead = torch.where(presence[..., None] > 0.5, after, 1).amin(1, keepdim=True)
-    narrow = torch.exp(-((1 - after + ahead) / _NARROW).square())
-    cost += _CUTTING * (presence[..., None] * narrow).amax(1)
+    narrow = (1 - after + ahead).square_().div_(-(_NARROW**2)).exp_()
+    cost += _CUTTING * narrow.mul_(presence[..., None]).amax(1)
     unusual = ((-EARLY - starts) % 1 / _NARROW).square()
     # On shared pilots, a cut far from the usual one gives each stream another's paths.
     cost += _ON_TIME * (unusual.clamp_max(1) + (grid.streams > 1) * (unusual > 4))
