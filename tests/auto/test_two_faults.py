@@ -62,3 +62,10 @@ def test_a_channel_on_three_subcarriers_is_not_removed_as_garbage():
     s.h[..., :50] = s.h[..., 53:] = 0
     with pytest.warns(UserWarning, match="unreliable"):
         assert errors(s).max() < -39
+
+
+def test_an_interferer_beside_a_short_channel_on_few_pilots_is_seldom_taken_for_its_tail():
+    random = np.random.default_rng(1)
+    s = Scene(random, scenes.uma(random, 48, (8, 8), 2, np.arange(64), 60e3), (8, 8), 5)
+    scenes.interference(s)
+    assert (errors(s) > db(s.deviation**2)).sum() <= 2

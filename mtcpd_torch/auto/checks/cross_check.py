@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 from einops import rearrange
 from torch import Tensor
 from torch.nn.functional import normalize, pad
@@ -42,9 +43,10 @@ _SPREAD, _EVEN = 0.7, 0.4
 """A long channel has less `coherence` than the first. What a fit leaves of it has the second share
 of its mean power on half of the pilots."""
 
-_KEPT, _TAIL = 0.05, 0.35
+_KEPT, _TAIL, _INSIDE = 0.05, 0.35, 4.0
 """The estimate has the first share of the data. Its own spread, times the interference in its
-directions over that in all, is the second."""
+directions over that in all, is the second. That ratio counts up to the third, as an interferer may
+come from the direction of a short channel."""
 
 
 def thorough(contender: Contender) -> Iterator[Proposal]:
@@ -115,7 +117,8 @@ def _is_long(y: Tensor, x: Rendered, pattern: Pattern) -> Tensor:
     left, shared = summed_power(y - channel, 1, 3), energy(x.excess, 2) / energy(variances)
     spread = (coherence(y) < _SPREAD) & (median(left, 1)[:, 0] > _EVEN * left.mean(1))
     inside = inner(channel, matmul(x.excess[:, None, None], channel)).real.sum((1, 2, 3))
-    tail = inside * (1 - coherence(channel)) > _TAIL * kept * variances.mean(1)
+    inside = (inside / (kept * variances.mean(1))).clamp_max(_INSIDE)
+    tail = inside * (1 - coherence(channel)) > _TAIL
     return (shared > _SHARED) & spread & tail & (kept > _KEPT * energy(y, 4))
 
 
@@ -124,10 +127,14 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
     x, measurement = contender.rendered, contender.measurement
     if not x.excess.shape[1] or measurement.given.complete or not measurement.is_direct:
         return
+    layout = contender.layout
+    closest = np.flatnonzero(layout.distances <= layout.distances.min() + 1e-9 * layout.step)
     for pattern, some in grouped(measurement.patterns, measurement.device):
         if pattern.count > _FEW_PILOTS or not pattern.kind.regular or contender.nuisances:
             continue
-        if rows := marked(_is_long(*some.take((measurement.y, x)), pattern))[0]:
+        y, own = some.take((measurement.y, x))
+        y = y[:, np.take(layout.nearest, closest).tolist()]
+        if rows := marked(_is_long(y, own.moved(lambda z: z[:, :, closest.tolist()]), pattern))[0]:
             rows, recipe = some.among(rows), replace(measurement.recipe, white=True)
             given = rows.take(replace(measurement.given, level=x.noise_var, complete=True))
             rival = contender.rival(rows, given=given, recipe=recipe)
