@@ -128,13 +128,13 @@ def all_channel(contender: Contender) -> Iterator[Proposal]:
     if not x.excess.shape[1] or measurement.given.complete or not measurement.is_direct:
         return
     layout = contender.layout
-    closest = np.flatnonzero(layout.distances <= layout.distances.min() + 1e-9 * layout.step)
+    closest = np.flatnonzero(layout.closest).tolist()
     for pattern, some in grouped(measurement.patterns, measurement.device):
         if pattern.count > _FEW_PILOTS or not pattern.kind.regular or contender.nuisances:
             continue
         y, own = some.take((measurement.y, x))
-        y = y[:, np.take(layout.nearest, closest).tolist()]
-        if rows := marked(_is_long(y, own.moved(lambda z: z[:, :, closest.tolist()]), pattern))[0]:
+        y = y[:, [layout.nearest[a] for a in closest]]
+        if rows := marked(_is_long(y, own.moved(lambda z: z[:, :, closest]), pattern))[0]:
             rows, recipe = some.among(rows), replace(measurement.recipe, white=True)
             given = rows.take(replace(measurement.given, level=x.noise_var, complete=True))
             rival = contender.rival(rows, given=given, recipe=recipe)

@@ -105,8 +105,7 @@ class Grid:
     @cached
     def closest_shares(self) -> Tensor:
         """`[A]`: the weights of a mean over the wanted times that are closest to any snapshot."""
-        distances = self.layout.distances
-        closest = distances <= distances.min() + 1e-9
+        closest = self.layout.closest
         return send(closest / closest.sum(), self.device).to(self.dtype.to_real())
 
     # The pilots

@@ -59,6 +59,12 @@ class Layout:
         return self.distances < 1e-9 * self.step
 
     @property
+    def closest(self) -> NDArray[np.bool_]:
+        """Whether each wanted time `[A]` is as close to a snapshot as any."""
+        distances = self.distances
+        return np.less_equal(distances, distances.min() + 1e-9 * self.step)
+
+    @property
     def nearest(self) -> list[int]:
         """The snapshot that is nearest to each wanted time."""
         return abs(np.subtract.outer(self.wanted, self.times)).argmin(1).tolist()
